@@ -1,0 +1,1 @@
+//! The scheduler, HTTP sender and live attempt log of Hookwright.

@@ -1,0 +1,1 @@
+//! The rules of Hookwright: retries, breakers, stream health, filters and signatures.

@@ -1,0 +1,1 @@
+//! The EVM chain source of Hookwright.

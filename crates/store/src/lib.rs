@@ -1,0 +1,1 @@
+//! The storage of Hookwright on SQLite and PostgreSQL.

@@ -1,0 +1,1 @@
+//! The database schema of Hookwright, for SQLite and PostgreSQL.

@@ -1,0 +1,1 @@
+//! Starts real Hookwright servers, databases and receivers for tests.
