@@ -1,1 +1,3 @@
 //! The scheduler, HTTP sender and live attempt log of Hookwright.
+
+pub mod http;
