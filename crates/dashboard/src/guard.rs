@@ -1,0 +1,79 @@
+//! Keeps other web sites out.
+
+use std::net::IpAddr;
+
+use axum::{extract::Request, middleware::Next, response::Response};
+use http::{HeaderMap, HeaderValue, StatusCode, Uri, header, uri::Authority};
+
+use crate::page::Problem;
+
+const HEADERS: [(&str, &str); 6] = [
+    (
+        "content-security-policy",
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+         connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+    ),
+    ("cross-origin-resource-policy", "same-origin"),
+    // Not `no-referrer`: under it, browsers send `Origin: null` with our own forms.
+    ("referrer-policy", "same-origin"),
+    ("x-content-type-options", "nosniff"),
+    ("x-frame-options", "DENY"),
+    ("cache-control", "no-store"),
+];
+
+pub async fn add_headers(mut response: Response) -> Response {
+    for (name, value) in HEADERS {
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+    }
+    response
+}
+
+/// Lets a request change something only if the browser says that one of our own pages sent it.
+/// The cookie's `SameSite` is not enough: a keyless server has no cookie, and another port of the
+/// same host is the same site.
+pub async fn refuse_cross_site(request: Request, next: Next) -> Result<Response, Problem> {
+    if request.method().is_safe() || is_same_origin(request.uri(), request.headers()) {
+        return Ok(next.run(request).await);
+    }
+    Err(Problem::new(
+        StatusCode::FORBIDDEN,
+        "This request did not come from the dashboard's own pages, so nothing was changed. \
+         Open the dashboard and try again there.",
+    ))
+}
+
+fn is_same_origin(uri: &Uri, headers: &HeaderMap) -> bool {
+    // Browsers send this header over HTTPS and to loopback only; elsewhere `Origin` decides.
+    if let Some(site) = headers.get("sec-fetch-site") {
+        return site == "same-origin";
+    }
+    let origin = headers.get(header::ORIGIN).and_then(|value| Uri::try_from(value.as_bytes()).ok());
+    match (origin.as_ref().and_then(Uri::authority), authority(uri, headers)) {
+        (Some(origin), Some(host)) => *origin == host,
+        _ => false,
+    }
+}
+
+/// A server without keys trusts whoever reaches it. A page on another site reaches it by pointing
+/// its own DNS name at 127.0.0.1, but cannot hide that name.
+pub fn require_loopback_host(uri: &Uri, headers: &HeaderMap) -> Result<(), Problem> {
+    let is_loopback = authority(uri, headers).is_some_and(|authority| {
+        let host = authority.host();
+        host.eq_ignore_ascii_case("localhost")
+            || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    });
+    if is_loopback {
+        return Ok(());
+    }
+    Err(Problem::new(
+        StatusCode::FORBIDDEN,
+        "This server has no API keys, so its dashboard answers only when the Host is localhost or \
+         a loopback address. Use one of those, or create a key with: hookwright keys create",
+    ))
+}
+
+/// HTTP/2 names the host in the URI, HTTP/1.1 in a header.
+fn authority(uri: &Uri, headers: &HeaderMap) -> Option<Authority> {
+    let from_header = || Authority::try_from(headers.get(header::HOST)?.as_bytes()).ok();
+    uri.authority().cloned().or_else(from_header)
+}

@@ -1,0 +1,117 @@
+//! States as badges and meters.
+
+use hookwright_api::v1::{
+    Attempt, Destination, circuit_breaker, delivery, destination, event, failure::Cause,
+    replay_job, schedule, stream,
+};
+use maud::{Markup, html};
+
+use super::Tone;
+use crate::choice::Choice;
+
+pub fn badge(tone: Tone, label: &str) -> Markup {
+    html! { span.badge.(tone) { (label) } }
+}
+
+pub fn stream(state: stream::State) -> Markup {
+    let tone = match state {
+        stream::State::Active => Tone::Good,
+        stream::State::Paused => Tone::Warn,
+        stream::State::Error => Tone::Bad,
+        stream::State::Terminated | stream::State::Unspecified => Tone::Quiet,
+    };
+    badge(tone, state.label())
+}
+
+pub fn event(state: event::State) -> Markup {
+    let tone = match state {
+        event::State::Scheduled => Tone::Busy,
+        event::State::Invalidated => Tone::Warn,
+        _ => Tone::Quiet,
+    };
+    badge(tone, state.label())
+}
+
+pub fn delivery(state: delivery::State) -> Markup {
+    let tone = match state {
+        delivery::State::Succeeded => Tone::Good,
+        delivery::State::Pending | delivery::State::Processing => Tone::Busy,
+        delivery::State::Dead => Tone::Bad,
+        delivery::State::Cancelled | delivery::State::Unspecified => Tone::Quiet,
+    };
+    badge(tone, state.label())
+}
+
+pub fn replay(state: replay_job::State) -> Markup {
+    badge(replay_tone(state), state.label())
+}
+
+pub fn replay_tone(state: replay_job::State) -> Tone {
+    match state {
+        replay_job::State::Succeeded => Tone::Good,
+        replay_job::State::Running => Tone::Busy,
+        replay_job::State::Failed => Tone::Bad,
+        replay_job::State::Cancelled | replay_job::State::Unspecified => Tone::Quiet,
+    }
+}
+
+pub fn schedule(state: schedule::State) -> Markup {
+    badge(if state == schedule::State::Active { Tone::Good } else { Tone::Warn }, state.label())
+}
+
+pub fn is_disabled(destination: &Destination) -> bool {
+    destination.state() == destination::State::Disabled
+}
+
+/// Whether the breaker holds deliveries back.
+pub fn is_tripped(destination: &Destination) -> bool {
+    let state = destination.circuit_breaker.unwrap_or_default().state();
+    matches!(state, circuit_breaker::State::Open | circuit_breaker::State::HalfOpen)
+}
+
+pub fn destination(destination: &Destination) -> Markup {
+    if is_disabled(destination) {
+        badge(Tone::Warn, "Disabled")
+    } else {
+        badge(Tone::Good, "Enabled")
+    }
+}
+
+pub fn breaker(destination: &Destination) -> Markup {
+    let breaker = destination.circuit_breaker.unwrap_or_default();
+    let tone = match breaker.state() {
+        _ if breaker.disabled => return badge(Tone::Quiet, "Off"),
+        circuit_breaker::State::Open => Tone::Bad,
+        circuit_breaker::State::HalfOpen => Tone::Warn,
+        _ => Tone::Good,
+    };
+    badge(tone, breaker.state().label())
+}
+
+/// The HTTP status of an answer, or why none came.
+pub fn outcome(succeeded: bool, status_code: u32, cause: Cause) -> Markup {
+    let tone = if succeeded { Tone::Good } else { Tone::Bad };
+    match status_code {
+        0 => badge(tone, cause.label()),
+        code => badge(tone, &format!("HTTP {code}")),
+    }
+}
+
+pub fn attempt(attempt: &Attempt) -> Markup {
+    outcome(attempt.succeeded, attempt.status_code, attempt.cause())
+}
+
+/// A success rate from 0 to 100.
+pub fn rate(rate: u32) -> Markup {
+    let tone = match rate {
+        90.. => Tone::Good,
+        70.. => Tone::Warn,
+        _ => Tone::Bad,
+    };
+    html! { span.rate { (bar(tone, rate.into(), 100)) (rate) "%" } }
+}
+
+/// A share drawn beside the number that states it.
+pub fn bar(tone: Tone, part: u64, whole: u64) -> Markup {
+    html! { progress.(tone) value=(part) max=(whole.max(1)) aria-hidden="true" {} }
+}
