@@ -1,0 +1,98 @@
+//! Writes to the terminal, and keeps other people's text from commanding it.
+
+use std::fmt::{Display, Write as _};
+use std::io::{self, Write as _};
+
+/// The reader of standard output has seen enough, as in `hookwright events list | head`.
+#[derive(Debug, thiserror::Error)]
+#[error("standard output was closed")]
+pub struct ReaderLeft;
+
+/// Writes a line of the result. Unlike `println!`, it does not panic on a closed pipe.
+pub fn print(line: impl Display) -> anyhow::Result<()> {
+    write(format!("{line}\n").as_bytes())
+}
+
+pub fn write(bytes: &[u8]) -> anyhow::Result<()> {
+    let mut stdout = io::stdout().lock();
+    stdout.write_all(bytes).and_then(|()| stdout.flush()).map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => ReaderLeft.into(),
+        _ => anyhow::Error::new(error).context("cannot write to standard output"),
+    })
+}
+
+/// Writes a line for the person, apart from the result.
+pub fn note(line: impl Display) {
+    // With standard error gone there is nowhere left to complain.
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
+/// Control characters, and those that break lines or reorder what is shown.
+fn is_unsafe(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// `text` on one line, with unsafe characters spelled out.
+pub fn escape(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        if is_unsafe(c) {
+            safe.extend(c.escape_default());
+        } else {
+            safe.push(c);
+        }
+    }
+    safe
+}
+
+/// As [`escape`], but line feeds stay.
+pub fn escape_lines(text: &str) -> String {
+    text.split('\n').map(escape).collect::<Vec<_>>().join("\n")
+}
+
+/// The value as one line of JSON. JSON itself escapes only the controls below U+0020.
+pub fn json(value: &serde_json::Value) -> String {
+    let mut safe = String::new();
+    for c in value.to_string().chars() {
+        if is_unsafe(c) {
+            let _ = write!(safe, "\\u{:04x}", u32::from(c));
+        } else {
+            safe.push(c);
+        }
+    }
+    safe
+}
+
+/// Resolves on Ctrl-C or SIGTERM. The handlers are in place once this returns.
+pub fn interrupted() -> io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HOSTILE: &str = "é\x1b[2J\u{9b}\r\n\u{202e}\x7f";
+
+    #[test]
+    fn escapes_what_a_terminal_would_obey() {
+        assert_eq!(escape(HOSTILE), r"é\u{1b}[2J\u{9b}\r\n\u{202e}\u{7f}");
+        assert_eq!(escape_lines("a\x07\nb"), "a\\u{7}\nb");
+    }
+
+    #[test]
+    fn json_is_safe_and_reads_back_the_same() {
+        let line = json(&HOSTILE.into());
+        assert!(!line.chars().any(is_unsafe), "{line}");
+        assert_eq!(serde_json::from_str::<String>(&line).unwrap(), HOSTILE);
+    }
+}
