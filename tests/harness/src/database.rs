@@ -1,0 +1,132 @@
+//! A fresh database for each test.
+
+use std::{
+    env,
+    path::{Path, PathBuf},
+    sync::Arc,
+    thread,
+};
+
+use sqlx::{AssertSqlSafe, Connection, PgConnection, SqliteConnection};
+use tempfile::TempDir;
+
+use crate::{hookwright, stdout_of};
+
+/// An empty database and a scratch folder, both removed when the last clone is dropped.
+#[derive(Clone, Debug)]
+pub struct Database(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    url: String,
+    folder: TempDir,
+    /// The URL of the shared PostgreSQL server, and the database to drop there.
+    created: Option<(String, String)>,
+}
+
+impl Database {
+    pub async fn sqlite() -> Self {
+        let folder = TempDir::new().unwrap();
+        let url = format!("sqlite://{}", folder.path().join("hookwright.db").display());
+        Self(Arc::new(Inner { url, folder, created: None }))
+    }
+
+    /// A new database on the server that `HOOKWRIGHT_TEST_POSTGRES` names.
+    pub async fn postgres() -> Self {
+        let server = env::var("HOOKWRIGHT_TEST_POSTGRES")
+            .expect("set HOOKWRIGHT_TEST_POSTGRES to a server's URL, or use scripts/test");
+        let name = format!("hookwright_test_{:016x}", fastrand::u64(..));
+        execute(&server, format!("CREATE DATABASE {name}")).await.unwrap();
+        let mut url = reqwest::Url::parse(&server).unwrap();
+        url.set_path(&name);
+        let folder = TempDir::new().unwrap();
+        Self(Arc::new(Inner { url: url.into(), folder, created: Some((server, name)) }))
+    }
+
+    /// A database that something else owns.
+    pub fn at(url: &str) -> Self {
+        Self(Arc::new(Inner { url: url.into(), folder: TempDir::new().unwrap(), created: None }))
+    }
+
+    pub fn url(&self) -> &str {
+        &self.0.url
+    }
+
+    /// The same PostgreSQL database through a pooler or proxy on another loopback port.
+    pub fn url_through(&self, port: u16) -> String {
+        let mut url = reqwest::Url::parse(self.url()).unwrap();
+        url.set_host(Some("127.0.0.1")).unwrap();
+        url.set_port(Some(port)).unwrap();
+        url.into()
+    }
+
+    /// `HOST:PORT` of the PostgreSQL server.
+    pub fn server_address(&self) -> String {
+        let url = reqwest::Url::parse(self.url()).unwrap();
+        format!("{}:{}", url.host_str().unwrap(), url.port().unwrap_or(5432))
+    }
+
+    /// The file, unless this is PostgreSQL.
+    pub fn sqlite_file(&self) -> Option<PathBuf> {
+        self.url().strip_prefix("sqlite://").map(PathBuf::from)
+    }
+
+    pub fn is_postgres(&self) -> bool {
+        self.sqlite_file().is_none()
+    }
+
+    /// A folder for the test's own files.
+    pub fn folder(&self) -> &Path {
+        self.0.folder.path()
+    }
+
+    /// Runs SQL behind the server's back.
+    pub async fn execute(&self, sql: &str) {
+        execute(self.url(), sql.into()).await.unwrap();
+    }
+
+    /// Runs a query that gives one 64-bit integer.
+    pub async fn number(&self, sql: &str) -> i64 {
+        let (url, sql) = (self.url(), AssertSqlSafe(sql));
+        if self.is_postgres() {
+            let mut connection = PgConnection::connect(url).await.unwrap();
+            sqlx::query_scalar(sql).fetch_one(&mut connection).await.unwrap()
+        } else {
+            let mut connection = SqliteConnection::connect(url).await.unwrap();
+            sqlx::query_scalar(sql).fetch_one(&mut connection).await.unwrap()
+        }
+    }
+
+    /// Runs `hookwright keys create` and returns the secret.
+    pub async fn create_key(&self, project: &str, role: &str) -> String {
+        let mut command = hookwright(&["keys", "create", "--database", self.url()]);
+        stdout_of(command.args(["--project", project, "--role", role])).await.trim().into()
+    }
+}
+
+async fn execute(url: &str, sql: String) -> sqlx::Result<()> {
+    let sql = sqlx::raw_sql(AssertSqlSafe(sql));
+    if url.starts_with("sqlite:") {
+        let mut connection = SqliteConnection::connect(url).await?;
+        sql.execute(&mut connection).await?;
+        connection.close().await
+    } else {
+        let mut connection = PgConnection::connect(url).await?;
+        sql.execute(&mut connection).await?;
+        connection.close().await
+    }
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        let Some((server, name)) = self.created.take() else { return };
+        // The test's own runtime cannot be blocked on, and may be shutting down.
+        let dropped = thread::spawn(move || {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            runtime.block_on(execute(&server, format!("DROP DATABASE {name} WITH (FORCE)")))
+        });
+        if let Ok(Err(error)) = dropped.join() {
+            eprintln!("{} stays behind: {error}", self.url);
+        }
+    }
+}
