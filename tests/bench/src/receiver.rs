@@ -1,0 +1,124 @@
+//! The loopback receiver. It notes each request and does no other work, since it shares the
+//! machine with the server.
+
+use std::{
+    collections::HashSet,
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use bytes::Bytes;
+use hookwright_api::v1::Destination;
+use http::{Request, Response};
+use http_body_util::{BodyExt, Empty};
+use hyper::{body::Incoming, server::conn::http1, service::service_fn};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::{net::TcpSocket, task::JoinSet};
+
+use crate::load::{PAYLOAD, until};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Answer {
+    Ok,
+    Never,
+}
+
+pub struct Arrival {
+    /// The `webhook-id`.
+    pub event: Box<[u8]>,
+    /// The number in the URL's path.
+    pub destination: usize,
+    /// Whether it was signed and held the payload byte for byte.
+    pub intact: bool,
+    pub time: Instant,
+}
+
+type Arrivals = Arc<Mutex<Vec<Arrival>>>;
+
+pub struct Receiver {
+    address: SocketAddr,
+    arrivals: Arrivals,
+    _task: JoinSet<()>,
+}
+
+impl Receiver {
+    pub async fn start(answer: Answer) -> Result<Self> {
+        let socket = loopback_socket()?;
+        let (address, listener) = (socket.local_addr()?, socket.listen(4096)?);
+        let (arrivals, mut task) = (Arrivals::default(), JoinSet::new());
+        let shared = arrivals.clone();
+        task.spawn(async move {
+            while let Ok((socket, _)) = listener.accept().await {
+                let _ = socket.set_nodelay(true);
+                let arrivals = shared.clone();
+                let service = service_fn(move |request| receive(request, arrivals.clone(), answer));
+                tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(socket), service));
+            }
+        });
+        Ok(Self { address, arrivals, _task: task })
+    }
+
+    pub fn url(&self, destination: usize) -> String {
+        format!("http://{}/{destination}", self.address)
+    }
+
+    /// Destinations with default settings, each with a URL of its own.
+    pub fn destinations(&self, count: usize) -> Vec<Destination> {
+        (0..count).map(|index| Destination { url: self.url(index), ..Default::default() }).collect()
+    }
+
+    /// Waits for `count` requests, and takes all that have come. It gives up only when none come.
+    pub async fn take(&self, count: usize) -> Result<Vec<Arrival>> {
+        loop {
+            let before = self.arrivals.lock().len();
+            if before >= count {
+                return Ok(std::mem::take(&mut self.arrivals.lock()));
+            }
+            let what = format!("webhook {} of {count}", before + 1);
+            let more = async || Ok(self.arrivals.lock().len() > before);
+            until(&what, Duration::from_millis(20), more).await?;
+        }
+    }
+
+    /// How many destinations have been sent something.
+    pub fn reached(&self) -> usize {
+        self.arrivals.lock().iter().map(|arrival| arrival.destination).collect::<HashSet<_>>().len()
+    }
+}
+
+/// A bound socket. Until it listens it refuses connections, and keeps its port from other programs.
+pub fn loopback_socket() -> Result<TcpSocket> {
+    let socket = TcpSocket::new_v4()?;
+    socket.bind(([127, 0, 0, 1], 0).into())?;
+    Ok(socket)
+}
+
+async fn receive(
+    request: Request<Incoming>,
+    arrivals: Arrivals,
+    answer: Answer,
+) -> hyper::Result<Response<Empty<Bytes>>> {
+    let (head, body) = request.into_parts();
+    let body = body.collect().await?.to_bytes();
+    // A stream that overflows may send a test webhook as its probe.
+    if !head.headers.contains_key("hookwright-test") {
+        let arrival = Arrival {
+            event: head
+                .headers
+                .get("webhook-id")
+                .map(|id| id.as_bytes().into())
+                .unwrap_or_default(),
+            destination: head.uri.path().trim_start_matches('/').parse().unwrap_or(usize::MAX),
+            intact: body == PAYLOAD.as_bytes() && head.headers.contains_key("webhook-signature"),
+            time: Instant::now(),
+        };
+        arrivals.lock().push(arrival);
+    }
+    if answer == Answer::Never {
+        std::future::pending::<()>().await;
+    }
+    Ok(Response::new(Empty::new()))
+}
