@@ -32,7 +32,8 @@ async function fetchPage() {
   try {
     const response = await fetch(location.href, { signal: AbortSignal.timeout(30_000) });
     if (response.redirected || response.status === 404) location.reload();
-    else if (response.ok) return new DOMParser().parseFromString(await response.text(), "text/html");
+    else if (response.ok)
+      return new DOMParser().parseFromString(await response.text(), "text/html");
   } catch {
     // The caller tells the visitor, and tries again.
   }
@@ -50,7 +51,8 @@ function isSame(shown, fresh) {
   if (!(shown instanceof Element && fresh instanceof Element)) {
     return shown.nodeType === fresh.nodeType;
   }
-  const same = (/** @type {string} */ name) => shown.getAttribute(name) === fresh.getAttribute(name);
+  const same = (/** @type {string} */ name) =>
+    shown.getAttribute(name) === fresh.getAttribute(name);
   return shown.tagName === fresh.tagName && ["action", "href", "name"].every(same);
 }
 
@@ -212,6 +214,7 @@ if (current instanceof HTMLElement) current.closest("nav")?.scrollTo(current.off
 
 const live = document.getElementById("live");
 const liveRows = live?.querySelector("tbody");
-if (live?.dataset.feed && liveRows) new LiveLog(new URL(live.dataset.feed, address), liveRows).start();
+if (live?.dataset.feed && liveRows)
+  new LiveLog(new URL(live.dataset.feed, address), liveRows).start();
 
 if (element("content").dataset.refreshMs) await keepCurrent(element("content"));
