@@ -18,6 +18,8 @@ pub enum Exit {
     Conflict = 4,
     NotAllowed = 5,
     TryAgain = 6,
+    /// As shells report Ctrl-C.
+    Interrupted = 130,
 }
 
 /// An error with its own exit code. Any other error exits with [`Exit::Failed`].

@@ -1,12 +1,13 @@
 //! The `hookwright` binary: the server's configuration and wiring, and the command line.
 
+mod client;
 mod exit;
 mod receive;
 mod terminal;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -24,11 +25,23 @@ struct Cli {
 enum Command {
     /// Run a local receiver that prints webhooks and checks their signatures
     Receive(receive::Options),
+    #[command(flatten)]
+    Client(client::Command),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "hookwright", &mut script);
+    terminal::write(&script)
 }
 
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Receive(options) => receive::run(options).await,
+        Command::Client(command) => client::run(command).await,
+        Command::Completions { shell } => print_completions(shell),
     }
 }
 
@@ -41,4 +54,14 @@ fn main() -> ExitCode {
         outcome
     });
     exit::report(outcome)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_flags_of_every_command_are_consistent() {
+        Cli::command().debug_assert();
+    }
 }

@@ -1,0 +1,210 @@
+//! `hookwright destinations`.
+
+use anyhow::ensure;
+use clap::{Args, Subcommand};
+use hookwright_api::v1::destination::{Method, State};
+use hookwright_api::v1::{self, Destination};
+use prost_types::Duration;
+
+use super::flags::Retries;
+use crate::client::definition::{Create, Edit, Settings, set, set_within};
+use crate::client::input::values;
+use crate::client::output::{Output, Row, format, pages};
+use crate::client::{Run, api::Api};
+use crate::exit::bad_input;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// List destinations
+    List,
+    /// Show a destination
+    Show { id: String },
+    /// Create a destination, and show its secret this once
+    Create {
+        /// Generated if left out
+        id: Option<String>,
+        /// The signing secret; generated if left out
+        #[arg(long)]
+        secret: Option<String>,
+        #[command(flatten)]
+        definition: Create<Flags>,
+    },
+    /// Change a destination; pending deliveries use the new settings
+    Edit {
+        id: String,
+        #[command(flatten)]
+        changes: Edit<Flags>,
+    },
+    /// Delete a destination and cancel its pending deliveries
+    Delete { id: String },
+    /// Send one signed test webhook; exits 1 unless the answer is 2xx
+    Test {
+        id: String,
+        /// The body to send
+        payload: Option<String>,
+    },
+    /// Replace the secret and show the new one; both sign during the overlap
+    RotateSecret {
+        id: String,
+        /// The new secret; generated if left out
+        #[arg(long)]
+        secret: Option<String>,
+        /// How long the old secret signs too [default: 24h]
+        #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+        overlap: Option<Duration>,
+    },
+    /// Stop sending; deliveries queue and spend no retries
+    Disable { id: String },
+    /// Send again after `disable` or a 410 answer
+    Enable { id: String },
+    /// Close the circuit breaker now
+    ResetBreaker { id: String },
+}
+
+#[derive(Args)]
+pub struct Flags {
+    /// Where to send; user:password@ becomes Basic authentication
+    #[arg(long)]
+    url: Option<String>,
+    /// Free text on one line
+    #[arg(long, value_name = "TEXT")]
+    description: Option<String>,
+    /// The HTTP method [default: post]
+    #[arg(long, value_parser = values::choice(Method::as_str_name))]
+    method: Option<Method>,
+    /// Add or replace a request header; repeatable
+    #[arg(long, short = 'H', value_name = "NAME: VALUE", value_parser = values::header)]
+    header: Vec<(String, String)>,
+    /// Remove a request header; repeatable
+    #[arg(long, value_name = "NAME")]
+    remove_header: Vec<String>,
+    /// The longest that one attempt may take [default: 30s]
+    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+    timeout: Option<Duration>,
+    /// Requests in flight at once [default: 64]
+    #[arg(long, value_name = "COUNT")]
+    max_concurrency: Option<u32>,
+    /// Requests started per second; 0 is no limit [default: 0]
+    #[arg(long, value_name = "RATE")]
+    max_per_second: Option<f64>,
+    #[command(flatten)]
+    retries: Retries,
+    /// Turn the circuit breaker on or off [default: on]
+    #[arg(long, help_heading = "Circuit breaker", value_name = "on|off", hide_possible_values = true, value_parser = clap::builder::BoolishValueParser::new())]
+    breaker: Option<bool>,
+    /// How many deliveries must fail in a row to open it [default: 5]
+    #[arg(long, help_heading = "Circuit breaker", value_name = "COUNT")]
+    breaker_threshold: Option<u32>,
+    /// The wait before a probe [default: 60s]
+    #[arg(long, help_heading = "Circuit breaker", value_name = "DURATION", value_parser = values::duration)]
+    breaker_cooldown: Option<Duration>,
+}
+
+impl Settings<Destination> for Flags {
+    fn apply(self, destination: &mut Destination) -> anyhow::Result<()> {
+        set(&mut destination.url, self.url);
+        set(&mut destination.description, self.description);
+        set(&mut destination.method, self.method);
+        set(&mut destination.timeout, self.timeout);
+        set(&mut destination.max_concurrency, self.max_concurrency);
+        set(&mut destination.max_per_second, self.max_per_second);
+        let headers = &mut destination.headers;
+        for name in self.remove_header {
+            if headers.extract_if(.., |other, _| other.eq_ignore_ascii_case(&name)).count() == 0 {
+                return Err(bad_input(format!("--remove-header: there is no header {name:?}")));
+            }
+        }
+        for (name, value) in self.header {
+            headers.retain(|other, _| !other.eq_ignore_ascii_case(&name));
+            headers.insert(name, value);
+        }
+        self.retries.apply(&mut destination.retry_policy);
+        set_within(&mut destination.circuit_breaker, |breaker| {
+            set(&mut breaker.disabled, self.breaker.map(|on| !on));
+            set(&mut breaker.failure_threshold, self.breaker_threshold);
+            set(&mut breaker.cooldown, self.breaker_cooldown);
+        });
+        Ok(())
+    }
+}
+
+impl Row for Destination {
+    const COLUMNS: &[&str] = &["ID", "STATE", "BREAKER", "URL", "NOTE"];
+
+    fn cells(&self) -> Vec<String> {
+        let breaker = self.circuit_breaker.unwrap_or_default();
+        let note =
+            if self.state() == State::Disabled { &self.state_reason } else { &self.description };
+        vec![
+            self.id.clone(),
+            self.state().as_str_name().into(),
+            if breaker.disabled { "OFF" } else { breaker.state().as_str_name() }.into(),
+            self.url.clone(),
+            format::short(note),
+        ]
+    }
+}
+
+impl Run for Command {
+    async fn run(self, api: &Api, out: Output) -> anyhow::Result<()> {
+        let mut client = api.destinations();
+        match self {
+            Self::List => {
+                let request = v1::ListDestinationsRequest::default();
+                out.list(None, pages!(client, list_destinations(request).destinations)).await
+            }
+            Self::Show { id } => {
+                out.answer(client.get_destination(v1::GetDestinationRequest { id }).await?)
+            }
+            Self::Create { id, secret, definition } => {
+                let mut destination: Destination = definition.build()?;
+                set(&mut destination.id, id);
+                set(&mut destination.secret, secret);
+                if destination.url.is_empty() {
+                    return Err(bad_input(
+                        "--url is required, such as --url https://example.com/hook",
+                    ));
+                }
+                let request = v1::CreateDestinationRequest { destination: Some(destination) };
+                out.answer(client.create_destination(request).await?)
+            }
+            Self::Edit { id, changes } => {
+                let current = client.get_destination(v1::GetDestinationRequest { id }).await?;
+                let update = async |destination, update_mask| {
+                    client
+                        .update_destination(v1::UpdateDestinationRequest {
+                            destination,
+                            update_mask,
+                        })
+                        .await
+                };
+                changes.save(out, current, update).await
+            }
+            Self::Delete { id } => {
+                client.delete_destination(v1::DeleteDestinationRequest { id: id.clone() }).await?;
+                out.deleted("destination", id)
+            }
+            Self::Test { id, payload } => {
+                let request =
+                    v1::TestDestinationRequest { id, payload: payload.unwrap_or_default() };
+                let outcome = client.test_destination(request).await?.into_inner();
+                let shown = out.show(&outcome);
+                ensure!(outcome.succeeded, "the test webhook failed: {}", outcome.error);
+                shown
+            }
+            Self::RotateSecret { id, secret, overlap } => {
+                let request =
+                    v1::RotateSecretRequest { id, secret: secret.unwrap_or_default(), overlap };
+                out.answer(client.rotate_secret(request).await?)
+            }
+            Self::Disable { id } => {
+                out.state(client.disable_destination(v1::DisableDestinationRequest { id }).await?)
+            }
+            Self::Enable { id } => {
+                out.state(client.enable_destination(v1::EnableDestinationRequest { id }).await?)
+            }
+            Self::ResetBreaker { id } => out
+                .state(client.reset_circuit_breaker(v1::ResetCircuitBreakerRequest { id }).await?),
+        }
+    }
+}

@@ -1,0 +1,18 @@
+//! One module for each command or group of commands.
+
+pub mod addresses;
+pub mod api_keys;
+pub mod chains;
+pub mod cluster;
+pub mod dead_letters;
+pub mod destinations;
+mod flags;
+pub mod history;
+pub mod projects;
+pub mod publish;
+pub mod replay;
+pub mod replay_jobs;
+pub mod schedules;
+mod stream_settings;
+pub mod streams;
+pub mod tail;

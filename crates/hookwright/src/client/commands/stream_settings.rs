@@ -1,0 +1,157 @@
+//! The flags of `streams create` and `streams edit`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use hookwright_api::v1::{Connection, EvmSource, Stream};
+use prost_types::Duration;
+
+use crate::client::definition::{Settings, set, set_within};
+use crate::client::input::{Source, values};
+use crate::exit::bad_input;
+
+#[derive(Args)]
+pub struct Flags {
+    /// The destinations, separated by commas; replaces the list
+    #[arg(long, value_name = "DESTINATIONS", value_delimiter = ',')]
+    to: Vec<String>,
+    #[command(flatten)]
+    expressions: Expressions,
+    /// A label; EVM webhooks carry it
+    #[arg(long)]
+    tag: Option<String>,
+    /// Free text on one line
+    #[arg(long, value_name = "TEXT")]
+    description: Option<String>,
+    #[command(flatten)]
+    health: Health,
+    #[command(flatten)]
+    evm: Evm,
+}
+
+#[derive(Args, Clone)]
+pub struct Expressions {
+    /// Send only matching events, such as 'event_type == "order.paid"'; '' matches all
+    #[arg(long, value_name = "CEL")]
+    filter: Option<String>,
+    /// Send this value in place of the payload; '' sends the payload
+    #[arg(long, value_name = "CEL")]
+    transform: Option<String>,
+}
+
+impl Expressions {
+    /// Adds the connection if it is new. What no flag names stays as it was.
+    pub fn connect(self, stream: &mut Stream, destination_id: &str) {
+        let is_it = |connection: &Connection| connection.destination_id == destination_id;
+        if !stream.connections.iter().any(is_it) {
+            stream.connections.push(Connection {
+                destination_id: destination_id.into(),
+                ..Connection::default()
+            });
+        }
+        if let Some(connection) = stream.connections.iter_mut().find(|connection| is_it(connection))
+        {
+            set(&mut connection.filter, self.filter);
+            set(&mut connection.transform, self.transform);
+        }
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Health")]
+struct Health {
+    /// ERROR below this success rate; 0 turns the rule off [default: 70]
+    #[arg(long, value_name = "RATE")]
+    min_success_rate: Option<u32>,
+    /// ERROR above this many pending deliveries; 0 turns the rule off [default: 10000]
+    #[arg(long, value_name = "COUNT")]
+    max_pending: Option<u64>,
+    /// The time between probes in ERROR [default: 60s]
+    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+    probe_interval: Option<Duration>,
+    /// TERMINATED after this long in ERROR [default: 24h]
+    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+    terminate_after: Option<Duration>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "EVM (advanced options, balances and triggers go in --file)")]
+struct Evm {
+    /// The chains to follow, by id, separated by commas
+    #[arg(long, value_name = "IDS", value_delimiter = ',', value_parser = values::number)]
+    chain: Option<Vec<u64>>,
+    /// A JSON ABI, or a Hardhat or Foundry artifact
+    #[arg(long, value_name = "FILE")]
+    abi: Option<PathBuf>,
+    /// Only this event, such as 'Transfer(address,address,uint256)'; repeatable
+    #[arg(long, value_name = "EVENT")]
+    topic0: Option<Vec<String>>,
+    /// Match logs of any emitter; needs --abi and --topic0
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    all_addresses: Option<bool>,
+    /// Match logs that name a watched address
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    include_contract_logs: Option<bool>,
+    /// Match transactions from or to a watched address
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    include_native_txs: Option<bool>,
+    /// Match internal calls that move coins from or to a watched address
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    include_internal_txs: Option<bool>,
+    /// Add every log of each transaction that matched
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    include_all_tx_logs: Option<bool>,
+    /// Leave out the logs of spam contracts
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    drop_spam: Option<bool>,
+    /// Send no unconfirmed webhooks
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    confirmed_only: Option<bool>,
+    /// Send a webhook when a reported block leaves the chain
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    send_retractions: Option<bool>,
+}
+
+impl Evm {
+    fn apply(self, source: &mut Option<EvmSource>) -> anyhow::Result<()> {
+        let abi = self.abi.map(|path| Source::open(&path)?.json()).transpose()?;
+        set_within(source, |source| {
+            set(&mut source.chain_ids, self.chain);
+            set(&mut source.abi, abi);
+            set(&mut source.topic0, self.topic0);
+            set(&mut source.all_addresses, self.all_addresses);
+            set(&mut source.include_contract_logs, self.include_contract_logs);
+            set(&mut source.include_native_txs, self.include_native_txs);
+            set(&mut source.include_internal_txs, self.include_internal_txs);
+            set(&mut source.include_all_tx_logs, self.include_all_tx_logs);
+            set(&mut source.drop_spam, self.drop_spam);
+            set(&mut source.confirmed_only, self.confirmed_only);
+            set(&mut source.send_retractions, self.send_retractions);
+        });
+        Ok(())
+    }
+}
+
+impl Settings<Stream> for Flags {
+    fn apply(self, stream: &mut Stream) -> anyhow::Result<()> {
+        if !self.to.is_empty() {
+            stream.connections.retain(|connection| self.to.contains(&connection.destination_id));
+        } else if self.expressions.filter.is_some() || self.expressions.transform.is_some() {
+            return Err(bad_input(
+                "--filter and --transform belong to a connection; add --to, or use `streams connect`",
+            ));
+        }
+        for destination_id in &self.to {
+            self.expressions.clone().connect(stream, destination_id);
+        }
+        set(&mut stream.tag, self.tag);
+        set(&mut stream.description, self.description);
+        set_within(&mut stream.health_policy, |policy| {
+            set(&mut policy.min_success_rate, self.health.min_success_rate);
+            set(&mut policy.max_pending, self.health.max_pending);
+            set(&mut policy.probe_interval, self.health.probe_interval);
+            set(&mut policy.terminate_after, self.health.terminate_after);
+        });
+        self.evm.apply(&mut stream.evm)
+    }
+}

@@ -1,0 +1,121 @@
+//! `hookwright tail`: the live attempt log, which goes on from its cursor after a lost connection.
+
+use std::num::NonZeroU64;
+use std::time::Duration;
+
+use hookwright_api::v1::{Attempt, WatchAttemptsRequest};
+use tonic::Status;
+
+use super::flags::Scope;
+use super::history;
+use crate::client::output::{Output, format};
+use crate::client::{Run, api::Api};
+use crate::exit::Exit;
+use crate::terminal;
+
+const RECONNECT_DELAY: Duration = Duration::from_millis(500);
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    scope: Scope,
+    /// Only failures
+    #[arg(long)]
+    failed: bool,
+    /// Go on after this point of an earlier run, in place of from now
+    #[arg(long, allow_hyphen_values = true)]
+    cursor: Option<String>,
+    /// Exit after this many attempts
+    #[arg(long, short = 'n', value_name = "COUNT")]
+    limit: Option<NonZeroU64>,
+}
+
+#[derive(PartialEq)]
+enum Link {
+    NeverUp,
+    Up,
+    Lost,
+}
+
+struct Tail {
+    request: WatchAttemptsRequest,
+    wanted: u64,
+    link: Link,
+}
+
+fn line(attempt: &Attempt) -> String {
+    let Attempt { stream_id, destination_id, delivery_id, number, error, .. } = attempt;
+    let line = format!(
+        "{} {:<4} {:<3} {:>7}  {stream_id} -> {destination_id}  {delivery_id} attempt {number}  {error}",
+        format::time(attempt.start_time),
+        if attempt.succeeded { "ok" } else { "FAIL" },
+        history::result(attempt),
+        format::duration(attempt.latency),
+    );
+    terminal::escape(line.trim_end())
+}
+
+impl Tail {
+    /// One call, until enough is printed or the call ends.
+    async fn watch(&mut self, api: &Api, out: Output) -> anyhow::Result<()> {
+        let mut messages = api.delivery().watch_attempts(self.request.clone()).await?.into_inner();
+        while self.wanted > 0 {
+            let message =
+                messages.message().await?.ok_or_else(|| Status::unavailable("the log ended"))?;
+            match std::mem::replace(&mut self.link, Link::Up) {
+                Link::NeverUp => terminal::note("Watching attempts; Ctrl-C stops."),
+                Link::Lost => terminal::note("Connected again."),
+                Link::Up => {}
+            }
+            if let Some(attempt) = &message.attempt {
+                out.summary(&message, line(attempt))?;
+                self.wanted -= 1;
+            }
+            self.request.cursor = message.cursor;
+        }
+        Ok(())
+    }
+
+    async fn follow(&mut self, api: &Api, out: Output) -> anyhow::Result<()> {
+        while let Err(error) = self.watch(api, out).await {
+            let exit = error.downcast_ref().map(|status| api.explain(status).exit);
+            // A server that was never there is more likely a wrong address than a restart.
+            if exit != Some(Exit::TryAgain) || self.link == Link::NeverUp {
+                return Err(error);
+            }
+            if std::mem::replace(&mut self.link, Link::Lost) == Link::Up {
+                terminal::note("Lost the server; trying again. No attempt will be missed.");
+            }
+            tokio::time::sleep(RECONNECT_DELAY).await;
+        }
+        Ok(())
+    }
+}
+
+impl Run for Options {
+    async fn run(self, api: &Api, out: Output) -> anyhow::Result<()> {
+        let request = WatchAttemptsRequest {
+            stream_id: self.scope.stream_id(),
+            destination_id: self.scope.destination_id(),
+            failures_only: self.failed,
+            cursor: self.cursor.unwrap_or_default(),
+        };
+        let mut tail = Tail {
+            request,
+            wanted: self.limit.map_or(u64::MAX, NonZeroU64::get),
+            link: Link::NeverUp,
+        };
+        let interrupted = terminal::interrupted()?;
+        tokio::select! {
+            followed = tail.follow(api, out) => followed?,
+            () = interrupted => {}
+        }
+        if !tail.request.cursor.is_empty() {
+            terminal::note(terminal::escape(&format!(
+                "Go on from here with --cursor {}",
+                tail.request.cursor
+            )));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,122 @@
+//! The commands that talk to a server. They use the public gRPC API and nothing else.
+
+pub mod api;
+mod commands;
+mod definition;
+mod input;
+mod output;
+mod schema;
+
+use clap::{Args, Subcommand};
+
+use self::api::Api;
+use self::commands::{
+    addresses, api_keys, chains, cluster, dead_letters, destinations, history, projects, publish,
+    replay, replay_jobs, schedules, streams, tail,
+};
+use self::output::Output;
+
+#[derive(Subcommand)]
+#[allow(clippy::large_enum_variant, reason = "there is one, for the life of the process")]
+pub enum Command {
+    /// Publish events from an argument, a file, or JSON Lines on standard input
+    Publish(Remote<publish::Options>),
+    /// Follow attempts as they happen
+    Tail(Remote<tail::Options>),
+    /// Send dead letters, deliveries, events or blocks again
+    Replay(Group<replay::Command>),
+    /// Manage the endpoints that receive webhooks
+    Destinations(Group<destinations::Command>),
+    /// Manage streams and their connections to destinations
+    Streams(Group<streams::Command>),
+    /// Manage cron schedules
+    Schedules(Group<schedules::Command>),
+    /// Look up events, and move or cancel scheduled ones
+    Events(Group<history::Events>),
+    /// Look up deliveries: one event on its way to one destination
+    Deliveries(Group<history::Deliveries>),
+    /// Look up attempts: one HTTP request and its outcome
+    Attempts(Group<history::Attempts>),
+    /// List, count and discard the deliveries that ran out of retries
+    DeadLetters(Group<dead_letters::Command>),
+    /// Follow and cancel bulk replays
+    ReplayJobs(Group<replay_jobs::Command>),
+    /// Manage the EVM chains that streams follow
+    Chains(Group<chains::Command>),
+    /// Manage the addresses that an EVM stream watches
+    Addresses(Group<addresses::Watched>),
+    /// Manage the project's list of spam contracts
+    SpamContracts(Group<addresses::Spam>),
+    /// Manage projects
+    Projects(Group<projects::Command>),
+    /// Manage API keys through a running server
+    ApiKeys(Group<api_keys::Command>),
+    /// List the nodes of the cluster
+    Nodes(Group<cluster::Command>),
+    /// Show the project and role of the API key in use
+    Whoami(Remote<api_keys::Whoami>),
+}
+
+// A command's own options, beside those that every client command takes.
+#[derive(Args)]
+pub struct Remote<T: Args> {
+    #[command(flatten)]
+    options: T,
+    /// Print JSON, one object per line
+    #[arg(long, global = true, help_heading = "Output")]
+    json: bool,
+    #[command(flatten)]
+    connection: api::Connection,
+}
+
+#[derive(Args)]
+pub struct Verbs<T: Subcommand> {
+    #[command(subcommand)]
+    verb: T,
+}
+
+type Group<T> = Remote<Verbs<T>>;
+
+pub trait Run {
+    async fn run(self, api: &Api, out: Output) -> anyhow::Result<()>;
+}
+
+impl<T: Subcommand + Run> Run for Verbs<T> {
+    async fn run(self, api: &Api, out: Output) -> anyhow::Result<()> {
+        self.verb.run(api, out).await
+    }
+}
+
+impl<T: Args + Run> Remote<T> {
+    async fn run(self) -> anyhow::Result<()> {
+        let api = self.connection.open()?;
+        let out = if self.json { Output::Json } else { Output::Text };
+        self.options.run(&api, out).await.map_err(|error| match error.downcast() {
+            Ok(status) => api.explain(&status).into(),
+            Err(other) => other,
+        })
+    }
+}
+
+pub async fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Publish(command) => command.run().await,
+        Command::Tail(command) => command.run().await,
+        Command::Replay(command) => command.run().await,
+        Command::Destinations(command) => command.run().await,
+        Command::Streams(command) => command.run().await,
+        Command::Schedules(command) => command.run().await,
+        Command::Events(command) => command.run().await,
+        Command::Deliveries(command) => command.run().await,
+        Command::Attempts(command) => command.run().await,
+        Command::DeadLetters(command) => command.run().await,
+        Command::ReplayJobs(command) => command.run().await,
+        Command::Chains(command) => command.run().await,
+        Command::Addresses(command) => command.run().await,
+        Command::SpamContracts(command) => command.run().await,
+        Command::Projects(command) => command.run().await,
+        Command::ApiKeys(command) => command.run().await,
+        Command::Nodes(command) => command.run().await,
+        Command::Whoami(command) => command.run().await,
+    }
+}
