@@ -16,6 +16,7 @@
 
 mod api;
 mod database;
+mod disk;
 mod messages;
 mod outcome;
 mod pki;
@@ -34,11 +35,12 @@ pub use tonic::Code;
 pub use crate::{
     api::{Api, Transport},
     database::Database,
+    disk::Disk,
     messages::*,
     outcome::Outcome,
     pki::{Authority, Identity},
     port::Port,
-    postgres::Postgres,
+    postgres::{Pooler, Postgres},
     process::{Process, binary, hookwright, repository, stdout_of},
     receiver::{Receiver, Reply, Webhook},
     server::{Server, ServerBuilder},

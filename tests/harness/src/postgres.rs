@@ -1,67 +1,55 @@
-//! A PostgreSQL server of a test's own, which it may crash.
+//! A PostgreSQL server of a test's own, which it may crash, and a pooler.
 
-use std::{
-    fs,
-    os::unix::fs::chown,
-    path::{Path, PathBuf},
-};
+use std::{fs, os::unix::fs::PermissionsExt, path::PathBuf};
 
 use rustix::process::{Pid, Signal, geteuid, kill_process};
 use sqlx::{Connection, PgConnection};
 use tempfile::TempDir;
 use tokio::process::Command;
 
-use crate::{Database, Port, Process, stdout_of, until};
-
-/// `nobody`, since PostgreSQL and PgBouncer refuse to run as root.
-const UNPRIVILEGED: u32 = 65534;
+use crate::{Database, Disk, Port, Process, process::launched, stdout_of, until};
 
 /// Needs `initdb` and `postgres` on the `PATH`, which `scripts/test` sees to.
 #[derive(Debug)]
 pub struct Postgres {
     process: Option<Process>,
     port: Port,
-    folder: TempDir,
+    data: PathBuf,
+    launcher: Vec<String>,
     settings: Vec<String>,
+    _folder: Option<TempDir>,
 }
 
 impl Postgres {
     /// Starts a new cluster with `settings` such as `max_wal_size=32MB`.
     pub async fn start(settings: &[&str]) -> Self {
-        Self::start_in(&std::env::temp_dir(), settings).await
+        let folder = TempDir::new().unwrap();
+        fs::set_permissions(&folder, PermissionsExt::from_mode(0o777)).unwrap();
+        Self::create(folder.path().join("data"), Some(folder), Vec::new(), settings).await
     }
 
-    /// The same, with its files under `parent`.
-    pub async fn start_in(parent: &Path, settings: &[&str]) -> Self {
-        let folder = TempDir::new_in(parent).unwrap();
-        if geteuid().is_root() {
-            chown(&folder, Some(UNPRIVILEGED), Some(UNPRIVILEGED)).unwrap();
-        }
-        let mut initdb = Self::unprivileged("initdb");
+    pub async fn start_on(disk: &Disk, settings: &[&str]) -> Self {
+        Self::create(disk.path().join("data"), None, disk.launcher(), settings).await
+    }
+
+    async fn create(
+        data: PathBuf,
+        _folder: Option<TempDir>,
+        launcher: Vec<String>,
+        settings: &[&str],
+    ) -> Self {
+        let mut initdb = unprivileged(&launcher, "initdb");
         initdb.args(["--no-sync", "--auth=trust", "--username=postgres", "--encoding=UTF8"]);
-        stdout_of(initdb.args(["--locale=C", "--wal-segsize=1"]).arg(folder.path())).await;
+        stdout_of(initdb.args(["--locale=C", "--wal-segsize=1"]).arg(&data)).await;
         let settings = settings.iter().map(|setting| format!("--{setting}")).collect();
-        let mut postgres = Self { process: None, port: Port::reserve(), folder, settings };
+        let mut postgres =
+            Self { process: None, port: Port::reserve(), data, launcher, settings, _folder };
         postgres.restart().await;
         postgres
     }
 
-    /// A command that runs as the current user, or as `nobody` in place of root.
-    pub fn unprivileged(program: &str) -> Command {
-        let mut command = Command::new(program);
-        if geteuid().is_root() {
-            command.uid(UNPRIVILEGED).gid(UNPRIVILEGED);
-        }
-        command.current_dir("/");
-        command
-    }
-
     pub fn database(&self) -> Database {
         Database::at(&self.url())
-    }
-
-    pub fn data_folder(&self) -> PathBuf {
-        self.folder.path().into()
     }
 
     /// `kill -9` of the server and all its backends.
@@ -76,8 +64,8 @@ impl Postgres {
         until("PostgreSQL to accept connections", async || {
             // It refuses to start while backends of the killed server still hold shared memory.
             if !self.process.as_mut().is_some_and(Process::is_running) {
-                let mut command = Self::unprivileged("postgres");
-                command.arg("-D").arg(self.folder.path());
+                let mut command = unprivileged(&self.launcher, "postgres");
+                command.arg("-D").arg(&self.data);
                 command.args(["-h", "127.0.0.1", "-k", "", "-p", &self.port.number().to_string()]);
                 self.process = Some(Process::spawn(command.args(&self.settings)));
             }
@@ -114,4 +102,55 @@ impl Drop for Postgres {
             }
         }
     }
+}
+
+/// PgBouncer in transaction mode, in front of one PostgreSQL database.
+#[derive(Debug)]
+pub struct Pooler {
+    _process: Process,
+    _settings: tempfile::NamedTempFile,
+    port: Port,
+}
+
+impl Pooler {
+    /// `size` is the number of server connections that all clients share.
+    pub async fn start(database: &Database, size: usize) -> Self {
+        let (url, port) = (reqwest::Url::parse(database.url()).unwrap(), Port::reserve());
+        let password = url.password().map(|text| format!("password={text}")).unwrap_or_default();
+        let lines = [
+            "[databases]".to_owned(),
+            format!(
+                "* = host={} port={} user={} {password}",
+                url.host_str().unwrap(),
+                url.port().unwrap_or(5432),
+                url.username()
+            ),
+            "[pgbouncer]\nlisten_addr = 127.0.0.1\nunix_socket_dir =\nauth_type = any".into(),
+            format!("listen_port = {}\ndefault_pool_size = {size}", port.number()),
+            "pool_mode = transaction\nserver_round_robin = 1\n".into(),
+        ];
+        let settings = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&settings, lines.join("\n")).unwrap();
+        fs::set_permissions(&settings, PermissionsExt::from_mode(0o644)).unwrap();
+        let mut process = Process::spawn(unprivileged(&[], "pgbouncer").arg(settings.path()));
+        process.wait_for_output("process up").await;
+        Self { _process: process, _settings: settings, port }
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port.number()
+    }
+}
+
+/// PostgreSQL and PgBouncer refuse to run as root, so root runs them as `nobody`.
+fn unprivileged(launcher: &[String], program: &str) -> Command {
+    let mut launcher = launcher.to_vec();
+    if geteuid().is_root() {
+        launcher.extend(
+            ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"].map(String::from),
+        );
+    }
+    let mut command = launched(&launcher, program);
+    command.current_dir("/");
+    command
 }

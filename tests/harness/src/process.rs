@@ -1,7 +1,9 @@
 //! Child processes: the binary under test, and the tools around it.
 
 use std::{
-    env, fs,
+    env,
+    ffi::OsStr,
+    fs,
     path::{Path, PathBuf},
     process::{ExitStatus, Stdio},
     thread,
@@ -30,7 +32,19 @@ pub fn binary() -> PathBuf {
 
 /// A command for the binary, free of the developer's `HOOKWRIGHT_*` variables.
 pub fn hookwright(arguments: &[&str]) -> Command {
-    let mut command = Command::new(binary());
+    hookwright_through(&[], arguments)
+}
+
+/// A command for `program`, run by the command `launcher` unless that is empty.
+pub(crate) fn launched(launcher: &[String], program: impl AsRef<OsStr>) -> Command {
+    let Some((first, rest)) = launcher.split_first() else { return Command::new(program) };
+    let mut command = Command::new(first);
+    command.args(rest).arg(program);
+    command
+}
+
+pub(crate) fn hookwright_through(launcher: &[String], arguments: &[&str]) -> Command {
+    let mut command = launched(launcher, binary());
     for (name, _) in env::vars_os() {
         if name.to_string_lossy().starts_with("HOOKWRIGHT_") {
             command.env_remove(name);

@@ -4,7 +4,9 @@ use std::{net::SocketAddr, ops::Deref, process::ExitStatus};
 
 use rustix::process::Signal;
 
-use crate::{Api, Database, Port, Process, hookwright};
+use crate::{Api, Database, Disk, Port, Process, process::hookwright_through};
+
+const READY: &str = "Hookwright listens on ";
 
 /// How to start a server.
 #[derive(Debug)]
@@ -14,6 +16,7 @@ pub struct ServerBuilder {
     flags: Vec<String>,
     variables: Vec<(String, String)>,
     key: Option<String>,
+    launcher: Vec<String>,
     port: Port,
 }
 
@@ -32,6 +35,12 @@ impl ServerBuilder {
     pub fn database_url(mut self, url: &str) -> Self {
         self.database_url = url.into();
         self
+    }
+
+    /// Keeps its data in a SQLite file on `disk`.
+    pub fn sqlite_on(mut self, disk: &Disk) -> Self {
+        self.launcher = disk.launcher();
+        self.database_url(&format!("sqlite://{}/hookwright.db", disk.path().display()))
     }
 
     /// The key that the server's own clients call with.
@@ -55,7 +64,8 @@ impl ServerBuilder {
     }
 
     fn spawn(&self) -> Process {
-        let mut command = hookwright(&["serve", "--database", &self.database_url]);
+        let mut command =
+            hookwright_through(&self.launcher, &["serve", "--database", &self.database_url]);
         // As a variable, so that a test's own `--listen` wins.
         command.env("HOOKWRIGHT_LISTEN", self.port.address().to_string());
         command.args(&self.flags).envs(self.variables.iter().cloned());
@@ -64,7 +74,7 @@ impl ServerBuilder {
 
     async fn launch(&self) -> (Process, Api) {
         let mut process = self.spawn();
-        process.wait_for_output("Hookwright listens on ").await;
+        process.wait_for_output(READY).await;
         let api = Api::new(&self.port.url());
         (process, self.key.as_ref().map_or(api.clone(), |key| api.with_key(key)))
     }
@@ -87,6 +97,7 @@ impl Server {
             flags: Vec::new(),
             variables: Vec::new(),
             key: None,
+            launcher: Vec::new(),
             port: Port::reserve(),
         }
     }
@@ -148,6 +159,19 @@ impl Server {
         }
         self.earlier_logs = self.logs();
         (self.process, self.api) = self.settings.launch().await;
+    }
+
+    /// Starts it again if it has ended, as a supervisor would, and says whether it is ready yet.
+    pub fn revive(&mut self) -> bool {
+        if !self.process.is_running() {
+            self.earlier_logs = self.logs();
+            self.process = self.settings.spawn();
+        }
+        self.process.stdout().contains(READY)
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.process.is_running()
     }
 
     /// A plain HTTP `GET` of a path such as `/metrics`, with the server's key.
