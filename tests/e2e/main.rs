@@ -1,1 +1,9 @@
 //! End-to-end tests of the built binary. `scripts/test` also runs those marked as ignored.
+
+mod api;
+mod faults;
+mod production;
+mod quick_start;
+mod recovery;
+mod sending;
+mod support;

@@ -1,0 +1,9 @@
+//! Resources, publishing and the history, as a gRPC client meets them.
+
+mod bad_input;
+mod destinations;
+mod history;
+mod limits;
+mod publishing;
+mod streams;
+mod watch;

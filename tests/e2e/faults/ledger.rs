@@ -1,0 +1,120 @@
+//! What was acknowledged, and what arrived.
+
+use std::{
+    collections::HashMap,
+    hash::{DefaultHasher, Hash, Hasher},
+    sync::Arc,
+};
+
+use hookwright_harness::{Receiver, Reply, Webhook};
+use parking_lot::Mutex;
+
+/// One entry for each event, by its number.
+pub struct Ledger(Mutex<Book>);
+
+#[derive(Default)]
+struct Book {
+    entries: Vec<Entry>,
+    acknowledged: usize,
+    arrived: usize,
+    /// The number of the event that last arrived for the first time, by stream and ordering key.
+    last_of_key: HashMap<(String, usize), usize>,
+    out_of_order: usize,
+}
+
+/// Ids are kept as hashes, so that a million entries stay small.
+#[derive(Clone, Default)]
+struct Entry {
+    acknowledged_id: Option<u64>,
+    arrived_id: Option<u64>,
+    arrivals: usize,
+    split: bool,
+}
+
+#[derive(Debug)]
+pub struct Tally {
+    /// Acknowledged events that never arrived.
+    pub lost: usize,
+    /// Arrivals after an event's first.
+    pub duplicates: usize,
+    /// Events that got two ids, in spite of their idempotency key.
+    pub split: usize,
+    /// Events that first arrived after a later one of their ordering key.
+    pub out_of_order: usize,
+}
+
+fn hash(id: &str) -> Option<u64> {
+    let mut hasher = DefaultHasher::new();
+    id.hash(&mut hasher);
+    Some(hasher.finish())
+}
+
+/// The payload of event `number`: `[NUMBER]`, or `[NUMBER,KEY]` if it has an ordering key.
+pub fn payload(number: usize, key: Option<usize>) -> String {
+    key.map_or_else(|| format!("[{number}]"), |key| format!("[{number},{key}]"))
+}
+
+impl Ledger {
+    pub fn new(events: usize) -> Self {
+        Self(Mutex::new(Book { entries: vec![Entry::default(); events], ..Book::default() }))
+    }
+
+    /// An endpoint that enters what it accepts. It fails some first attempts, so that retries are
+    /// always under way.
+    pub async fn receiver(self: &Arc<Self>) -> Receiver {
+        let ledger = self.clone();
+        Receiver::with(move |webhook| ledger.answer(webhook)).await.unrecorded()
+    }
+
+    fn answer(&self, webhook: &Webhook) -> Reply {
+        let mut fields =
+            webhook.text().trim_matches(['[', ']']).split(',').map(|n| n.parse().unwrap());
+        let (number, key): (usize, _) = (fields.next().unwrap(), fields.next());
+        if number % 97 == 0 && webhook.attempt() == 1 {
+            return Reply::status(503);
+        }
+        let book = &mut *self.0.lock();
+        let (entry, id) = (&mut book.entries[number], hash(webhook.id()));
+        entry.arrivals += 1;
+        entry.split |= entry.arrived_id.is_some_and(|first| Some(first) != id);
+        entry.arrived_id = id;
+        if entry.arrivals == 1 {
+            book.arrived += 1;
+            if let Some(key) = key {
+                let last = book
+                    .last_of_key
+                    .insert((webhook.header("hookwright-stream").into(), key), number);
+                book.out_of_order += usize::from(last > Some(number));
+            }
+        }
+        Reply::ok()
+    }
+
+    pub fn acknowledge(&self, first_number: usize, ids: &[String]) {
+        let mut book = self.0.lock();
+        book.acknowledged += ids.len();
+        for (entry, id) in book.entries[first_number..].iter_mut().zip(ids) {
+            entry.acknowledged_id = hash(id);
+        }
+    }
+
+    pub fn acknowledged(&self) -> usize {
+        self.0.lock().acknowledged
+    }
+
+    pub fn arrived(&self) -> usize {
+        self.0.lock().arrived
+    }
+
+    pub fn tally(&self) -> Tally {
+        let book = self.0.lock();
+        let count =
+            |test: fn(&Entry) -> bool| book.entries.iter().filter(|entry| test(entry)).count();
+        Tally {
+            lost: count(|entry| entry.arrivals == 0),
+            duplicates: book.entries.iter().map(|entry| entry.arrivals.saturating_sub(1)).sum(),
+            split: count(|e| e.split || e.arrivals > 0 && e.arrived_id != e.acknowledged_id),
+            out_of_order: book.out_of_order,
+        }
+    }
+}

@@ -1,0 +1,265 @@
+//! Calls every RPC of the descriptor set with each wrong key. A new RPC fails this test until it has
+//! a line in [`RPCS`].
+
+use hookwright_harness::{
+    v1::{api_key::Role, *},
+    *,
+};
+use prost_reflect::{DescriptorPool, DynamicMessage, MethodDescriptor};
+use serde_json::json;
+
+use crate::support::*;
+
+on_both_databases!(every_rpc_refuses_each_wrong_key);
+
+/// `METHOD ROLE REQUEST`, in an order in which the owner can make them all.
+///
+/// `ROLE` is the lowest that may call. A request that holds `acme` or a `$VARIABLE` names something
+/// of the project `acme`; any other concerns the caller's own project.
+const RPCS: &str = r#"
+GetCaller any {}
+CreateApiKey admin {"apiKey": {"projectId": "acme", "role": "VIEWER"}}
+GetApiKey admin {"id": "$KEY"}
+ListApiKeys admin {"projectId": "acme"}
+UpdateApiKey admin {"apiKey": {"id": "$KEY", "description": "Edited"}}
+RevokeApiKey admin {"id": "$KEY"}
+ListNodes operator {}
+CreateProject operator {"project": {"id": "initech"}}
+GetProject operator {"id": "acme"}
+ListProjects operator {}
+UpdateProject operator {"project": {"id": "acme", "description": "Edited"}}
+DeleteProject operator {"id": "initech"}
+Publish publisher {"streamId": "acme-orders", "events": [{"payload": "1"}]}
+RescheduleEvent publisher {"id": "$EVENT", "deliverTime": "%LATER"}
+CancelEvent publisher {"id": "$EVENT"}
+GetEvent viewer {"id": "$EVENT"}
+ListEvents viewer {}
+GetDelivery viewer {"id": "$DELIVERY"}
+ListDeliveries viewer {}
+GetAttempt viewer {"id": "$ATTEMPT"}
+ListAttempts viewer {}
+WatchAttempts viewer {"streamId": "acme-orders"}
+ListDeadLetters viewer {}
+CountDeadLetters viewer {"filter": {"streamId": "acme-orders"}}
+DiscardDeadLetters admin {"deliveryId": "$DELIVERY"}
+ReplayDelivery admin {"deliveryId": "$DELIVERY"}
+CreateReplayJob admin {"replayJob": {"events": {"streamId": "acme-orders"}}}
+GetReplayJob viewer {"id": "$JOB"}
+ListReplayJobs viewer {}
+CancelReplayJob admin {"id": "$JOB"}
+CreateSchedule admin {"schedule": {"id": "yearly", "streamId": "acme-orders", "cron": "0 0 1 1 *", "event": {"payload": "1"}}}
+GetSchedule viewer {"id": "acme-report"}
+ListSchedules viewer {}
+UpdateSchedule admin {"schedule": {"id": "acme-report", "description": "Edited"}}
+PauseSchedule admin {"id": "acme-report"}
+ResumeSchedule admin {"id": "acme-report"}
+DeleteSchedule admin {"id": "acme-report"}
+CreateChain admin {"chain": {}}
+GetChain viewer {"id": "$CHAIN"}
+ListChains viewer {}
+UpdateChain admin {"chain": {"id": "$CHAIN", "confirmations": 3}}
+AddSpamContracts admin {"addresses": ["%ADDRESS"]}
+RemoveSpamContracts admin {"addresses": ["%ADDRESS"]}
+ListSpamContracts viewer {}
+AddAddresses admin {"streamId": "acme-chain", "addresses": ["%ADDRESS"]}
+RemoveAddresses admin {"streamId": "acme-chain", "addresses": ["%ADDRESS"]}
+ReplaceAddresses admin {"streamId": "acme-chain"}
+ListAddresses viewer {"streamId": "acme-chain"}
+PreviewBlock viewer {"streamId": "acme-chain", "chainId": "$CHAIN", "blockNumber": 1}
+ReplayBlock admin {"streamId": "acme-chain", "chainId": "$CHAIN", "blockNumber": 1}
+CreateStream admin {"stream": {"id": "new", "connections": [{"destinationId": "acme-shop"}]}}
+GetStream viewer {"id": "acme-orders"}
+ListStreams viewer {}
+GetStreamStats viewer {"streamId": "acme-orders"}
+UpdateStream admin {"stream": {"id": "acme-orders", "tag": "edited"}}
+PauseStream admin {"id": "acme-orders"}
+ResumeStream admin {"id": "acme-orders"}
+DuplicateStream admin {"id": "acme-orders"}
+DeleteStream admin {"id": "acme-chain"}
+DeleteChain admin {"id": "$CHAIN"}
+CreateDestination admin {"destination": {"url": "%URL"}}
+GetDestination viewer {"id": "acme-shop"}
+ListDestinations viewer {}
+UpdateDestination admin {"destination": {"id": "acme-shop", "description": "Edited"}}
+TestDestination admin {"id": "acme-shop"}
+RotateSecret admin {"id": "acme-shop"}
+DisableDestination admin {"id": "acme-shop"}
+EnableDestination admin {"id": "acme-shop"}
+ResetCircuitBreaker admin {"id": "acme-shop"}
+DeleteDestination admin {"id": "acme-shop"}
+"#;
+
+/// In the spam list of `acme`, so that it must not show elsewhere.
+const ACME_SPAM: &str = "0xac3eac3eac3eac3eac3eac3eac3eac3eac3eac3e";
+
+fn methods() -> Vec<MethodDescriptor> {
+    let pool = DescriptorPool::decode(hookwright_api::DESCRIPTOR_SET).unwrap();
+    pool.services().flat_map(|service| service.methods().collect::<Vec<_>>()).collect()
+}
+
+/// Makes a call with a request in JSON, and returns the first answer in JSON.
+async fn call(api: &Api, name: &str, request: &str) -> Result<serde_json::Value, tonic::Status> {
+    let method = methods().into_iter().find(|method| method.name() == name).unwrap();
+    let json = &mut serde_json::Deserializer::from_str(request);
+    let request = DynamicMessage::deserialize(method.input(), json).expect(request);
+    let path = format!("/{}/{name}", method.parent_service().full_name()).parse().unwrap();
+    let mut client = tonic::client::Grpc::new(api.transport());
+    client.ready().await.unwrap();
+    let answers =
+        client.server_streaming(tonic::Request::new(request), path, Dynamic(method)).await?;
+    Ok(serde_json::to_value(answers.into_inner().message().await?).unwrap())
+}
+
+#[derive(Clone)]
+struct Dynamic(MethodDescriptor);
+
+impl tonic::codec::Codec for Dynamic {
+    type Encode = DynamicMessage;
+    type Decode = DynamicMessage;
+    type Encoder = tonic_prost::ProstEncoder<DynamicMessage>;
+    type Decoder = Self;
+
+    fn encoder(&mut self) -> Self::Encoder {
+        tonic_prost::ProstEncoder::new(Default::default())
+    }
+
+    fn decoder(&mut self) -> Self {
+        self.clone()
+    }
+}
+
+impl tonic::codec::Decoder for Dynamic {
+    type Item = DynamicMessage;
+    type Error = tonic::Status;
+
+    fn decode(
+        &mut self,
+        bytes: &mut tonic::codec::DecodeBuf<'_>,
+    ) -> Result<Option<Self::Item>, Self::Error> {
+        Ok(Some(DynamicMessage::decode(self.0.output(), bytes).unwrap()))
+    }
+}
+
+/// A chain with the id 777 whose every block is empty.
+async fn empty_chain() -> Receiver {
+    fn answer(call: &serde_json::Value) -> serde_json::Value {
+        let hash = |n: u8| format!("0x{n:064x}");
+        let result = match call["method"].as_str().unwrap() {
+            "eth_chainId" => json!("0x309"),
+            "eth_blockNumber" => json!("0x1"),
+            "eth_getBlockByNumber" | "eth_getBlockByHash" => json!({
+                "number": "0x1", "hash": hash(1), "parentHash": hash(0), "timestamp": "0x1",
+                "logsBloom": format!("0x{:0512}", 0), "transactions": [],
+            }),
+            _ => json!([]),
+        };
+        json!({ "jsonrpc": "2.0", "id": call["id"], "result": result })
+    }
+    Receiver::with(|request| {
+        let body = match request.json() {
+            serde_json::Value::Array(batch) => batch.iter().map(answer).collect(),
+            call => answer(&call),
+        };
+        Reply::ok().body(body.to_string())
+    })
+    .await
+}
+
+/// Gives `acme` one resource of each kind, and returns [`RPCS`] with their ids filled in.
+async fn furnish(acme: &Api, receiver: &Receiver, node: &Receiver) -> Vec<(String, bool)> {
+    acme.connect("acme-orders", retrying_destination("acme-shop", &receiver.url(), 0, 10)).await;
+    acme.publish_one("acme-orders", event("{}")).await;
+    let attempt = acme.wait_for_attempts("acme-orders", 1).await.remove(0);
+    let later = from_now(HOUR);
+    let scheduled =
+        acme.publish_one("acme-orders", Event { deliver_time: Some(later), ..event("{}") }).await;
+    let yearly = json!({ "id": "acme-report", "streamId": "acme-orders", "cron": "0 0 1 1 *", "event": { "payload": "1" } });
+    let evm = json!({ "id": "acme-chain", "evm": { "chainIds": [777], "includeNativeTxs": true } });
+    for (name, request) in [
+        ("CreateSchedule", json!({ "schedule": yearly })),
+        (
+            "CreateChain",
+            json!({ "chain": { "id": 777, "rpcUrls": [node.url()], "description": "acme" } }),
+        ),
+        ("CreateStream", json!({ "stream": evm, "skipTestWebhook": true })),
+        ("AddSpamContracts", json!({ "addresses": [ACME_SPAM] })),
+    ] {
+        call(acme, name, &request.to_string()).await.expect(name);
+    }
+    let events = replay_job::Events { stream_id: "acme-orders".into(), ..Default::default() };
+    let job = ReplayJob { source: Some(replay_job::Source::Events(events)), ..Default::default() };
+    let values = [
+        ("$KEY", create_key(acme, "", Role::Viewer).await.answer().id),
+        ("$EVENT", scheduled),
+        ("$DELIVERY", attempt.delivery_id),
+        ("$ATTEMPT", attempt.id),
+        ("$JOB", run_job(acme, job).await.id),
+        ("$CHAIN", "777".into()),
+        ("%LATER", later.to_string()),
+        ("%ADDRESS", format!("0x{:040}", 1)),
+        ("%URL", receiver.url()),
+    ];
+    let fill = |line: &str| {
+        values.iter().fold(line.to_owned(), |line, (name, value)| line.replace(name, value))
+    };
+    RPCS.trim()
+        .lines()
+        .map(|line| (fill(line), line.contains("acme") || line.contains('$')))
+        .collect()
+}
+
+async fn every_rpc_refuses_each_wrong_key(database: Database) {
+    let listed = RPCS.trim().lines().map(|line| line.split(' ').next().unwrap().to_owned());
+    assert_eq!(sorted(listed), sorted(methods().iter().map(|method| method.name().to_owned())));
+
+    let (server, receiver, node) =
+        (with_operator(&database).await, Receiver::answering(500).await, empty_chain().await);
+    let (acme, stranger) =
+        (new_project(&server, "acme").await, new_project(&server, "globex").await);
+    let key = async |role| server.with_key(&create_key(&acme, "", role).await.answer().secret);
+    let (viewer, publisher) = (key(Role::Viewer).await, key(Role::Publisher).await);
+    let revoked = create_key(&server, "", Role::Operator).await.answer();
+    server.keys().revoke_api_key(RevokeApiKeyRequest { id: revoked.id }).await.answer();
+    let nobodies =
+        [Api::new(&server.url()), server.with_key("hwk_made-up"), server.with_key(&revoked.secret)];
+
+    for (line, names_acme) in furnish(&acme, &receiver, &node).await {
+        let [name, role, request] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else {
+            panic!("{line}")
+        };
+        let code = async |api| {
+            call(api, name, request).await.map_or_else(|status| status.code(), |_| Code::Ok)
+        };
+        let (allowed, too_low) = match role {
+            "any" => (&publisher, vec![]),
+            "viewer" => (&viewer, vec![&publisher]),
+            "publisher" => (&publisher, vec![&viewer]),
+            "admin" => (&acme, vec![&viewer, &publisher]),
+            _ => (&*server, vec![&viewer, &publisher, &acme, &stranger]),
+        };
+        for api in &nobodies {
+            assert_eq!(code(api).await, Code::Unauthenticated, "{line}");
+        }
+        for api in too_low {
+            assert_eq!(code(api).await, Code::PermissionDenied, "{line}");
+        }
+        let foreign = call(&stranger, name, request).await;
+        if names_acme {
+            let refused = |code| matches!(code, Code::NotFound | Code::PermissionDenied);
+            assert!(
+                foreign.as_ref().is_err_and(|status| refused(status.code())),
+                "{line}: {foreign:?}"
+            );
+        } else if let Ok(answer) = foreign.map(|answer| answer.to_string()) {
+            assert!(!answer.contains("acme") && !answer.contains(ACME_SPAM), "{line}: {answer}");
+        }
+
+        // The right key gets through, so the refusals above were for the key alone.
+        let expected = match name {
+            "CancelReplayJob" => Code::FailedPrecondition,
+            "CreateChain" => Code::InvalidArgument,
+            _ => Code::Ok,
+        };
+        assert_eq!(code(allowed).await, expected, "{line}");
+    }
+}

@@ -1,0 +1,10 @@
+//! Access control, secrets, storage and the cluster.
+
+mod cluster;
+mod every_rpc;
+mod keys;
+mod outages;
+mod retention;
+mod secrets;
+mod storage;
+mod tls;
