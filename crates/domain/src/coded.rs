@@ -13,6 +13,8 @@ macro_rules! coded {
         }
 
         impl $name {
+            pub const ALL: &[Self] = &[$(Self::$variant),+];
+
             pub const fn code(self) -> i32 {
                 self as i32
             }

@@ -3,14 +3,30 @@
 //!
 //! Everything here is a function of its arguments. The crate does no I/O, and rules take `now`.
 
+pub mod access;
+pub mod alert;
+pub mod breaker;
+pub mod check;
 mod coded;
 pub mod cron;
+pub mod delivery;
+pub mod destination;
 pub mod error;
+pub mod event;
 pub mod expression;
+pub mod health;
+pub mod id;
+pub mod lane;
+pub mod name;
 pub mod network;
 pub mod outcome;
+pub mod replay;
+pub mod retry;
+pub mod schedule;
 pub mod signing;
+pub mod stream;
 pub mod target;
 pub mod time;
+pub mod webhook;
 
 pub use error::{At, Invalid};

@@ -1,0 +1,106 @@
+//! The events of the `system` stream.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Map, Value, json};
+
+use crate::{
+    event::Content,
+    health::{Health, StreamState},
+    name::{DestinationId, StreamId},
+    outcome::Cause,
+    time::Timestamp,
+};
+
+#[derive(Clone, Debug)]
+pub enum Alert {
+    Stream {
+        stream: StreamId,
+        health: Health,
+    },
+    Destination {
+        destination: DestinationId,
+        change: DestinationChange,
+        reason: String,
+    },
+    DeadLetters {
+        destination: DestinationId,
+        causes: BTreeMap<Cause, u64>,
+    },
+    /// A reorg that dropped confirmed blocks, the lowest of which was `from_block`.
+    DeepReorg {
+        chain_id: u64,
+        from_block: u64,
+        depth: u64,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DestinationChange {
+    BreakerOpened,
+    BreakerClosed,
+    Disabled,
+    Enabled,
+    Recovered,
+}
+
+impl Alert {
+    fn event_type(&self) -> &'static str {
+        match self {
+            Self::Stream { health, .. } => match health.state {
+                StreamState::Active => "stream.active",
+                StreamState::Paused => "stream.paused",
+                StreamState::Error => "stream.error",
+                StreamState::Terminated => "stream.terminated",
+            },
+            Self::Destination { change, .. } => match change {
+                DestinationChange::BreakerOpened => "destination.breaker_opened",
+                DestinationChange::BreakerClosed => "destination.breaker_closed",
+                DestinationChange::Disabled => "destination.disabled",
+                DestinationChange::Enabled => "destination.enabled",
+                DestinationChange::Recovered => "destination.recovered",
+            },
+            Self::DeadLetters { .. } => "destination.dead_letters",
+            Self::DeepReorg { .. } => "chain.deep_reorg",
+        }
+    }
+
+    fn details(&self) -> Value {
+        match self {
+            Self::Stream { stream, health } => {
+                json!({ "stream_id": stream.as_str(), "reason": health.reason })
+            }
+            Self::Destination { destination, reason, .. } => {
+                json!({ "destination_id": destination.as_str(), "reason": reason })
+            }
+            Self::DeadLetters { destination, causes } => {
+                let count: u64 = causes.values().sum();
+                let reason = format!("{count} deliveries became dead letters");
+                json!({ "destination_id": destination.as_str(), "reason": reason, "count": count, "causes": causes })
+            }
+            Self::DeepReorg { chain_id, from_block, depth } => {
+                let reason = format!("a reorg of {depth} blocks dropped confirmed ones");
+                json!({ "chain_id": chain_id, "reason": reason, "from_block": from_block, "depth": depth })
+            }
+        }
+    }
+
+    pub fn content(&self, now: Timestamp) -> Content {
+        let mut payload = Map::new();
+        payload.insert("type".to_owned(), self.event_type().into());
+        payload.insert("time".to_owned(), now.to_string().into());
+        if let Value::Object(details) = self.details() {
+            payload.extend(details);
+        }
+        let attribute =
+            |name: &str| Some((name.to_owned(), payload.get(name)?.as_str()?.to_owned()));
+        let attributes =
+            ["stream_id", "destination_id"].into_iter().filter_map(attribute).collect();
+        Content {
+            event_type: self.event_type().to_owned(),
+            attributes,
+            payload: Value::Object(payload).to_string().into(),
+            ..Content::default()
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Checks that many fields share.
+
+use std::{fmt::Display, ops::RangeInclusive, time::Duration};
+
+use crate::Invalid;
+
+/// The shortest timeout, delay or cooldown.
+pub const MIN_DURATION: Duration = Duration::from_millis(10);
+
+/// Text that is safe in a header, a log line and either database.
+pub fn line(text: &str, max_bytes: usize) -> Result<(), Invalid> {
+    if text.len() > max_bytes {
+        let length = text.len();
+        return Err(Invalid::new(format!("is {length} bytes long; use at most {max_bytes}")));
+    }
+    match text.chars().find(|c| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}')) {
+        Some(c) => Err(Invalid::new(format!(
+            "holds the control character U+{:04X}; remove NULs, tabs and line breaks",
+            u32::from(c)
+        ))),
+        None => Ok(()),
+    }
+}
+
+pub fn description(text: String) -> Result<String, Invalid> {
+    line(&text, 1024).map(|()| text).map_err(|invalid| invalid.at("description"))
+}
+
+pub fn number<T: PartialOrd + Display>(value: T, range: RangeInclusive<T>) -> Result<T, Invalid> {
+    if range.contains(&value) {
+        return Ok(value);
+    }
+    Err(Invalid::new(format!("is {value}; use {} to {}", range.start(), range.end())))
+}
+
+pub fn duration(value: Duration, range: RangeInclusive<Duration>) -> Result<Duration, Invalid> {
+    if range.contains(&value) {
+        return Ok(value);
+    }
+    let [value, min, max] = [value, *range.start(), *range.end()].map(words);
+    Err(Invalid::new(format!("is {value}; use {min} to {max}")))
+}
+
+/// A duration for a message, such as `1h 30m` or `30 days`.
+pub fn words(duration: Duration) -> String {
+    match duration.as_secs() / crate::time::DAY.as_secs() {
+        days @ 2.. if duration.as_secs().is_multiple_of(crate::time::DAY.as_secs()) => {
+            format!("{days} days")
+        }
+        _ => humantime::format_duration(duration).to_string(),
+    }
+}

@@ -1,0 +1,126 @@
+//! Deliveries and their attempts.
+
+use std::sync::Arc;
+
+use crate::{
+    coded::coded,
+    event::Content,
+    id::{AttemptId, Cursor, DeliveryId, EventId},
+    name::{ProjectKey, RouteKey},
+    outcome::{Failure, Outcome},
+    time::Timestamp,
+};
+
+coded! {
+    DeliveryState { Pending = 1, Processing = 2, Succeeded = 3, Dead = 4, Cancelled = 5 }
+}
+
+impl DeliveryState {
+    pub const FINISHED: [Self; 3] = [Self::Succeeded, Self::Dead, Self::Cancelled];
+}
+
+/// What made a delivery.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Event,
+    /// A replay, of a delivery or else of an event or block.
+    Replay(Option<DeliveryId>),
+}
+
+/// What a delivery is, apart from how far it has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ticket {
+    pub id: DeliveryId,
+    pub project: ProjectKey,
+    pub route: RouteKey,
+    pub event: EventId,
+    pub origin: Origin,
+}
+
+/// An unfinished delivery, with all that sending it takes.
+#[derive(Clone, Debug)]
+pub struct Job {
+    pub ticket: Ticket,
+    /// Attempts recorded so far.
+    pub attempts: u32,
+    pub due_at: Timestamp,
+    pub content: Arc<Content>,
+}
+
+impl Job {
+    pub fn is_ordered(&self) -> bool {
+        !self.content.ordering_key.is_empty()
+    }
+}
+
+/// What becomes of a job.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Succeeded,
+    Retry(Timestamp),
+    Dead(Failure),
+    Cancelled(Failure),
+}
+
+impl Verdict {
+    pub fn state(&self) -> DeliveryState {
+        match self {
+            Self::Succeeded => DeliveryState::Succeeded,
+            Self::Retry(_) => DeliveryState::Pending,
+            Self::Dead(_) => DeliveryState::Dead,
+            Self::Cancelled(_) => DeliveryState::Cancelled,
+        }
+    }
+
+    pub fn failure(&self) -> Option<&Failure> {
+        match self {
+            Self::Succeeded | Self::Retry(_) => None,
+            Self::Dead(failure) | Self::Cancelled(failure) => Some(failure),
+        }
+    }
+}
+
+/// A verdict to record, with the request that led to it, if one was made.
+#[derive(Clone, Debug)]
+pub struct Report {
+    pub ticket: Ticket,
+    /// Attempts recorded before this report.
+    pub attempts: u32,
+    /// Empty for none.
+    pub ordering_key: String,
+    pub request: Option<(Timestamp, Outcome)>,
+    pub verdict: Verdict,
+}
+
+impl Report {
+    pub fn new(job: &Job, request: Option<(Timestamp, Outcome)>, verdict: Verdict) -> Self {
+        let ordering_key = job.content.ordering_key.clone();
+        Self { ticket: job.ticket, attempts: job.attempts, ordering_key, request, verdict }
+    }
+
+    /// Attempts with this report counted.
+    pub fn attempts_after(&self) -> u32 {
+        self.attempts + u32::from(self.request.is_some())
+    }
+}
+
+/// A delivery as the history shows it.
+#[derive(Clone, Debug)]
+pub struct Delivery {
+    pub ticket: Ticket,
+    pub state: DeliveryState,
+    pub attempts: u32,
+    pub next_attempt_at: Option<Timestamp>,
+    pub finished_at: Option<Timestamp>,
+    pub failure: Option<Failure>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Attempt {
+    pub id: AttemptId,
+    pub cursor: Cursor,
+    pub route: RouteKey,
+    pub event: EventId,
+    pub started_at: Timestamp,
+    pub outcome: Outcome,
+}

@@ -1,0 +1,105 @@
+//! A destination: where and how to send.
+
+use std::{sync::Arc, time::Duration};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    At, Invalid,
+    breaker::{BreakerPolicy, BreakerState},
+    check,
+    coded::coded,
+    name::{DestinationId, DestinationKey, ProjectKey},
+    retry::RetryPolicy,
+    signing::Secret,
+    target::{Headers, TargetUrl},
+    time::{MINUTE, Timestamp},
+};
+
+coded! {
+    Method { Post = 1, Put = 2, Patch = 3, Delete = 4, Get = 5 }
+}
+
+impl From<Method> for http::Method {
+    fn from(method: Method) -> Self {
+        match method {
+            Method::Post => Self::POST,
+            Method::Put => Self::PUT,
+            Method::Patch => Self::PATCH,
+            Method::Delete => Self::DELETE,
+            Method::Get => Self::GET,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Destination {
+    pub key: DestinationKey,
+    pub project: ProjectKey,
+    pub id: DestinationId,
+    /// `None` once deleted: the name stays for the history, and the secrets go.
+    pub endpoint: Option<Arc<Endpoint>>,
+    pub settings: Settings,
+    /// Why it is disabled, if it is.
+    pub disabled: Option<String>,
+    pub breaker: BreakerState,
+    pub created_at: Timestamp,
+    pub updated_at: Timestamp,
+}
+
+/// The part of a destination that can hold secrets.
+#[derive(Clone, Debug)]
+pub struct Endpoint {
+    pub url: TargetUrl,
+    pub headers: Headers,
+    pub secret: Secret,
+    /// The secret before the last rotation, and when it stops signing.
+    pub previous_secret: Option<(Secret, Timestamp)>,
+}
+
+impl Endpoint {
+    /// The secrets that sign at `now`, newest first.
+    pub fn secrets(&self, now: Timestamp) -> impl Iterator<Item = &Secret> {
+        let previous = self.previous_secret.iter().filter(move |(_, until)| now < *until);
+        [&self.secret].into_iter().chain(previous.map(|(secret, _)| secret))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Settings {
+    pub description: String,
+    pub method: Method,
+    pub timeout: Duration,
+    pub retry_policy: Option<RetryPolicy>,
+    pub breaker: BreakerPolicy,
+    pub max_concurrency: u32,
+    /// 0 means no limit.
+    pub max_per_second: f64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            description: String::new(),
+            method: Method::Post,
+            timeout: MINUTE / 2,
+            retry_policy: None,
+            breaker: BreakerPolicy::default(),
+            max_concurrency: 64,
+            max_per_second: 0.0,
+        }
+    }
+}
+
+impl Settings {
+    pub fn checked(mut self) -> Result<Self, Invalid> {
+        self.description = check::description(self.description)?;
+        check::duration(self.timeout, check::MIN_DURATION..=MINUTE * 5).at("timeout")?;
+        self.breaker.checked().at("circuit_breaker")?;
+        check::number(self.max_concurrency, 1..=1024).at("max_concurrency")?;
+        if self.max_per_second != 0.0 {
+            check::number(self.max_per_second, 0.001..=1e6).at("max_per_second")?;
+        }
+        Ok(self)
+    }
+}

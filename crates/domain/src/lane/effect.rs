@@ -1,0 +1,90 @@
+//! What a lane asks the outside world to do.
+
+use std::sync::Arc;
+
+use crate::{
+    breaker::BreakerState,
+    delivery::{Job, Report, Verdict},
+    destination::Endpoint,
+    health::SuccessRate,
+    id::DeliveryId,
+    name::{RouteKey, StreamKey},
+    stream::{Route, Stream},
+    time::Timestamp,
+};
+
+/// Each effect is answered by one call on the lane, named here.
+#[derive(Debug)]
+pub enum Effect {
+    /// Answered by `sent`.
+    Send(Dispatch),
+    /// Answered by `recorded`.
+    Record(Box<Report>, Option<Rating>),
+    /// Answered by `loaded`.
+    Load(Window),
+    /// Finish some of a closed route's deliveries, apart from those in `skip`. Answered by `loaded`.
+    Drain { route: RouteKey, skip: Vec<DeliveryId>, verdict: Verdict },
+    /// Answered by `counted`.
+    Count(RouteKey),
+    /// Answered by `noted`, once the change is stored and the lane has seen its result.
+    Note(RouteKey, Note),
+}
+
+/// One request to make.
+#[derive(Debug)]
+pub struct Dispatch {
+    pub endpoint: Arc<Endpoint>,
+    pub stream: Arc<Stream>,
+    pub route: Arc<Route>,
+    /// `None` for a test webhook.
+    pub job: Option<Job>,
+    pub backlog: u64,
+    pub(super) breaker_probe: bool,
+    pub(super) stream_probe: bool,
+}
+
+/// A route's new success rate, and the round of its stream that it belongs to.
+#[derive(Clone, Copy, Debug)]
+pub struct Rating {
+    pub round: i64,
+    pub rate: SuccessRate,
+}
+
+/// The oldest due deliveries of a route, apart from those in `skip`.
+#[derive(Debug)]
+pub struct Window {
+    pub route: RouteKey,
+    pub skip: Vec<DeliveryId>,
+    pub max_jobs: usize,
+    /// At least one job is loaded, whatever its size.
+    pub max_bytes: usize,
+}
+
+#[derive(Debug, Default)]
+pub struct Loaded {
+    pub jobs: Vec<Job>,
+    /// When the first of the remaining deliveries is due.
+    pub next_due: Option<Timestamp>,
+}
+
+/// A change of stored state.
+#[derive(Clone, Copy, Debug)]
+pub enum Note {
+    Breaker(BreakerState),
+    /// The destination answered 410.
+    Gone,
+    /// The stream's health may have changed.
+    Review(StreamKey),
+    /// A probe of this round succeeded.
+    Recover(StreamKey, i64),
+}
+
+/// How short the node is of sockets or memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pressure {
+    Low,
+    /// Only lanes that get answers may run wide.
+    Crowded,
+    /// Nothing new starts.
+    Full,
+}

@@ -1,0 +1,298 @@
+//! One route's share of a lane: a window in memory over its backlog in the database.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use rustc_hash::FxHashSet;
+
+use super::{Effect, Loaded, Note, Window};
+use crate::{
+    delivery::{Job, Verdict},
+    health::{HealthPolicy, StreamState, SuccessRate},
+    id::DeliveryId,
+    outcome::{Cause, Failure},
+    stream::{Route, Stream},
+    time::Timestamp,
+};
+
+/// The most payload that waits in memory for one route.
+const WINDOW_BYTES: usize = 4 << 20;
+
+/// What a route's stream and destination allow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Gate {
+    Open,
+    Held,
+    Probing,
+    /// Nothing will be sent again.
+    Closed(Cause),
+}
+
+#[derive(Debug)]
+pub(super) struct Feed {
+    pub stream: Arc<Stream>,
+    pub route: Arc<Route>,
+    pub gate: Gate,
+    ready: VecDeque<Job>,
+    ready_bytes: usize,
+    /// Deliveries that are ready, in flight or being recorded. A load must not bring them again.
+    held: FxHashSet<DeliveryId>,
+    /// When the first delivery that is only in the database is due.
+    stored_due: Option<Timestamp>,
+    /// During a load: the deliveries handed over since it began, which it may have read too.
+    loading: Option<FxHashSet<DeliveryId>>,
+    /// An estimate of the unfinished deliveries, which counts correct.
+    pub backlog: u64,
+    count_is_stale: bool,
+    /// `None` during a count.
+    next_count: Option<Timestamp>,
+    pub rate: SuccessRate,
+    /// The delivery whose failure took the rate too low. Sending stops until the stream is judged.
+    pub tripped_by: Option<DeliveryId>,
+    reviews: u32,
+    /// `None` while a probe is in flight.
+    pub next_probe: Option<Timestamp>,
+    /// Its entries in the lane's two agendas.
+    pub listed: [Option<Timestamp>; 2],
+}
+
+impl Feed {
+    pub fn new(stream: Arc<Stream>, route: Arc<Route>, destination_deleted: bool) -> Self {
+        Self {
+            gate: gate(&stream, &route, destination_deleted),
+            next_probe: Some(stream.health.first_probe_time(stream.settings.health_policy)),
+            stream,
+            route,
+            ready: VecDeque::new(),
+            ready_bytes: 0,
+            held: FxHashSet::default(),
+            stored_due: None,
+            loading: None,
+            backlog: 0,
+            count_is_stale: false,
+            next_count: Some(Timestamp::EPOCH),
+            rate: SuccessRate::FULL,
+            tripped_by: None,
+            reviews: 0,
+            listed: [None; 2],
+        }
+    }
+
+    pub fn policy(&self) -> HealthPolicy {
+        self.stream.settings.health_policy
+    }
+
+    pub fn configure(&mut self, stream: Arc<Stream>, route: Arc<Route>, destination_deleted: bool) {
+        let policy = stream.settings.health_policy;
+        if stream.health.round != self.stream.health.round {
+            self.rate = SuccessRate::FULL;
+        }
+        if let Some(next) = &mut self.next_probe {
+            if stream.health != self.stream.health {
+                *next = stream.health.first_probe_time(policy);
+            } else if policy.probe_interval != self.stream.settings.health_policy.probe_interval {
+                *next = *next - self.stream.settings.health_policy.probe_interval
+                    + policy.probe_interval;
+            }
+        }
+        self.gate = gate(&stream, &route, destination_deleted);
+        (self.stream, self.route) = (stream, route);
+        if self.gate != Gate::Open {
+            self.evict();
+        }
+        self.set_backlog(self.backlog);
+    }
+
+    pub fn ready_len(&self) -> usize {
+        self.ready.len()
+    }
+
+    pub fn ready_bytes(&self) -> usize {
+        self.ready_bytes
+    }
+
+    /// Notes that the database holds a delivery due then.
+    pub fn store(&mut self, due: Timestamp) {
+        self.stored_due = Some(self.stored_due.map_or(due, |known| known.min(due)));
+    }
+
+    /// Notes that the database holds deliveries that this feed has not counted.
+    pub fn wake(&mut self, due: Timestamp) {
+        self.store(due);
+        self.count_is_stale = true;
+    }
+
+    /// Gives the ready jobs back to the database, which never stopped holding them.
+    pub fn evict(&mut self) {
+        for job in std::mem::take(&mut self.ready) {
+            self.held.remove(&job.ticket.id);
+            self.store(job.due_at);
+        }
+        self.ready_bytes = 0;
+    }
+
+    fn hold(&mut self, job: Job) {
+        if self.held.insert(job.ticket.id) {
+            self.ready_bytes += job.content.weight();
+            let place = self.ready.iter().rposition(|other| other.due_at <= job.due_at);
+            self.ready.insert(place.map_or(0, |place| place + 1), job);
+        }
+    }
+
+    /// Takes a delivery that was just committed, if there is room and nothing older is waiting.
+    pub fn offer(&mut self, job: Job, room: usize, now: Timestamp) {
+        self.set_backlog(self.backlog + 1);
+        if job.due_at == Timestamp::NEVER {
+            return;
+        }
+        let unseen = self.backlog.saturating_sub(self.held.len() as u64);
+        let behind = self.stored_due.is_some_and(|due| due <= now)
+            || self.loading.is_some() && unseen > room as u64;
+        if self.gate != Gate::Open || room == 0 || behind || self.ready_bytes >= WINDOW_BYTES {
+            return self.store(job.due_at);
+        }
+        if let Some(handed_over) = &mut self.loading {
+            handed_over.insert(job.ticket.id);
+        }
+        self.hold(job);
+    }
+
+    pub fn take(&mut self) -> Option<Job> {
+        let job = self.ready.pop_front()?;
+        self.ready_bytes -= job.content.weight();
+        Some(job)
+    }
+
+    pub fn release(&mut self, id: DeliveryId) {
+        self.held.remove(&id);
+    }
+
+    pub fn can_load(&self, now: Timestamp) -> bool {
+        self.loading.is_none()
+            && self.stored_due.is_some_and(|due| due <= now)
+            && self.ready_bytes <= WINDOW_BYTES / 2
+    }
+
+    fn begin_load(&mut self) -> Vec<DeliveryId> {
+        self.stored_due = None;
+        self.loading = Some(FxHashSet::default());
+        self.held.iter().copied().collect()
+    }
+
+    pub fn load(&mut self, max_jobs: usize) -> Effect {
+        let (route, max_bytes) = (self.route.key, WINDOW_BYTES - self.ready_bytes);
+        Effect::Load(Window { route, skip: self.begin_load(), max_jobs, max_bytes })
+    }
+
+    pub fn loaded(&mut self, loaded: Loaded, keep: bool) {
+        let handed_over = self.loading.take().unwrap_or_default();
+        for job in loaded.jobs.into_iter().filter(|job| !handed_over.contains(&job.ticket.id)) {
+            if keep && matches!(self.gate, Gate::Open | Gate::Probing) {
+                self.hold(job);
+            } else {
+                self.store(job.due_at);
+            }
+        }
+        if let Some(due) = loaded.next_due {
+            self.store(due);
+        }
+    }
+
+    pub fn set_backlog(&mut self, backlog: u64) {
+        self.backlog = backlog;
+        self.count_is_stale |= self.next_count.is_none() || self.backlog_matters();
+    }
+
+    pub fn backlog_matters(&self) -> bool {
+        self.route.position.is_some()
+            && self.stream.health.backlog_matters(self.policy(), self.backlog)
+    }
+
+    /// Whether its rate is low enough to put the stream into `ERROR`.
+    pub fn wants_review(&self) -> bool {
+        self.gate == Gate::Open && self.route.position.is_some() && self.policy().too_low(self.rate)
+    }
+
+    pub fn review(&mut self) -> Effect {
+        self.reviews += 1;
+        Effect::Note(self.route.key, Note::Review(self.stream.key))
+    }
+
+    pub fn reviewed(&mut self) {
+        self.reviews -= 1;
+        if self.reviews == 0 {
+            self.tripped_by.take_if(|id| !self.held.contains(id));
+        }
+    }
+
+    /// Counting costs time in proportion to the backlog, so a long one is counted less often.
+    pub fn counted(&mut self, backlog: u64, now: Timestamp) {
+        self.backlog = backlog;
+        let pause =
+            Duration::from_micros(backlog.saturating_mul(20)).max(Duration::from_millis(100));
+        self.next_count = Some(now + pause);
+    }
+
+    /// When it next has something to send.
+    pub fn send_time(&self) -> Option<Timestamp> {
+        let stored =
+            self.stored_due.filter(|due| self.loading.is_none() && *due != Timestamp::NEVER);
+        match self.gate {
+            Gate::Open if self.tripped_by.is_some() => None,
+            Gate::Open => self.ready.front().map(|job| job.due_at).or(stored),
+            Gate::Probing => self.next_probe.filter(|_| self.loading.is_none()),
+            Gate::Held | Gate::Closed(_) => None,
+        }
+    }
+
+    /// When it next has work that needs no request.
+    pub fn chore_time(&self) -> Option<Timestamp> {
+        match self.gate {
+            Gate::Closed(_) => {
+                self.stored_due.filter(|_| self.loading.is_none()).map(|_| Timestamp::EPOCH)
+            }
+            _ => self.next_count.filter(|_| self.count_is_stale),
+        }
+    }
+
+    pub fn chore(&mut self) -> Effect {
+        let route = self.route.key;
+        let verdict = match self.gate {
+            Gate::Closed(cause @ Cause::StreamTerminated) => {
+                Verdict::Dead(Failure::new(cause, "the stream was terminated"))
+            }
+            Gate::Closed(cause) if self.stream.deleted => {
+                Verdict::Cancelled(Failure::new(cause, "the stream was deleted"))
+            }
+            Gate::Closed(cause) => {
+                Verdict::Cancelled(Failure::new(cause, "the destination was deleted"))
+            }
+            _ => {
+                (self.count_is_stale, self.next_count) = (false, None);
+                return Effect::Count(route);
+            }
+        };
+        Effect::Drain { route, skip: self.begin_load(), verdict }
+    }
+
+    /// Whether a new feed would behave the same, so that this one can go.
+    pub fn is_idle(&self) -> bool {
+        self.held.is_empty()
+            && self.stored_due.is_none()
+            && self.loading.is_none()
+            && self.listed == [None; 2]
+            && self.next_count.is_some()
+            && self.next_probe.is_some()
+            && self.reviews == 0
+            && (self.rate == SuccessRate::FULL || matches!(self.gate, Gate::Closed(_)))
+    }
+}
+
+fn gate(stream: &Stream, route: &Route, destination_deleted: bool) -> Gate {
+    match stream.health.state {
+        _ if stream.deleted || destination_deleted => Gate::Closed(Cause::Deleted),
+        StreamState::Terminated => Gate::Closed(Cause::StreamTerminated),
+        StreamState::Active => Gate::Open,
+        StreamState::Error if route.position.is_some() => Gate::Probing,
+        StreamState::Error | StreamState::Paused => Gate::Held,
+    }
+}

@@ -1,0 +1,76 @@
+//! The feeds of a lane, indexed by when each next needs attention.
+
+use std::collections::BTreeSet;
+
+use rustc_hash::FxHashMap;
+
+use super::feed::Feed;
+use crate::{name::RouteKey, time::Timestamp};
+
+#[derive(Clone, Copy)]
+pub(super) enum Agenda {
+    Sends,
+    Chores,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Feeds {
+    feeds: FxHashMap<RouteKey, Box<Feed>>,
+    agendas: [BTreeSet<(Timestamp, RouteKey)>; 2],
+    /// Jobs waiting in memory, over all feeds.
+    pub ready: usize,
+    pub ready_bytes: usize,
+}
+
+impl Feeds {
+    pub fn contains(&self, route: RouteKey) -> bool {
+        self.feeds.contains_key(&route)
+    }
+
+    pub fn insert(&mut self, feed: Feed) {
+        self.feeds.insert(feed.route.key, Box::new(feed));
+    }
+
+    pub fn routes(&self) -> Vec<RouteKey> {
+        self.feeds.keys().copied().collect()
+    }
+
+    pub fn backlog(&self) -> u64 {
+        self.feeds.values().map(|feed| feed.backlog).sum()
+    }
+
+    pub fn first(&self, agenda: Agenda) -> Option<(Timestamp, RouteKey)> {
+        self.agendas[agenda as usize].first().copied()
+    }
+
+    /// The only way to change a feed: it keeps the agendas and totals true, and drops an idle feed.
+    pub fn edit<T>(&mut self, route: RouteKey, change: impl FnOnce(&mut Feed) -> T) -> Option<T> {
+        let feed = self.feeds.get_mut(&route)?;
+        self.ready -= feed.ready_len();
+        self.ready_bytes -= feed.ready_bytes();
+        let result = change(feed);
+        self.ready += feed.ready_len();
+        self.ready_bytes += feed.ready_bytes();
+
+        let times = [feed.send_time(), feed.chore_time()];
+        for ((agenda, old), new) in self.agendas.iter_mut().zip(feed.listed).zip(times) {
+            if old != new {
+                if let Some(time) = old {
+                    agenda.remove(&(time, route));
+                }
+                agenda.extend(new.map(|time| (time, route)));
+            }
+        }
+        feed.listed = times;
+        if feed.is_idle() {
+            self.feeds.remove(&route);
+        }
+        Some(result)
+    }
+
+    pub fn edit_all(&mut self, mut change: impl FnMut(&mut Feed)) {
+        for route in self.routes() {
+            self.edit(route, &mut change);
+        }
+    }
+}

@@ -1,0 +1,306 @@
+//! A lane decides what one destination is sent, and when.
+//!
+//! It is a state machine: calls tell it what happened, and it answers with [`Effect`]s. A destination
+//! has one lane in the whole cluster, so its breaker, concurrency cap and rate limit are exact, and
+//! no delivery needs a claim in the database.
+
+mod effect;
+mod feed;
+mod feeds;
+mod judge;
+#[cfg(test)]
+mod simulation;
+mod throttle;
+
+use std::sync::Arc;
+
+pub use effect::{Dispatch, Effect, Loaded, Note, Pressure, Rating, Window};
+use feed::{Feed, Gate};
+use feeds::{Agenda, Feeds};
+use throttle::Throttle;
+
+use crate::{
+    breaker::Breaker,
+    delivery::{Job, Ticket, Verdict},
+    destination::Destination,
+    health::SuccessRate,
+    name::RouteKey,
+    stream::{Route, Stream},
+    time::Timestamp,
+};
+
+/// Loads that one lane may have under way, however many streams feed it.
+const MAX_LOADS: usize = 2;
+
+#[derive(Debug)]
+pub struct Lane {
+    destination: Arc<Destination>,
+    breaker: Breaker,
+    breaker_probe_in_flight: bool,
+    /// It answered 410, and that is not stored yet.
+    gone: bool,
+    throttle: Throttle,
+    feeds: Feeds,
+    /// The loads under way, and whether each result is still good.
+    loads: Vec<(RouteKey, bool)>,
+    effects: Vec<Effect>,
+    /// Effects that were handed out and are not answered yet.
+    unanswered: usize,
+}
+
+/// A route with its stream, as they are now.
+pub struct Link {
+    pub stream: Arc<Stream>,
+    pub route: Arc<Route>,
+}
+
+impl Lane {
+    pub fn new(destination: Arc<Destination>) -> Self {
+        Self {
+            breaker: Breaker::new(destination.breaker),
+            destination,
+            breaker_probe_in_flight: false,
+            gone: false,
+            throttle: Throttle::new(),
+            feeds: Feeds::default(),
+            loads: Vec::new(),
+            effects: Vec::new(),
+            unanswered: 0,
+        }
+    }
+
+    pub fn destination(&self) -> &Arc<Destination> {
+        &self.destination
+    }
+
+    /// Whether it waits for no answer, so that another node can take over without a repeat.
+    pub fn is_quiet(&self) -> bool {
+        self.unanswered == 0 && self.effects.is_empty()
+    }
+
+    /// Whether something is due that has not been started.
+    pub fn has_work(&self, now: Timestamp) -> bool {
+        self.feeds.first(Agenda::Sends).is_some_and(|(due, _)| due <= now)
+    }
+
+    pub fn ready_bytes(&self) -> usize {
+        self.feeds.ready_bytes
+    }
+
+    /// About how many deliveries are unfinished.
+    pub fn backlog(&self) -> u64 {
+        self.feeds.backlog()
+    }
+
+    pub fn configure(&mut self, destination: Arc<Destination>) {
+        if destination.breaker.resets != self.breaker.state().resets {
+            self.breaker = Breaker::new(destination.breaker);
+        }
+        self.destination = destination;
+        if self.destination.endpoint.is_none() {
+            self.feeds
+                .edit_all(|feed| feed.configure(feed.stream.clone(), feed.route.clone(), true));
+        } else if self.is_stopped() {
+            self.feeds.edit_all(Feed::evict);
+        }
+    }
+
+    pub fn configure_route(&mut self, link: Link) {
+        let deleted = self.destination.endpoint.is_none();
+        let (stream, route) = (link.stream.clone(), link.route.clone());
+        let review = self.edit(link, |feed| {
+            feed.configure(stream, route, deleted);
+            feed.wants_review().then(|| feed.review())
+        });
+        self.effects.extend(review.flatten());
+    }
+
+    /// Takes up the success rate that the last owner stored.
+    pub fn restore(&mut self, link: Link, rate: SuccessRate) {
+        let review = self.edit(link, |feed| {
+            feed.rate = rate;
+            feed.wants_review().then(|| feed.review())
+        });
+        self.effects.extend(review.flatten());
+    }
+
+    /// A delivery was committed by this node.
+    pub fn offer(&mut self, link: Link, job: Job, pressure: Pressure, now: Timestamp) {
+        let room = self.appetite(pressure, now).saturating_sub(self.feeds.ready);
+        let room = if self.is_stopped() { 0 } else { room };
+        self.edit(link, |feed| feed.offer(job, room, now));
+    }
+
+    /// The database holds deliveries of this route, the first of them due at `due`.
+    pub fn wake(&mut self, link: Link, due: Timestamp) {
+        self.edit(link, |feed| feed.wake(due));
+    }
+
+    /// Deliveries of this route were cancelled in the database.
+    pub fn forget(&mut self, route: RouteKey, now: Timestamp) {
+        self.feeds.edit(route, |feed| {
+            feed.evict();
+            feed.wake(now);
+        });
+        self.loads.iter_mut().filter(|load| load.0 == route).for_each(|load| load.1 = false);
+    }
+
+    pub fn loaded(&mut self, route: RouteKey, loaded: Loaded, pressure: Pressure) {
+        self.unanswered -= 1;
+        let good = self.loads.contains(&(route, true));
+        self.loads.retain(|load| load.0 != route);
+        self.feeds.edit(route, |feed| feed.loaded(loaded, good && pressure != Pressure::Full));
+    }
+
+    pub fn counted(&mut self, route: RouteKey, backlog: u64, now: Timestamp) {
+        self.unanswered -= 1;
+        let review = self.feeds.edit(route, |feed| {
+            feed.counted(backlog, now);
+            feed.backlog_matters().then(|| feed.review())
+        });
+        self.effects.extend(review.flatten());
+    }
+
+    /// `verdict` is `None` when the stored delivery had changed, so that the report did not apply.
+    pub fn recorded(&mut self, ticket: Ticket, verdict: Option<&Verdict>, now: Timestamp) {
+        self.unanswered -= 1;
+        self.throttle.unrecorded -= 1;
+        let review = self.feeds.edit(ticket.route, |feed| {
+            feed.release(ticket.id);
+            match verdict {
+                Some(Verdict::Retry(due)) => feed.store(*due),
+                Some(_) => feed.set_backlog(feed.backlog.saturating_sub(1)),
+                None => feed.wake(now),
+            }
+            (feed.tripped_by == Some(ticket.id)).then(|| feed.review())
+        });
+        self.effects.extend(review.flatten());
+    }
+
+    pub fn noted(&mut self, route: RouteKey, note: Note) {
+        self.unanswered -= 1;
+        match note {
+            Note::Gone => self.gone = false,
+            Note::Review(_) => drop(self.feeds.edit(route, Feed::reviewed)),
+            Note::Breaker(_) | Note::Recover(..) => {}
+        }
+    }
+
+    /// Hands out the effects of what has happened, and starts nothing new.
+    pub fn flush(&mut self, out: &mut Vec<Effect>) {
+        self.unanswered += self.effects.len();
+        out.extend(std::mem::take(&mut self.effects));
+    }
+
+    /// Starts all that can start, and returns when time alone will next let something start.
+    pub fn poll(
+        &mut self,
+        pressure: Pressure,
+        now: Timestamp,
+        out: &mut Vec<Effect>,
+    ) -> Option<Timestamp> {
+        while let Some((time, route)) = self.feeds.first(Agenda::Chores)
+            && time <= now
+        {
+            self.effects.extend(self.feeds.edit(route, Feed::chore));
+        }
+        let send_time = self.start_requests(pressure, now);
+        self.flush(out);
+        send_time.into_iter().chain(self.feeds.first(Agenda::Chores).map(|(time, _)| time)).min()
+    }
+
+    fn start_requests(&mut self, pressure: Pressure, now: Timestamp) -> Option<Timestamp> {
+        let destination = self.destination.clone();
+        let endpoint = destination
+            .endpoint
+            .as_ref()
+            .filter(|_| !self.gone && destination.disabled.is_none())?;
+        let settings = &destination.settings;
+        loop {
+            let (due, route) = self.feeds.first(Agenda::Sends)?;
+            let probe_time = self.breaker.state().probe_time(settings.breaker);
+            let breaker_probe = probe_time.is_some();
+            if self.throttle.free(settings, pressure, now) == 0
+                || breaker_probe && self.breaker_probe_in_flight
+            {
+                return None;
+            }
+            let time = due.max(self.throttle.turn(settings, now)).max(probe_time.unwrap_or(due));
+            if time > now {
+                return Some(time);
+            }
+
+            let appetite = if breaker_probe { 1 } else { self.appetite(pressure, now).max(1) };
+            let room = appetite.saturating_sub(self.feeds.ready);
+            let (may_load, effects, loads) =
+                (self.loads.len() < MAX_LOADS, &mut self.effects, &mut self.loads);
+            let step = self.feeds.edit(route, |feed| {
+                let stream_probe = feed.gate == Gate::Probing;
+                let starved = feed.ready_len() == 0 && feed.can_load(now);
+                let running_low = !stream_probe && room > appetite / 2 && feed.can_load(now);
+                if may_load && (starved || running_low) {
+                    effects.push(feed.load(if stream_probe {
+                        1
+                    } else {
+                        room.max(appetite.min(4))
+                    }));
+                    loads.push((route, true));
+                    return Step::Loading;
+                }
+                if starved {
+                    return Step::Blocked;
+                }
+                if stream_probe {
+                    feed.next_probe = None;
+                }
+                let job = feed.take();
+                effects.push(Effect::Send(Dispatch {
+                    endpoint: endpoint.clone(),
+                    stream: feed.stream.clone(),
+                    route: feed.route.clone(),
+                    backlog: feed.backlog.saturating_sub(job.is_some().into()),
+                    job,
+                    breaker_probe,
+                    stream_probe,
+                }));
+                Step::Started
+            })?;
+            match step {
+                Step::Blocked => return None,
+                Step::Loading => {}
+                Step::Started => {
+                    self.throttle.start(settings, now);
+                    self.breaker_probe_in_flight |= breaker_probe;
+                }
+            }
+        }
+    }
+
+    fn appetite(&self, pressure: Pressure, now: Timestamp) -> usize {
+        self.throttle.appetite(&self.destination.settings, pressure, now)
+    }
+
+    fn is_stopped(&self) -> bool {
+        self.gone
+            || self.destination.disabled.is_some()
+            || self.breaker.state().probe_time(self.destination.settings.breaker).is_some()
+    }
+
+    fn edit<T>(&mut self, link: Link, change: impl FnOnce(&mut Feed) -> T) -> Option<T> {
+        let route = link.route.key;
+        if !self.feeds.contains(route) {
+            self.feeds.insert(Feed::new(
+                link.stream,
+                link.route,
+                self.destination.endpoint.is_none(),
+            ));
+        }
+        self.feeds.edit(route, change)
+    }
+}
+
+enum Step {
+    Started,
+    Loading,
+    Blocked,
+}

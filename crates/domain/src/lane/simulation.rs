@@ -1,0 +1,412 @@
+//! Drives a lane with random outcomes, edits, crashes and clock jumps, over a model of the database.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use super::*;
+use crate::{
+    breaker::{BreakerPolicy, BreakerState},
+    delivery::{Origin, Report},
+    destination::{self, Endpoint},
+    health::{Health, HealthPolicy, StreamState},
+    id::{DeliveryId, EventId, Serial},
+    name::*,
+    outcome::{Cause, Failure, Outcome},
+    retry::{Backoff, RetryPolicy},
+    signing::Secret,
+    stream::{self, Connection},
+    target::TargetUrl,
+    time::DAY,
+};
+
+const MAX_RETRIES: u32 = 3;
+const STREAMS: usize = 3;
+
+/// An effect under way. A load has read the database already, so its answer can be stale.
+enum Pending {
+    Send(Dispatch),
+    Loaded(RouteKey, Loaded),
+    Counted(RouteKey, u64),
+}
+
+struct World {
+    rng: fastrand::Rng,
+    now: Timestamp,
+    lane: Lane,
+    destination: Destination,
+    streams: Vec<Stream>,
+    ratings: BTreeMap<RouteKey, Rating>,
+    queue: BTreeMap<DeliveryId, Job>,
+    finished: usize,
+    published: i64,
+    /// Recorded failures that spend a retry.
+    failures: BTreeMap<DeliveryId, u32>,
+    pending: Vec<Pending>,
+    reports: Vec<(Box<Report>, Option<Rating>)>,
+    notes: Vec<(RouteKey, Note)>,
+    failure_share: f64,
+    wake_time: Option<Timestamp>,
+}
+
+impl World {
+    fn new(seed: u64) -> Self {
+        let now = Timestamp::from_millis(1_800_000_000_000);
+        let endpoint = Endpoint {
+            url: TargetUrl::parse("http://127.0.0.1/").unwrap(),
+            headers: Default::default(),
+            secret: Secret::parse("secret").unwrap(),
+            previous_secret: None,
+        };
+        let retry_policy =
+            RetryPolicy::of(Backoff::Doubling).with(Some(MAX_RETRIES), vec![], 0.5).ok();
+        let destination = Destination {
+            key: DestinationKey(1),
+            project: ProjectKey(1),
+            id: DestinationId::generate(),
+            endpoint: Some(Arc::new(endpoint)),
+            settings: destination::Settings { retry_policy, ..Default::default() },
+            disabled: None,
+            breaker: BreakerState::default(),
+            created_at: now,
+            updated_at: now,
+        };
+        let stream = |index: i64| Stream {
+            key: StreamKey(index),
+            project: ProjectKey(1),
+            id: StreamId::generate(),
+            settings: stream::Settings {
+                health_policy: HealthPolicy {
+                    min_success_rate: 92,
+                    max_pending: 30,
+                    ..Default::default()
+                },
+                ..Default::default()
+            },
+            health: Health::new(now),
+            connections: vec![Arc::new(Route {
+                key: RouteKey(index),
+                project: ProjectKey(1),
+                stream: StreamKey(index),
+                connection: Connection {
+                    destination: destination.key,
+                    filter: None,
+                    transform: None,
+                },
+                position: Some(0),
+            })],
+            deleted: false,
+            created_at: now,
+            updated_at: now,
+        };
+        Self {
+            rng: fastrand::Rng::with_seed(seed),
+            now,
+            lane: Lane::new(Arc::new(destination.clone())),
+            streams: (0..STREAMS as i64).map(stream).collect(),
+            destination,
+            ratings: BTreeMap::new(),
+            queue: BTreeMap::new(),
+            finished: 0,
+            published: 0,
+            failures: BTreeMap::new(),
+            pending: vec![],
+            reports: vec![],
+            notes: vec![],
+            failure_share: 0.3,
+            wake_time: None,
+        }
+    }
+
+    fn link(&self, index: usize) -> Link {
+        Link {
+            stream: Arc::new(self.streams[index].clone()),
+            route: self.streams[index].connections[0].clone(),
+        }
+    }
+
+    fn rows(&self, route: RouteKey, skip: &[DeliveryId]) -> Vec<Job> {
+        let of_route = self
+            .queue
+            .values()
+            .filter(|job| job.ticket.route == route && !skip.contains(&job.ticket.id));
+        let mut rows: Vec<_> = of_route.cloned().collect();
+        rows.sort_by_key(|job| job.due_at);
+        rows
+    }
+
+    fn change_health(
+        &mut self,
+        index: usize,
+        rule: impl FnOnce(&Health, HealthPolicy) -> Option<Health>,
+    ) {
+        let stream = &mut self.streams[index];
+        if let Some(health) = rule(&stream.health, stream.settings.health_policy) {
+            assert_ne!(stream.health.state, StreamState::Terminated);
+            stream.health = health;
+            self.lane.configure_route(self.link(index));
+        }
+    }
+
+    fn change_destination(&mut self, change: impl FnOnce(&mut Destination)) {
+        change(&mut self.destination);
+        self.lane.configure(Arc::new(self.destination.clone()));
+    }
+
+    fn publish(&mut self, index: usize) {
+        self.published += 1;
+        let (serial, route) = (Serial(self.published), RouteKey(index as i64));
+        let ticket = Ticket {
+            id: DeliveryId(serial),
+            project: ProjectKey(1),
+            route,
+            event: EventId::new(serial),
+            origin: Origin::Event,
+        };
+        let job = Job { ticket, attempts: 0, due_at: self.now, content: Arc::default() };
+        self.queue.insert(ticket.id, job.clone());
+        if self.rng.bool() {
+            self.lane.offer(self.link(index), job, Pressure::Low, self.now);
+        } else {
+            self.lane.wake(self.link(index), self.now);
+        }
+    }
+
+    fn crash(&mut self) {
+        (self.pending, self.reports, self.notes) = (vec![], vec![], vec![]);
+        self.lane = Lane::new(Arc::new(self.destination.clone()));
+        for index in 0..STREAMS {
+            let route = RouteKey(index as i64);
+            self.lane.restore(self.link(index), self.rate(route));
+            if let Some(first) = self.rows(route, &[]).first() {
+                self.lane.wake(self.link(index), first.due_at);
+            }
+        }
+    }
+
+    fn rate(&self, route: RouteKey) -> SuccessRate {
+        let round = self.streams[route.0 as usize].health.round;
+        self.ratings
+            .get(&route)
+            .filter(|rating| rating.round == round)
+            .map_or(SuccessRate::FULL, |rating| rating.rate)
+    }
+
+    fn poll(&mut self, pressure: Pressure) {
+        let mut effects = vec![];
+        self.wake_time = self.lane.poll(pressure, self.now, &mut effects);
+        assert!(self.wake_time.is_none_or(|time| time > self.now), "the lane would spin");
+        for effect in effects {
+            match effect {
+                Effect::Send(dispatch) => {
+                    self.check(&dispatch);
+                    self.pending.push(Pending::Send(dispatch));
+                }
+                Effect::Record(report, rating) => self.reports.push((report, rating)),
+                Effect::Note(route, note) => self.notes.push((route, note)),
+                Effect::Count(route) => {
+                    self.pending.push(Pending::Counted(route, self.rows(route, &[]).len() as u64))
+                }
+                Effect::Load(window) => {
+                    let mut jobs = self.rows(window.route, &window.skip);
+                    let rest = jobs.split_off(
+                        jobs.partition_point(|job| job.due_at <= self.now).min(window.max_jobs),
+                    );
+                    let next_due = rest.first().map(|job| job.due_at);
+                    self.pending.push(Pending::Loaded(window.route, Loaded { jobs, next_due }));
+                }
+                Effect::Drain { route, skip, .. } => {
+                    assert_eq!(
+                        self.streams[route.0 as usize].health.state,
+                        StreamState::Terminated
+                    );
+                    let rows = self.rows(route, &skip);
+                    rows.iter().take(5).for_each(|job| self.finish(job.ticket.id));
+                    let next_due = rows.get(5).map(|job| job.due_at);
+                    self.pending.push(Pending::Loaded(route, Loaded { jobs: vec![], next_due }));
+                }
+            }
+        }
+    }
+
+    fn check(&self, dispatch: &Dispatch) {
+        let state = self.streams[dispatch.route.key.0 as usize].health.state;
+        assert!(
+            state == StreamState::Active || state == StreamState::Error && dispatch.stream_probe
+        );
+        assert!(self.destination.disabled.is_none());
+        let flying = || {
+            self.pending
+                .iter()
+                .filter_map(|p| if let Pending::Send(d) = p { Some(d) } else { None })
+        };
+        assert!(flying().count() < self.destination.settings.max_concurrency as usize);
+        let Some(job) = &dispatch.job else { return assert!(dispatch.stream_probe) };
+        let (id, stored) = (job.ticket.id, &self.queue[&job.ticket.id]);
+        assert!(stored.attempts == job.attempts && stored.due_at <= self.now, "stale or early");
+        assert!(
+            flying().all(|other| other.job.as_ref().is_none_or(|other| other.ticket.id != id)),
+            "overlap"
+        );
+        assert!(self.reports.iter().all(|(report, _)| report.ticket.id != id), "repeat");
+        assert!(
+            self.failures.get(&id).is_none_or(|failures| *failures <= MAX_RETRIES),
+            "too many retries"
+        );
+    }
+
+    fn finish(&mut self, id: DeliveryId) {
+        self.queue.remove(&id).unwrap();
+        self.finished += 1;
+    }
+
+    fn answer(&mut self, pressure: Pressure) {
+        if self.pending.is_empty() {
+            return;
+        }
+        match self.pending.swap_remove(self.rng.usize(..self.pending.len())) {
+            Pending::Loaded(route, loaded) => self.lane.loaded(route, loaded, pressure),
+            Pending::Counted(route, count) => self.lane.counted(route, count, self.now),
+            Pending::Send(dispatch) => {
+                let failure = |cause, status| Outcome {
+                    failure: Some(Failure::new(cause, "")),
+                    status,
+                    ..Outcome::default()
+                };
+                let result = match self.rng.u32(..100) {
+                    _ if self.rng.f64() >= self.failure_share => Ok(Outcome::default()),
+                    0 => Ok(failure(Cause::HttpStatus, Some(410))),
+                    1 if dispatch.job.is_some() => Err(Failure::new(Cause::Transform, "")),
+                    2..30 => Ok(failure(Cause::Timeout, None)),
+                    _ => Ok(failure(Cause::HttpStatus, Some(500))),
+                };
+                self.lane.sent(
+                    dispatch,
+                    result.map(|outcome| (self.now, outcome)),
+                    self.now,
+                    self.rng.f64(),
+                );
+            }
+        }
+    }
+
+    fn commit(&mut self) {
+        for (report, rating) in std::mem::take(&mut self.reports) {
+            let ticket = report.ticket;
+            self.ratings.extend(rating.map(|rating| (ticket.route, rating)));
+            if report.request.as_ref().is_some_and(|(_, o)| !o.succeeded() && o.status != Some(410))
+            {
+                *self.failures.entry(ticket.id).or_default() += 1;
+            }
+            if let Verdict::Retry(due) = report.verdict {
+                let job = self.queue.get_mut(&ticket.id).unwrap();
+                (job.attempts, job.due_at) = (report.attempts_after(), due);
+            } else {
+                self.finish(ticket.id);
+            }
+            self.lane.recorded(ticket, Some(&report.verdict), self.now);
+        }
+    }
+
+    fn write_notes(&mut self) {
+        for (route, note) in std::mem::take(&mut self.notes) {
+            let (index, now) = (route.0 as usize, self.now);
+            let (rate, backlog) = (self.rate(route), self.rows(route, &[]).len() as u64);
+            match note {
+                Note::Breaker(state) if state.resets != self.destination.breaker.resets => {}
+                Note::Breaker(state) => self.change_destination(|d| d.breaker = state),
+                Note::Gone => self.change_destination(|d| d.disabled = Some("410".into())),
+                Note::Review(_) => self.change_health(index, |health, policy| {
+                    health.review(policy, rate, backlog, now)
+                }),
+                Note::Recover(_, round) => {
+                    self.change_health(index, |health, _| health.recover(round, now))
+                }
+            }
+            self.lane.noted(route, note);
+        }
+    }
+
+    fn step(&mut self) {
+        let (index, now) = (self.rng.usize(..STREAMS), self.now);
+        let pressure = *self
+            .rng
+            .choice(&[Pressure::Low, Pressure::Low, Pressure::Crowded, Pressure::Full])
+            .unwrap();
+        match self.rng.u32(..1000) {
+            0..150 => (0..self.rng.u32(1..4)).for_each(|_| self.publish(index)),
+            150..700 => self.answer(pressure),
+            700..820 => self.commit(),
+            820..880 => self.write_notes(),
+            880..940 => {
+                self.now =
+                    now + Duration::from_millis(self.rng.u64(..1 << 17) >> self.rng.u32(..12))
+            }
+            940..944 => self.now = now - Duration::from_millis(self.rng.u64(..5000)),
+            944..945 => self.now = now + DAY,
+            945..950 => self.change_health(index, |health, _| health.pause(now)),
+            950..965 => self.change_health(index, |health, _| health.resume(now)),
+            965..970 => self.change_health(index, |health, policy| health.expire(policy, now)),
+            970..980 => self.change_destination(|d| d.disabled = None),
+            980..982 => self.change_destination(|d| d.disabled = Some("by hand".into())),
+            982..986 => self.change_destination(|d| {
+                d.breaker = BreakerState { opened_at: None, resets: d.breaker.resets + 1 }
+            }),
+            986..992 => {
+                let (cap, limited, disabled) =
+                    (self.rng.u32(1..10), self.rng.bool(), self.rng.bool());
+                self.change_destination(|d| {
+                    d.settings.max_concurrency = cap;
+                    d.settings.max_per_second = if limited { 50.0 } else { 0.0 };
+                    d.settings.breaker = BreakerPolicy { disabled, ..Default::default() };
+                });
+            }
+            992..997 => self.failure_share = *self.rng.choice(&[0.0, 0.2, 0.6, 1.0]).unwrap(),
+            _ => self.crash(),
+        }
+        self.poll(pressure);
+    }
+
+    /// Heals the endpoint and undoes what was done by hand. Time moves only to where the lane asks to
+    /// be woken, so a delivery without a way forward stays behind.
+    fn settle(&mut self) {
+        self.failure_share = 0.0;
+        for _ in 0..100_000 {
+            self.change_destination(|d| d.disabled = None);
+            for (index, now) in (0..STREAMS).map(|index| (index, self.now)).collect::<Vec<_>>() {
+                self.change_health(index, |health, _| {
+                    health.resume(now).filter(|_| health.state == StreamState::Paused)
+                });
+            }
+            self.poll(Pressure::Low);
+            if self.lane.is_quiet() {
+                let Some(time) = self.wake_time else { return };
+                self.now = time;
+            }
+            self.answer(Pressure::Low);
+            self.commit();
+            self.write_notes();
+        }
+        panic!("the lane never comes to rest");
+    }
+}
+
+#[test]
+fn every_delivery_has_a_way_forward_and_keeps_within_its_retries() {
+    let (mut exhausted, mut terminated) = (0, 0);
+    for seed in 0..100 {
+        let mut world = World::new(seed);
+        (0..1500).for_each(|_| world.step());
+        world.settle();
+        assert_eq!((world.queue.len(), world.finished as i64), (0, world.published), "seed {seed}");
+        assert!(
+            world.streams.iter().all(|stream| stream.health.state != StreamState::Error),
+            "seed {seed}"
+        );
+        exhausted += world.failures.values().filter(|failures| **failures > MAX_RETRIES).count();
+        terminated += world
+            .streams
+            .iter()
+            .filter(|stream| stream.health.state == StreamState::Terminated)
+            .count();
+    }
+    assert!(exhausted > 0 && terminated > 0, "the runs never reached the limits");
+}

@@ -1,0 +1,76 @@
+//! Bulk replays.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    coded::coded,
+    delivery::DeliveryState,
+    destination::Destination,
+    id::JobId,
+    name::{DestinationId, ProjectKey, StreamId, StreamKey},
+    outcome::Cause,
+    stream::Stream,
+    time::{TimeRange, Timestamp},
+};
+
+coded! {
+    JobState { Running = 1, Succeeded = 2, Cancelled = 3, Failed = 4 }
+}
+
+/// Narrows the history to a stream, a destination, or both. A name covers deleted namesakes too.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Scope {
+    pub stream: Option<StreamId>,
+    pub destination: Option<DestinationId>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct DeadLetterFilter {
+    pub scope: Scope,
+    pub cause: Option<Cause>,
+    pub time: TimeRange,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Source {
+    DeadLetters(DeadLetterFilter),
+    Deliveries { scope: Scope, state: Option<DeliveryState>, time: TimeRange },
+    Events { stream: StreamId, time: TimeRange },
+    Blocks { stream: StreamKey, chain_id: u64, from_block: u64, to_block: u64 },
+}
+
+#[derive(Clone, Debug)]
+pub struct ReplayJob {
+    pub id: JobId,
+    pub project: ProjectKey,
+    pub source: Source,
+    pub target: Option<StreamKey>,
+    pub state: JobState,
+    pub total: u64,
+    pub processed: u64,
+    pub replayed: u64,
+    pub error: String,
+    pub finished_at: Option<Timestamp>,
+}
+
+impl ReplayJob {
+    pub fn finish(&mut self, state: JobState, now: Timestamp) {
+        (self.state, self.finished_at) = (state, Some(now));
+    }
+}
+
+/// The backlog up to which a job fills a connection. It stays clear of the overflow rule, and short
+/// enough that live events behind it hardly wait.
+pub fn backlog_ceiling(stream: &Stream, destination: &Destination) -> u64 {
+    let settings = &destination.settings;
+    let mut ceiling = (u64::from(settings.max_concurrency) * 16).min(1000);
+    if settings.max_per_second > 0.0 {
+        ceiling = ceiling.min(settings.max_per_second.ceil() as u64);
+    }
+    match stream.settings.health_policy.max_pending {
+        0 => ceiling,
+        max_pending => ceiling.min(max_pending / 2),
+    }
+    .max(1)
+}
