@@ -1,0 +1,233 @@
+//! The configuration in memory: projects, keys, destinations, streams and routes.
+//!
+//! Deleted things stay, without their secrets, so that the history can name them.
+
+mod delta;
+mod named;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+pub(crate) use delta::Delta;
+use hookwright_domain::{
+    access::{ApiKey, Caller, KeyHash, Project},
+    destination::Destination,
+    health::StreamState,
+    lane::Link,
+    name::{
+        ApiKeyId, DestinationId, DestinationKey, ProjectId, ProjectKey, RouteKey, Shard, StreamId,
+        StreamKey,
+    },
+    replay::Scope,
+    stream::{Route, Stream},
+};
+use named::Named;
+use rustc_hash::FxHashMap;
+
+#[derive(Default)]
+pub struct Catalog {
+    revision: i64,
+    projects: Named<(), ProjectId, Project>,
+    api_keys: BTreeMap<ApiKeyId, Arc<ApiKey>>,
+    api_keys_by_hash: FxHashMap<KeyHash, Arc<ApiKey>>,
+    destinations: Named<ProjectKey, DestinationId, Destination>,
+    streams: Named<ProjectKey, StreamId, Stream>,
+    routes: FxHashMap<RouteKey, Arc<Route>>,
+    last_route: i64,
+    routes_by_stream: BTreeMap<(StreamKey, DestinationKey), RouteKey>,
+    routes_by_destination: BTreeSet<(DestinationKey, RouteKey)>,
+    failing: BTreeSet<StreamKey>,
+}
+
+/// The part of a project's history that a [`Scope`] picks.
+#[derive(Clone, Debug)]
+pub struct Selection {
+    pub project: ProjectKey,
+    /// `None` picks all.
+    pub routes: Option<Vec<RouteKey>>,
+}
+
+impl Catalog {
+    pub fn revision(&self) -> i64 {
+        self.revision
+    }
+
+    pub fn project(&self, key: ProjectKey) -> Option<&Arc<Project>> {
+        self.projects.get(key.0)
+    }
+
+    pub fn project_by_id(&self, id: &ProjectId) -> Option<&Arc<Project>> {
+        self.projects.newest((), id).filter(|project| !project.deleted)
+    }
+
+    pub fn projects(&self, after: Option<&ProjectId>) -> impl Iterator<Item = &Arc<Project>> {
+        self.projects.list((), after).filter(|project| !project.deleted)
+    }
+
+    pub fn has_api_keys(&self) -> bool {
+        !self.api_keys.is_empty()
+    }
+
+    pub fn api_key(&self, id: &ApiKeyId) -> Option<&Arc<ApiKey>> {
+        self.api_keys.get(id)
+    }
+
+    pub fn api_key_by_hash(&self, hash: &KeyHash) -> Option<&Arc<ApiKey>> {
+        self.api_keys_by_hash.get(hash)
+    }
+
+    /// Whether a caller who was let in still would be.
+    pub fn admits(&self, caller: &Caller) -> bool {
+        match &caller.key {
+            Some(id) => self.api_key(id).is_some_and(|key| key.revoked_at.is_none()),
+            None => !self.has_api_keys(),
+        }
+    }
+
+    /// The keys of all projects, by id.
+    pub fn api_keys(&self) -> impl Iterator<Item = &Arc<ApiKey>> {
+        self.api_keys.values()
+    }
+
+    pub fn destination(&self, key: DestinationKey) -> Option<&Arc<Destination>> {
+        self.destinations.get(key.0)
+    }
+
+    pub fn destination_by_id(
+        &self,
+        project: ProjectKey,
+        id: &DestinationId,
+    ) -> Option<&Arc<Destination>> {
+        self.destinations.newest(project, id).filter(|destination| destination.endpoint.is_some())
+    }
+
+    pub fn destinations(
+        &self,
+        project: ProjectKey,
+        after: Option<&DestinationId>,
+    ) -> impl Iterator<Item = &Arc<Destination>> {
+        self.destinations.list(project, after).filter(|destination| destination.endpoint.is_some())
+    }
+
+    /// Every destination that has had this id.
+    pub fn destination_keys(&self, project: ProjectKey, id: &DestinationId) -> Vec<DestinationKey> {
+        self.destinations.namesakes(project, id).map(DestinationKey).collect()
+    }
+
+    pub fn stream(&self, key: StreamKey) -> Option<&Arc<Stream>> {
+        self.streams.get(key.0)
+    }
+
+    pub fn stream_by_id(&self, project: ProjectKey, id: &StreamId) -> Option<&Arc<Stream>> {
+        self.streams.newest(project, id).filter(|stream| !stream.deleted)
+    }
+
+    pub fn streams(
+        &self,
+        project: ProjectKey,
+        after: Option<&StreamId>,
+    ) -> impl Iterator<Item = &Arc<Stream>> {
+        self.streams.list(project, after).filter(|stream| !stream.deleted)
+    }
+
+    /// Every stream that has had this id.
+    pub fn stream_keys(&self, project: ProjectKey, id: &StreamId) -> Vec<StreamKey> {
+        self.streams.namesakes(project, id).map(StreamKey).collect()
+    }
+
+    /// The streams in `ERROR`.
+    pub fn failing_streams(&self) -> impl Iterator<Item = &Arc<Stream>> {
+        self.failing.iter().filter_map(|key| self.stream(*key))
+    }
+
+    pub fn is_failing(&self, stream: StreamKey) -> bool {
+        self.failing.contains(&stream)
+    }
+
+    pub fn route(&self, key: RouteKey) -> Option<&Arc<Route>> {
+        self.routes.get(&key)
+    }
+
+    pub fn route_between(
+        &self,
+        stream: StreamKey,
+        destination: DestinationKey,
+    ) -> Option<&Arc<Route>> {
+        self.route(*self.routes_by_stream.get(&(stream, destination))?)
+    }
+
+    /// A stream's connections, present and past.
+    pub fn routes_from(&self, stream: StreamKey) -> impl Iterator<Item = &Arc<Route>> {
+        let range = (stream, DestinationKey(0))..=(stream, DestinationKey(i64::MAX));
+        self.routes_by_stream.range(range).filter_map(|(_, route)| self.route(*route))
+    }
+
+    pub fn routes_to(&self, destination: DestinationKey) -> impl Iterator<Item = &Arc<Route>> {
+        let range = (destination, RouteKey(0))..=(destination, RouteKey(i64::MAX));
+        self.routes_by_destination.range(range).filter_map(|(_, route)| self.route(*route))
+    }
+
+    pub fn link(&self, route: RouteKey) -> Option<Link> {
+        let route = self.route(route)?.clone();
+        Some(Link { stream: self.stream(route.stream)?.clone(), route })
+    }
+
+    pub fn shard_of(&self, route: RouteKey) -> Option<Shard> {
+        Some(self.route(route)?.connection.destination.shard())
+    }
+
+    /// Whether a route can still send: nothing is deleted, and its stream is not terminated.
+    pub fn is_open(&self, route: &Route) -> bool {
+        let takes_work = |stream: &Arc<Stream>| {
+            !stream.deleted && stream.health.state != StreamState::Terminated
+        };
+        self.stream(route.stream).is_some_and(takes_work)
+            && self
+                .destination(route.connection.destination)
+                .is_some_and(|found| found.endpoint.is_some())
+    }
+
+    pub fn select(&self, project: ProjectKey, scope: &Scope) -> Selection {
+        let streams = scope.stream.as_ref().map(|id| self.stream_keys(project, id));
+        let destinations = scope.destination.as_ref().map(|id| self.destination_keys(project, id));
+        let routes: Option<Vec<_>> = match (streams, destinations) {
+            (None, None) => None,
+            (Some(streams), None) => {
+                Some(streams.into_iter().flat_map(|key| self.routes_from(key)).collect())
+            }
+            (streams, Some(destinations)) => {
+                let routes = destinations.into_iter().flat_map(|key| self.routes_to(key));
+                Some(
+                    routes
+                        .filter(|route| {
+                            streams.as_ref().is_none_or(|keys| keys.contains(&route.stream))
+                        })
+                        .collect(),
+                )
+            }
+        };
+        Selection {
+            project,
+            routes: routes.map(|routes| routes.iter().map(|route| route.key).collect()),
+        }
+    }
+
+    /// Deleted projects too.
+    pub(crate) fn project_keys(&self) -> Vec<ProjectKey> {
+        self.projects.keys().map(ProjectKey).collect()
+    }
+
+    pub(crate) fn routes_of(&self, project: ProjectKey) -> Vec<RouteKey> {
+        self.routes
+            .values()
+            .filter(|route| route.project == project)
+            .map(|route| route.key)
+            .collect()
+    }
+
+    pub(crate) fn last_route(&self) -> i64 {
+        self.last_route
+    }
+}

@@ -1,0 +1,108 @@
+use std::{collections::BTreeMap, sync::Arc};
+
+use hookwright_domain::{
+    breaker::BreakerState,
+    destination::{Destination, Endpoint},
+    name::{DestinationKey, ProjectKey},
+    signing::Secret,
+    target::{Headers, TargetUrl},
+    time::Timestamp,
+};
+use sea_orm::entity::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use crate::vault::Vault;
+
+#[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
+#[sea_orm(table_name = "destinations")]
+pub struct Model {
+    #[sea_orm(primary_key, auto_increment = false)]
+    pub key: i64,
+    pub project: i64,
+    pub id: String,
+    pub endpoint: Option<Vec<u8>>,
+    pub settings: String,
+    pub disabled: Option<String>,
+    pub breaker_opened_at: Option<i64>,
+    pub breaker_resets: i64,
+    pub created_at: i64,
+    pub updated_at: i64,
+    pub revision: i64,
+}
+
+super::no_relations!();
+
+/// The JSON inside the sealed column.
+#[derive(Serialize, Deserialize)]
+struct Exposed {
+    url: String,
+    headers: BTreeMap<String, String>,
+    secret: String,
+    previous_secret: Option<(String, Timestamp)>,
+}
+
+fn seal(endpoint: &Endpoint, vault: &Vault) -> crate::Result<Vec<u8>> {
+    let exposed = Exposed {
+        url: endpoint.url.expose().to_owned(),
+        headers: endpoint.headers.expose(),
+        secret: endpoint.secret.expose().to_owned(),
+        previous_secret: endpoint
+            .previous_secret
+            .as_ref()
+            .map(|(secret, until)| (secret.expose().to_owned(), *until)),
+    };
+    vault.seal(&serde_json::to_vec(&exposed)?)
+}
+
+fn open(stored: &[u8], vault: &Vault) -> crate::Result<Arc<Endpoint>> {
+    let exposed: Exposed = serde_json::from_slice(&vault.open(stored)?)?;
+    let previous =
+        |(secret, until): (String, _)| Secret::parse(&secret).map(|secret| (secret, until));
+    Ok(Arc::new(Endpoint {
+        url: TargetUrl::parse(&exposed.url)?,
+        headers: Headers::parse(&exposed.headers, None)?,
+        secret: Secret::parse(&exposed.secret)?,
+        previous_secret: exposed.previous_secret.map(previous).transpose()?,
+    }))
+}
+
+impl Model {
+    pub(crate) fn new(
+        destination: &Destination,
+        revision: i64,
+        vault: &Vault,
+    ) -> crate::Result<Self> {
+        Ok(Self {
+            key: destination.key.0,
+            project: destination.project.0,
+            id: destination.id.to_string(),
+            endpoint: destination
+                .endpoint
+                .as_ref()
+                .map(|endpoint| seal(endpoint, vault))
+                .transpose()?,
+            settings: serde_json::to_string(&destination.settings)?,
+            disabled: destination.disabled.clone(),
+            breaker_opened_at: destination.breaker.opened_at.map(Timestamp::millis),
+            breaker_resets: destination.breaker.resets,
+            created_at: destination.created_at.millis(),
+            updated_at: destination.updated_at.millis(),
+            revision,
+        })
+    }
+
+    pub(crate) fn read(self, vault: &Vault) -> crate::Result<Destination> {
+        let opened_at = self.breaker_opened_at.map(Timestamp::from_millis);
+        Ok(Destination {
+            key: DestinationKey(self.key),
+            project: ProjectKey(self.project),
+            id: self.id.parse()?,
+            endpoint: self.endpoint.map(|stored| open(&stored, vault)).transpose()?,
+            settings: serde_json::from_str(&self.settings)?,
+            disabled: self.disabled,
+            breaker: BreakerState { opened_at, resets: self.breaker_resets },
+            created_at: Timestamp::from_millis(self.created_at),
+            updated_at: Timestamp::from_millis(self.updated_at),
+        })
+    }
+}

@@ -1,0 +1,203 @@
+//! The group commit: all publishes and outcomes that arrive during one commit share the next.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use hookwright_domain::{delivery::Report, id::EventId, lane::Rating, name::Epoch};
+use parking_lot::Mutex;
+use rustc_hash::FxHashSet;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio_util::sync::CancellationToken;
+
+use super::{Fanout, Tx};
+use crate::{
+    Error, Recorded, Result, Signal, Store,
+    db::{Kind::Number, Rows, Sql, Table},
+};
+
+/// The memory for events that wait to be stored. Past it, publishes are refused.
+const INBOX_BYTES: usize = 96 << 20;
+/// A commit takes publishes until it has this much, and this many outcomes.
+const GROUP_BYTES: usize = 8 << 20;
+const GROUP_RECORDS: usize = 4096;
+/// Outcomes that could not be stored are tried again after this long.
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+
+const SUCCESS_RATES: Table = Table {
+    name: "success_rates",
+    columns: &[("route", Number), ("round", Number), ("rate", Number)],
+    on_conflict: "ON CONFLICT (route) DO UPDATE SET round = excluded.round, rate = excluded.rate",
+};
+
+#[derive(Debug)]
+pub enum Published {
+    Stored(Vec<EventId>),
+    /// Nothing was stored, because the configuration had changed. The catalog is current now.
+    Stale,
+}
+
+/// An outcome to store. It is answered by a [`Recorded`], however long the database is away.
+#[derive(Debug)]
+pub struct Record {
+    /// The lease under which the request was made.
+    pub epoch: Epoch,
+    pub report: Box<Report>,
+    pub rating: Option<Rating>,
+}
+
+struct Publish {
+    fanouts: Vec<Fanout>,
+    revision: Option<i64>,
+    reply: oneshot::Sender<Result<Published>>,
+    memory: OwnedSemaphorePermit,
+}
+
+#[derive(Default)]
+struct Group {
+    publishes: Vec<Publish>,
+    records: Vec<Record>,
+}
+
+pub(crate) struct Inbox {
+    waiting: Mutex<Group>,
+    arrived: Notify,
+    memory: Arc<Semaphore>,
+}
+
+impl Inbox {
+    pub fn new() -> Self {
+        Self {
+            waiting: Mutex::default(),
+            arrived: Notify::new(),
+            memory: Arc::new(Semaphore::new(INBOX_BYTES)),
+        }
+    }
+
+    fn take(&self) -> Group {
+        let (mut waiting, mut bytes) = (self.waiting.lock(), 0);
+        let fits = |publish: &&Publish| {
+            let room = bytes < GROUP_BYTES;
+            bytes += publish.memory.num_permits();
+            room
+        };
+        let (publishes, records) = (
+            waiting.publishes.iter().take_while(fits).count(),
+            waiting.records.len().min(GROUP_RECORDS),
+        );
+        Group {
+            publishes: waiting.publishes.drain(..publishes).collect(),
+            records: waiting.records.drain(..records).collect(),
+        }
+    }
+}
+
+impl Store {
+    /// Stores all of the events or none, and returns once they are on disk. With the `revision` that
+    /// they were fanned out at, it first checks that no change has come since.
+    pub async fn publish(&self, fanouts: Vec<Fanout>, revision: Option<i64>) -> Result<Published> {
+        let weight = fanouts.iter().map(Fanout::weight).sum::<usize>().min(INBOX_BYTES) as u32;
+        let memory = self
+            .inbox
+            .memory
+            .clone()
+            .try_acquire_many_owned(weight)
+            .map_err(|_| Error::Overloaded)?;
+        let (reply, answer) = oneshot::channel();
+        self.inbox.waiting.lock().publishes.push(Publish { fanouts, revision, reply, memory });
+        self.inbox.arrived.notify_one();
+        answer.await.map_err(|_| Error::Stopping)?
+    }
+
+    pub fn record(&self, records: &mut Vec<Record>) {
+        if !records.is_empty() {
+            self.inbox.waiting.lock().records.append(records);
+            self.inbox.arrived.notify_one();
+        }
+    }
+
+    pub(crate) async fn commit_groups(self: Arc<Self>, stop: CancellationToken) {
+        let mut failing = false;
+        while !stop.is_cancelled() {
+            let mut group = self.inbox.take();
+            if group.publishes.is_empty() && group.records.is_empty() {
+                stop.run_until_cancelled(self.inbox.arrived.notified()).await;
+                continue;
+            }
+            let Some(result) = stop.run_until_cancelled(self.commit_group(&mut group)).await else {
+                break;
+            };
+            if let Err(error) = &result {
+                if !failing {
+                    tracing::error!(%error, "cannot commit; publishes are refused until it works again");
+                }
+                for publish in group.publishes {
+                    let _ = publish.reply.send(Err(error.clone()));
+                }
+                self.inbox.waiting.lock().records.splice(..0, group.records);
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+            failing = result.is_err();
+        }
+        self.inbox.memory.close();
+        self.inbox.waiting.lock().publishes.clear();
+    }
+
+    /// On success it has answered everyone in `group`.
+    async fn commit_group(self: &Arc<Self>, group: &mut Group) -> Result<()> {
+        let mut tx = self.begin().await?;
+        let is_stale =
+            |publish: &mut Publish| publish.revision.is_some_and(|revision| revision < tx.revision);
+        for publish in group.publishes.extract_if(.., is_stale) {
+            let _ = publish.reply.send(Ok(Published::Stale));
+        }
+        let sizes: Vec<_> = group.publishes.iter().map(|publish| publish.fanouts.len()).collect();
+        let fanouts = group
+            .publishes
+            .iter_mut()
+            .flat_map(|publish| std::mem::take(&mut publish.fanouts))
+            .collect();
+        let mut ids = tx.publish(fanouts).await?.into_iter();
+        let applied = tx.record_own(&group.records).await?;
+        tx.finish().await?;
+
+        for (publish, size) in group.publishes.drain(..).zip(sizes) {
+            let _ = publish.reply.send(Ok(Published::Stored(ids.by_ref().take(size).collect())));
+        }
+        if !group.records.is_empty() {
+            let answer = |Record { epoch, report, .. }| {
+                let verdict = applied.contains(&report.ticket.id.0.0).then_some(report.verdict);
+                Recorded { epoch, ticket: report.ticket, verdict }
+            };
+            self.signal(Signal::Recorded(group.records.drain(..).map(answer).collect()));
+            self.attempts_recorded.send_replace(());
+        }
+        Ok(())
+    }
+}
+
+impl Tx {
+    /// Applies the records whose lease still stands. Those of a lost one are another node's to make.
+    async fn record_own(&mut self, records: &[Record]) -> Result<FxHashSet<i64>> {
+        let leases: Option<Vec<i64>> = match records {
+            [] => return Ok(FxHashSet::default()),
+            _ if self.store.is_clustered() => {
+                Some(Sql::new("SELECT epoch FROM nodes").all(&self.session).await?)
+            }
+            _ => None,
+        };
+        let own = || {
+            records.iter().filter(|record| {
+                leases.as_ref().is_none_or(|leases| leases.contains(&record.epoch.0))
+            })
+        };
+        let applied = self.record(&own().map(|record| &*record.report).collect::<Vec<_>>()).await?;
+
+        let ratings: BTreeMap<_, _> = own()
+            .filter_map(|record| Some((record.report.ticket.route.0, record.rating?)))
+            .collect();
+        let rows = ratings.into_iter().map(|(route, Rating { round, rate })| {
+            [route.into(), round.into(), i32::from(rate.get()).into()]
+        });
+        self.session.insert(&Rows::of(&SUCCESS_RATES, rows)).await?;
+        Ok(applied)
+    }
+}
