@@ -1,3 +1,69 @@
-//! The scheduler, HTTP sender and live attempt log of Hookwright.
+//! The sending side of Hookwright: the scheduler, the HTTP client, the node's place in the cluster,
+//! the timers and the live attempt log.
+//!
+//! It reads and writes through the store, and knows nothing of chains or of the other services.
 
+mod chores;
+mod engine;
 pub mod http;
+mod membership;
+mod request;
+mod watch;
+pub mod wire;
+
+use std::{sync::Arc, time::Duration};
+
+pub use engine::Handle;
+use hookwright_store::Store;
+pub use request::send_test;
+use tokio_util::sync::CancellationToken;
+pub use watch::Watch;
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub node_name: String,
+    /// Whether this node sends webhooks and runs timers.
+    pub delivers: bool,
+    /// The most requests in flight, over all destinations.
+    pub max_in_flight: usize,
+    pub retention: Duration,
+    /// Dead letters are summarised once in this long.
+    pub alert_window: Duration,
+}
+
+pub struct Service {
+    store: Arc<Store>,
+    options: Options,
+    engine: engine::Engine,
+    membership: membership::Membership,
+}
+
+impl Service {
+    /// Joins the cluster. From then on this node may make ids.
+    pub async fn join(
+        store: Arc<Store>,
+        client: http::Client,
+        options: Options,
+    ) -> hookwright_store::Result<(Self, Handle)> {
+        let (engine, handle) = engine::Engine::new(store.clone(), client, options.max_in_flight);
+        let membership =
+            membership::Membership::join(store.clone(), handle.clone(), &options).await?;
+        Ok((Self { store, options, engine, membership }, handle))
+    }
+
+    /// Sends until `stop`. Then it finishes and records the requests in flight, and leaves.
+    pub async fn run(self, stop: CancellationToken) {
+        let Self { store, options, engine, membership } = self;
+        let (mut engine, mut chores) =
+            (tokio::spawn(engine.run()), tokio::spawn(chores::run(store, options)));
+        // The first two never end by themselves. If one does, so must the node, or it would hold
+        // shards that it does not serve.
+        tokio::select! {
+            _ = &mut engine => {}
+            _ = &mut chores => {}
+            () = membership.run(stop) => {}
+        }
+        engine.abort();
+        chores.abort();
+    }
+}

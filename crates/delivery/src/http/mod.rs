@@ -32,6 +32,7 @@ use url::Host;
 use self::dns::{Guard, Names};
 pub use self::dns::{Resolver, SystemResolver};
 use self::scrub::Scrubber;
+pub use self::tls::provider as crypto_provider;
 
 const USER_AGENT: &str = concat!("Hookwright/", env!("CARGO_PKG_VERSION"));
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);

@@ -35,6 +35,6 @@ pub(super) fn config(extra_roots_pem: Option<&[u8]>) -> Result<ClientConfig, Cli
 }
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is the simplest to build")]
-pub(super) fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }

@@ -1,0 +1,126 @@
+//! Carries out what lanes ask for, each on a task of its own.
+
+use std::{sync::Arc, time::Duration};
+
+use hookwright_domain::{
+    destination::Destination,
+    lane::{Effect, Note},
+    name::{DestinationKey, Epoch, RouteKey},
+    time::Timestamp,
+};
+use hookwright_store::{Record, Result, Store};
+use tokio::sync::mpsc;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::{Answer, Handle, Message, load::Load};
+use crate::{http::Client, request};
+
+struct Shared {
+    store: Arc<Store>,
+    client: Client,
+    engine: Handle,
+}
+
+/// The tasks of one lease. They end with it, apart from requests in flight.
+struct Lease {
+    epoch: Epoch,
+    ended: DropGuard,
+    notes: mpsc::UnboundedSender<(DestinationKey, RouteKey, Note)>,
+}
+
+pub(super) struct Runner {
+    shared: Arc<Shared>,
+    lease: Lease,
+    records: Vec<Record>,
+}
+
+/// Tries until the database answers.
+pub(super) async fn persist<T, F: Future<Output = Result<T>>>(mut work: impl FnMut() -> F) -> T {
+    let mut pause = Duration::from_millis(50);
+    loop {
+        match work().await {
+            Ok(value) => return value,
+            Err(error @ hookwright_store::Error::Unavailable(_)) => {
+                tracing::debug!(%error, "trying again")
+            }
+            Err(error) => tracing::warn!(%error, "trying again"),
+        }
+        tokio::time::sleep(pause).await;
+        pause = (pause * 2).min(Duration::from_secs(1));
+    }
+}
+
+impl Lease {
+    /// Notes are stored one at a time, so that they keep their order.
+    fn start(shared: Arc<Shared>, epoch: Epoch) -> Self {
+        let (ended, (notes, mut waiting)) = (CancellationToken::new(), mpsc::unbounded_channel());
+        tokio::spawn(ended.clone().run_until_cancelled_owned(async move {
+            while let Some((destination, route, note)) = waiting.recv().await {
+                persist(|| shared.store.note(route, note)).await;
+                shared.engine.send(Message::Answer(epoch, destination, Answer::Noted(route, note)));
+            }
+        }));
+        Self { epoch, ended: ended.drop_guard(), notes }
+    }
+}
+
+impl Runner {
+    pub fn new(store: Arc<Store>, client: Client, engine: Handle) -> Self {
+        let shared = Arc::new(Shared { store, client, engine });
+        Self { lease: Lease::start(shared.clone(), Epoch(0)), shared, records: Vec::new() }
+    }
+
+    pub fn reset(&mut self, epoch: Epoch) {
+        self.lease = Lease::start(self.shared.clone(), epoch);
+    }
+
+    pub fn start(&mut self, destination: &Arc<Destination>, effect: Effect, load: &mut Load) {
+        let (epoch, key) = (self.lease.epoch, destination.key);
+        match effect {
+            Effect::Send(dispatch) => {
+                load.start(&dispatch);
+                let (shared, destination) = (self.shared.clone(), destination.clone());
+                tokio::spawn(async move {
+                    let sent =
+                        request::send(&shared.store, &shared.client, destination, &dispatch).await;
+                    shared.engine.send(Message::Answer(epoch, key, Answer::Sent(dispatch, sent)));
+                });
+            }
+            Effect::Record(report, rating) => self.records.push(Record { epoch, report, rating }),
+            Effect::Note(route, note) => drop(self.lease.notes.send((key, route, note))),
+            Effect::Load(mut window) => {
+                window.max_bytes = window.max_bytes.min(load.room());
+                self.ask(key, |store| async move {
+                    Answer::Loaded(
+                        window.route,
+                        persist(|| store.load(&window, Timestamp::now())).await,
+                    )
+                });
+            }
+            Effect::Drain { route, skip, verdict } => {
+                self.ask(key, |store| async move {
+                    Answer::Loaded(route, persist(|| store.drain(route, &skip, &verdict)).await)
+                });
+            }
+            Effect::Count(route) => self.ask(key, |store| async move {
+                let routes = [route];
+                Answer::Counted(route, persist(|| store.backlog(&routes)).await)
+            }),
+        }
+    }
+
+    /// Hands the outcomes gathered so far to the group commit.
+    pub fn flush(&mut self) {
+        self.shared.store.record(&mut self.records);
+    }
+
+    fn ask<F>(&self, key: DestinationKey, work: impl FnOnce(Arc<Store>) -> F)
+    where
+        F: Future<Output = Answer> + Send + 'static,
+    {
+        let (epoch, engine, work) =
+            (self.lease.epoch, self.shared.engine.clone(), work(self.shared.store.clone()));
+        let answer = async move { engine.send(Message::Answer(epoch, key, work.await)) };
+        tokio::spawn(self.lease.ended.token().clone().run_until_cancelled_owned(answer));
+    }
+}

@@ -1,0 +1,77 @@
+//! How other tasks talk to the scheduler.
+
+use hookwright_domain::{
+    health::SuccessRate,
+    id::DeliveryId,
+    lane::{Dispatch, Loaded, Note},
+    name::{DestinationKey, Epoch, RouteKey, Shards},
+};
+use rustc_hash::{FxHashMap, FxHashSet};
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::Instant,
+};
+
+use super::scan::Scanned;
+use crate::request::Sent;
+
+/// What a node may work on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tenure {
+    pub epoch: Epoch,
+    pub shards: Shards,
+    /// No request starts after this, unless the lease is renewed.
+    pub valid_until: Option<Instant>,
+}
+
+impl Default for Tenure {
+    fn default() -> Self {
+        Self { epoch: Epoch(0), shards: Shards::default(), valid_until: None }
+    }
+}
+
+pub(super) enum Message {
+    Answer(Epoch, DestinationKey, Answer),
+    Scanned(Scanned),
+    Serve(Tenure, FxHashMap<RouteKey, SuccessRate>),
+    Retire(Shards, oneshot::Sender<Shards>),
+    InFlight(oneshot::Sender<FxHashSet<DeliveryId>>),
+}
+
+/// The result of one of a lane's effects.
+pub(super) enum Answer {
+    Sent(Dispatch, Sent),
+    Loaded(RouteKey, Loaded),
+    Counted(RouteKey, u64),
+    Noted(RouteKey, Note),
+}
+
+#[derive(Clone)]
+pub struct Handle(pub(super) mpsc::UnboundedSender<Message>);
+
+impl Handle {
+    /// The deliveries for which this node has a request in flight.
+    pub async fn in_flight(&self) -> FxHashSet<DeliveryId> {
+        self.ask(Message::InFlight).await
+    }
+
+    /// `rates` covers the shards that are new in `tenure`.
+    pub(crate) fn serve(&self, tenure: Tenure, rates: FxHashMap<RouteKey, SuccessRate>) {
+        self.send(Message::Serve(tenure, rates));
+    }
+
+    /// Of `shards`, which are no longer served, forgets and returns those with nothing under way.
+    pub(crate) async fn retire(&self, shards: Shards) -> Shards {
+        self.ask(|reply| Message::Retire(shards, reply)).await
+    }
+
+    pub(super) fn send(&self, message: Message) {
+        let _ = self.0.send(message);
+    }
+
+    async fn ask<T: Default>(&self, message: impl FnOnce(oneshot::Sender<T>) -> Message) -> T {
+        let (reply, answer) = oneshot::channel();
+        self.send(message(reply));
+        answer.await.unwrap_or_default()
+    }
+}

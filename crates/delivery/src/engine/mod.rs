@@ -1,0 +1,226 @@
+//! The scheduler: one task that owns the lanes of this node's destinations.
+//!
+//! It feeds them what happens, starts the I/O that they ask for and wakes them on time. It never
+//! waits for I/O itself.
+
+mod effects;
+mod handle;
+mod lanes;
+mod load;
+mod scan;
+
+use std::{sync::Arc, time::Duration};
+
+pub use handle::Handle;
+pub(crate) use handle::Tenure;
+use handle::{Answer, Message};
+use hookwright_domain::{
+    lane::{Lane, Link},
+    name::{DestinationKey, RouteKey, Shards, StreamKey},
+    time::Timestamp,
+};
+use hookwright_store::{Catalog, Signal, Store};
+use tokio::{sync::mpsc, time::Instant};
+
+use crate::http::Client;
+
+/// The wall clock may step, so no sleep is longer than this.
+const MAX_SLEEP: Duration = Duration::from_secs(1);
+
+pub(crate) struct Engine {
+    store: Arc<Store>,
+    signals: mpsc::UnboundedReceiver<Signal>,
+    messages: mpsc::UnboundedReceiver<Message>,
+    tenure: Tenure,
+    lanes: lanes::Lanes,
+    load: load::Load,
+    scan: scan::Scan,
+    runner: effects::Runner,
+}
+
+impl Engine {
+    pub fn new(store: Arc<Store>, client: Client, max_in_flight: usize) -> (Self, Handle) {
+        let (sender, messages) = mpsc::unbounded_channel();
+        let handle = Handle(sender);
+        let engine = Self {
+            signals: store.signals(),
+            messages,
+            tenure: Tenure::default(),
+            lanes: lanes::Lanes::default(),
+            load: load::Load::new(max_in_flight),
+            scan: scan::Scan::new(store.clone(), handle.clone()),
+            runner: effects::Runner::new(store.clone(), client, handle.clone()),
+            store,
+        };
+        (engine, handle)
+    }
+
+    pub async fn run(mut self) {
+        let (store, mut messages, mut signals) = (self.store.clone(), Vec::new(), Vec::new());
+        let mut alarm = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
+        loop {
+            tokio::select! {
+                biased;
+                _ = self.messages.recv_many(&mut messages, 1024) => {}
+                _ = self.signals.recv_many(&mut signals, 1024) => {}
+                () = &mut alarm => alarm.as_mut().reset(Instant::now() + MAX_SLEEP),
+            }
+            // Signals first: an answer may rest on a change that was signalled before it.
+            signals.extend(std::iter::from_fn(|| self.signals.try_recv().ok()));
+            let now = Timestamp::now();
+            {
+                let catalog = store.catalog();
+                signals.drain(..).for_each(|signal| self.heed(signal, &catalog, now));
+                messages.drain(..).for_each(|message| self.handle(message, &catalog, now));
+            }
+            self.advance(now);
+
+            let lane_time =
+                self.lanes.next_time().map(|time| Instant::now() + time.since(now).min(MAX_SLEEP));
+            let scan_time = if self.tenure.shards.is_empty() { None } else { self.scan.poll() };
+            if let Some(time) =
+                lane_time.into_iter().chain(scan_time).min().filter(|time| *time < alarm.deadline())
+            {
+                alarm.as_mut().reset(time);
+            }
+        }
+    }
+
+    /// Lets each lane that has news, or whose time has come, start what it can.
+    fn advance(&mut self, now: Timestamp) {
+        let fenced = self.tenure.valid_until.is_some_and(|until| until <= Instant::now());
+        self.load.review(fenced, self.lanes.ready_bytes());
+        let mut effects = Vec::new();
+        self.lanes.wake_due(now);
+        while let Some(key) = self.lanes.next_to_poll(self.load.pressure()) {
+            let serves = self.tenure.shards.contains(key.shard());
+            let pressure = serves.then(|| self.load.pressure());
+            if let Some(destination) = self.lanes.poll(key, pressure, now, &mut effects) {
+                effects
+                    .drain(..)
+                    .for_each(|effect| self.runner.start(&destination, effect, &mut self.load));
+            }
+        }
+        self.runner.flush();
+    }
+
+    fn heed(&mut self, signal: Signal, catalog: &Catalog, now: Timestamp) {
+        match signal {
+            Signal::Queued(jobs) => {
+                for job in jobs {
+                    let pressure = self.load.intake_pressure(self.lanes.ready_bytes());
+                    self.edit(job.ticket.route, catalog, |lane, link| {
+                        lane.offer(link, job, pressure, now)
+                    });
+                }
+            }
+            Signal::Recorded(answers) => {
+                for answer in answers.into_iter().filter(|answer| answer.epoch == self.tenure.epoch)
+                {
+                    let Some(route) = catalog.route(answer.ticket.route) else { continue };
+                    self.lanes.edit(route.connection.destination, |lane| {
+                        lane.recorded(answer.ticket, answer.verdict.as_ref(), now)
+                    });
+                }
+            }
+            Signal::Wake(routes) => routes
+                .into_iter()
+                .for_each(|route| self.edit(route, catalog, |lane, link| lane.wake(link, now))),
+            Signal::Forget(routes) => routes
+                .into_iter()
+                .for_each(|route| self.edit(route, catalog, |lane, _| lane.forget(route, now))),
+            Signal::Changed { destinations, streams } => {
+                self.configure(&destinations, &streams, catalog)
+            }
+            Signal::Rescan => self.scan.request(Shards::default()),
+        }
+    }
+
+    fn configure(
+        &mut self,
+        destinations: &[DestinationKey],
+        streams: &[StreamKey],
+        catalog: &Catalog,
+    ) {
+        for destination in destinations.iter().filter_map(|key| catalog.destination(*key)) {
+            self.lanes.edit(destination.key, |lane| lane.configure(destination.clone()));
+        }
+        for stream in streams.iter().filter_map(|key| catalog.stream(*key)) {
+            for route in catalog.routes_from(stream.key) {
+                let link = Link { stream: stream.clone(), route: route.clone() };
+                let had_lane = self
+                    .lanes
+                    .edit(route.connection.destination, |lane| lane.configure_route(link));
+                // A stream in `ERROR` is probed even when nothing is queued.
+                if !had_lane && catalog.is_failing(stream.key) {
+                    self.edit(route.key, catalog, Lane::configure_route);
+                }
+            }
+        }
+    }
+
+    fn handle(&mut self, message: Message, catalog: &Catalog, now: Timestamp) {
+        match message {
+            Message::Answer(epoch, destination, answer) => {
+                if let Answer::Sent(dispatch, _) = &answer {
+                    self.load.finish(dispatch);
+                }
+                let pressure = self.load.pressure();
+                if epoch == self.tenure.epoch {
+                    self.lanes.edit(destination, |lane| match answer {
+                        Answer::Sent(dispatch, sent) => {
+                            lane.sent(dispatch, sent, now, fastrand::f64())
+                        }
+                        Answer::Loaded(route, loaded) => lane.loaded(route, loaded, pressure),
+                        Answer::Counted(route, backlog) => lane.counted(route, backlog, now),
+                        Answer::Noted(route, note) => lane.noted(route, note),
+                    });
+                }
+            }
+            Message::Scanned(scanned) => {
+                for (route, due) in self.scan.finish(scanned, catalog, now) {
+                    self.edit(route, catalog, |lane, link| lane.wake(link, due));
+                }
+            }
+            Message::Serve(tenure, rates) => {
+                if tenure.epoch != self.tenure.epoch {
+                    (self.lanes, self.tenure) = Default::default();
+                    self.runner.reset(tenure.epoch);
+                }
+                let new = tenure.shards.without(self.tenure.shards);
+                self.tenure = tenure;
+                if new.is_empty() {
+                    return;
+                }
+                let is_new = |route: &RouteKey| {
+                    catalog.shard_of(*route).is_some_and(|shard| new.contains(shard))
+                };
+                for (route, rate) in rates.into_iter().filter(|(route, _)| is_new(route)) {
+                    self.edit(route, catalog, |lane, link| lane.restore(link, rate));
+                }
+                let probed = catalog
+                    .failing_streams()
+                    .flat_map(|stream| &stream.connections)
+                    .map(|route| route.key);
+                probed
+                    .filter(is_new)
+                    .for_each(|route| self.edit(route, catalog, Lane::configure_route));
+                self.scan.request(new);
+            }
+            Message::Retire(shards, reply) => drop(reply.send(self.lanes.retire(shards))),
+            Message::InFlight(reply) => drop(reply.send(self.load.deliveries())),
+        }
+    }
+
+    /// Changes the lane of a route, which is made if need be, unless another node serves it.
+    fn edit(&mut self, route: RouteKey, catalog: &Catalog, change: impl FnOnce(&mut Lane, Link)) {
+        let Some(link) = catalog.link(route) else { return };
+        let key = link.route.connection.destination;
+        if let Some(destination) =
+            catalog.destination(key).filter(|_| self.tenure.shards.contains(key.shard()))
+        {
+            self.lanes.open(destination);
+            self.lanes.edit(key, |lane| change(lane, link));
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Looks at the queue itself: for new shards, and for work whose signal was lost.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use hookwright_domain::{
+    name::{RouteKey, Shards},
+    time::Timestamp,
+};
+use hookwright_store::{Catalog, Store};
+use tokio::time::Instant;
+
+use super::{Handle, Message, effects::persist};
+
+/// How often a node looks when it hears of other nodes' commits, and when it does not.
+const BACKSTOP_INTERVAL: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// A regular look takes at most one part in this many of the time.
+const DUTY: u32 = 20;
+
+pub(super) struct Scanned {
+    new_shards: Shards,
+    heads: BTreeMap<RouteKey, Timestamp>,
+    took: Duration,
+}
+
+pub(super) struct Scan {
+    store: Arc<Store>,
+    engine: Handle,
+    /// A look was asked for, with the shards whose later work it must find too.
+    requested: Option<Shards>,
+    running: bool,
+    next_regular: Option<Instant>,
+}
+
+impl Scan {
+    pub fn new(store: Arc<Store>, engine: Handle) -> Self {
+        Self { store, engine, requested: None, running: false, next_regular: None }
+    }
+
+    pub fn request(&mut self, new_shards: Shards) {
+        self.requested = Some(self.requested.unwrap_or_default().with(new_shards));
+    }
+
+    /// Starts a look if one is due, or returns when one will be.
+    pub fn poll(&mut self) -> Option<Instant> {
+        if self.running {
+            return None;
+        }
+        if self.requested.is_none() && self.next_regular.is_none_or(|time| time > Instant::now()) {
+            return self.next_regular;
+        }
+        self.running = true;
+        let (store, engine, new_shards) =
+            (self.store.clone(), self.engine.clone(), self.requested.take().unwrap_or_default());
+        tokio::spawn(async move {
+            let look = || async {
+                let start = Instant::now();
+                let heads = store.queue_heads().await?;
+                let took = start.elapsed();
+                if heads.keys().any(|route| store.catalog().route(*route).is_none()) {
+                    store.refresh().await?;
+                }
+                Ok(Scanned { new_shards, heads, took })
+            };
+            engine.send(Message::Scanned(persist(look).await));
+        });
+        None
+    }
+
+    /// Returns the routes to wake.
+    pub fn finish(
+        &mut self,
+        scanned: Scanned,
+        catalog: &Catalog,
+        now: Timestamp,
+    ) -> Vec<(RouteKey, Timestamp)> {
+        let interval = if self.store.hears_notices() { BACKSTOP_INTERVAL } else { POLL_INTERVAL };
+        let pause = (scanned.took * DUTY).clamp(interval, BACKSTOP_INTERVAL * 5);
+        (self.running, self.next_regular) =
+            (false, self.store.is_clustered().then(|| Instant::now() + pause));
+        let is_new =
+            |route| catalog.shard_of(route).is_some_and(|shard| scanned.new_shards.contains(shard));
+        scanned.heads.into_iter().filter(|(route, due)| *due <= now || is_new(*route)).collect()
+    }
+}

@@ -1,0 +1,221 @@
+//! This node's lease, and the shards that it holds under it.
+//!
+//! Every node works out the same fair share from the list of nodes. It claims what is free of its
+//! share, and gives up the rest once no request of those shards is in flight. On SQLite the file lock
+//! stands in for all of it.
+
+use std::{fs, sync::Arc, time::Duration};
+
+use hookwright_domain::{
+    health::SuccessRate,
+    name::{Epoch, RouteKey, Shards},
+};
+use hookwright_store::{Member, Node, Result, Store};
+use rustc_hash::FxHashMap;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+
+use crate::{Handle, Options, engine::Tenure};
+
+const HEARTBEAT: Duration = Duration::from_secs(1);
+const LEASE: Duration = Duration::from_secs(8);
+/// A node starts no request this long after it last asked for a renewal that it got.
+const VALIDITY: Duration = Duration::from_secs(6);
+/// After an outage of the database every lease has run out. A node evicts nobody until it has been
+/// back for this long, so that the others can renew first.
+const GRACE: Duration = Duration::from_secs(3);
+/// The pace while shards change hands.
+const HANDOVER: Duration = Duration::from_millis(50);
+/// How long a stopping node waits for the database after its last request has ended.
+const LAST_WAIT: Duration = Duration::from_secs(10);
+const STALL_CHECK: Duration = Duration::from_secs(4);
+
+pub(crate) struct Membership {
+    store: Arc<Store>,
+    engine: Handle,
+    member: Member,
+    tenure: Tenure,
+    /// The shards that are this node's in the database. Those not in `tenure` are being given up.
+    held: Shards,
+    /// Since when every renewal has worked.
+    steady_since: Option<Instant>,
+    next_stall_check: Instant,
+    leaving: bool,
+}
+
+impl Membership {
+    pub async fn join(store: Arc<Store>, engine: Handle, options: &Options) -> Result<Self> {
+        let (name, pid) = (options.node_name.clone(), std::process::id().cast_signed());
+        let member =
+            Member { name, delivers: options.delivers, host: process_space(), pid, lease: LEASE };
+        let epoch = if store.is_clustered() { store.join(&member).await? } else { Epoch(1) };
+        let (tenure, held) = (Tenure { epoch, ..Tenure::default() }, Shards::default());
+        Ok(Self {
+            store,
+            engine,
+            member,
+            tenure,
+            held,
+            steady_since: None,
+            next_stall_check: Instant::now(),
+            leaving: false,
+        })
+    }
+
+    pub async fn run(mut self, stop: CancellationToken) {
+        while !stop.is_cancelled() {
+            let pause = if self.step().await { HEARTBEAT } else { HANDOVER };
+            tokio::select! {
+                () = sleep(pause) => {}
+                () = self.store.cluster_changed() => {}
+                () = stop.cancelled() => {}
+            }
+        }
+        self.leave().await;
+    }
+
+    async fn leave(&mut self) {
+        self.leaving = true;
+        self.serve(Shards::default(), FxHashMap::default());
+        let mut deadline = Instant::now() + LAST_WAIT;
+        while !self.held.is_empty() && Instant::now() < deadline {
+            self.step().await;
+            if !self.held.is_empty() {
+                sleep(HANDOVER).await;
+            }
+            if !self.engine.in_flight().await.is_empty() {
+                deadline = Instant::now() + LAST_WAIT;
+            }
+        }
+        if self.store.is_clustered()
+            && let Err(error) = self.store.evict(self.tenure.epoch, true).await
+        {
+            tracing::warn!(%error, "cannot give up the lease; it will run out");
+        }
+    }
+
+    /// Returns `false` while shards are changing hands.
+    async fn step(&mut self) -> bool {
+        let result = if self.store.is_clustered() {
+            self.step_in_cluster().await
+        } else {
+            self.step_alone().await
+        };
+        result.unwrap_or_else(|error| {
+            tracing::debug!(%error, "cannot renew the lease");
+            self.steady_since = None;
+            if self.tenure.valid_until.is_some_and(|until| until <= Instant::now()) {
+                self.store.set_shards(Shards::default());
+            }
+            true
+        })
+    }
+
+    async fn step_alone(&mut self) -> Result<bool> {
+        if self.leaving {
+            self.held = self.held.without(self.engine.retire(self.held).await);
+        } else if self.member.delivers && self.held.is_empty() {
+            self.serve(Shards::ALL, self.store.success_rates(None).await?);
+            self.held = Shards::ALL;
+        }
+        Ok(true)
+    }
+
+    async fn step_in_cluster(&mut self) -> Result<bool> {
+        let asked = Instant::now();
+        if !self.store.renew(self.tenure.epoch, LEASE, self.leaving).await? {
+            return self.rejoin().await;
+        }
+        // After a long gap this node stood still, and perhaps the database with it.
+        if self.tenure.valid_until.replace(asked + VALIDITY).is_some_and(|until| until <= asked) {
+            self.steady_since = None;
+        }
+        self.serve(self.tenure.shards, FxHashMap::default());
+        let steady = *self.steady_since.get_or_insert(asked) + GRACE <= asked;
+
+        let (epoch, nodes) = (self.tenure.epoch, self.evict_the_dead(steady).await?);
+        self.held = nodes
+            .iter()
+            .find(|node| node.epoch == epoch)
+            .map(|node| node.shards)
+            .unwrap_or_default();
+        let workers: Vec<_> = nodes
+            .iter()
+            .filter(|node| node.delivers && !node.leaving)
+            .map(|node| node.epoch)
+            .collect();
+        let share = Shards::share(epoch, &workers);
+        let free = nodes.iter().fold(share, |free, node| free.without(node.shards));
+        if !free.is_empty() {
+            self.held = self.held.with(self.store.claim(epoch, free).await?);
+        }
+
+        let (surplus, mut rates) = (self.held.without(share), FxHashMap::default());
+        let kept = self.held.without(surplus);
+        if !kept.without(self.tenure.shards).is_empty() {
+            // What the last owner stored about breakers and streams comes first.
+            self.store.refresh().await?;
+            rates = self.store.success_rates(None).await?;
+        }
+        self.serve(kept, rates);
+        if !surplus.is_empty() {
+            let quiet = self.engine.retire(surplus).await;
+            if !quiet.is_empty() {
+                self.store.release(epoch, quiet).await?;
+                self.held = self.held.without(quiet);
+            }
+        }
+        let awaits_owner = !share.without(self.held).is_empty() && !self.store.hears_notices();
+        Ok(self.held == kept && !awaits_owner)
+    }
+
+    /// Returns the nodes that are left.
+    async fn evict_the_dead(&mut self, steady: bool) -> Result<Vec<Node>> {
+        let mut left = Vec::new();
+        for node in self.store.nodes().await? {
+            let gone =
+                node.host.is_some() && node.host == self.member.host && !is_running(node.pid);
+            if node.epoch != self.tenure.epoch && (gone || node.expired && steady) {
+                tracing::warn!(node = node.name, "a node is gone; its work moves to the others");
+                self.store.evict(node.epoch, gone).await?;
+            } else {
+                left.push(node);
+            }
+        }
+        if self.next_stall_check <= Instant::now() {
+            self.next_stall_check = Instant::now() + STALL_CHECK;
+            self.store.end_stalled_sessions().await?;
+        }
+        Ok(left)
+    }
+
+    /// Forgets all work in memory, which is another node's by now.
+    async fn rejoin(&mut self) -> Result<bool> {
+        let lost = self.tenure.epoch;
+        (self.tenure, self.held, self.steady_since) = Default::default();
+        self.serve(Shards::default(), FxHashMap::default());
+        if !self.leaving {
+            tracing::warn!(epoch = lost.0, "this node lost its lease, and joins again");
+            self.tenure.epoch = self.store.join(&self.member).await?;
+        }
+        Ok(false)
+    }
+
+    fn serve(&mut self, shards: Shards, rates: FxHashMap<RouteKey, SuccessRate>) {
+        self.tenure.shards = shards;
+        self.engine.serve(self.tenure, rates);
+        self.store.set_shards(shards);
+    }
+}
+
+/// Names the set of processes that this one can see: this boot of Linux, and the namespace of pids.
+/// With it a node that crashed on this host is replaced at once, not when its lease runs out.
+fn process_space() -> Option<String> {
+    let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
+    Some(format!("{} {}", boot.trim(), fs::read_link("/proc/self/ns/pid").ok()?.display()))
+}
+
+fn is_running(pid: i32) -> bool {
+    rustix::process::Pid::from_raw(pid)
+        .is_none_or(|pid| rustix::process::test_kill_process(pid) != Err(rustix::io::Errno::SRCH))
+}
