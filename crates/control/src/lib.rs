@@ -1,1 +1,61 @@
-//! The gRPC services and authentication of Hookwright.
+//! The gRPC services of Hookwright, apart from the live log, and the gate that all calls pass.
+//!
+//! A wire message becomes a checked domain type here, once. The crate changes state only through the
+//! store, and makes no request but test webhooks.
+
+mod convert;
+mod gate;
+mod mask;
+mod paging;
+mod service;
+
+use std::sync::Arc;
+
+pub use gate::authenticate;
+use hookwright_api::v1;
+use hookwright_delivery::{Handle, Watch, http::Client, wire::Refusal};
+use hookwright_domain::{event::MAX_BATCH_BYTES, time::Timestamp};
+use hookwright_store::Store;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+
+type Result<T, E = Refusal> = std::result::Result<T, E>;
+
+/// What the services work with.
+#[derive(Clone)]
+pub struct Api {
+    pub store: Arc<Store>,
+    pub client: Client,
+    pub sender: Handle,
+    pub node_name: String,
+    pub started_at: Timestamp,
+}
+
+impl Api {
+    /// Adds every service to `routes`, and puts all of them behind the gate. Watchers end at `stop`.
+    pub fn routes(self, routes: Routes, stop: CancellationToken) -> Routes {
+        let mut routes = routes;
+        macro_rules! add {
+            ($($server:ident::$name:ident),+) => {$(
+                routes = routes.add_service(v1::$server::$name::new(self.clone()).max_decoding_message_size(MAX_BATCH_BYTES));
+            )+};
+        }
+        add!(
+            api_key_service_server::ApiKeyServiceServer,
+            cluster_service_server::ClusterServiceServer,
+            dead_letter_service_server::DeadLetterServiceServer,
+            destination_service_server::DestinationServiceServer,
+            event_service_server::EventServiceServer,
+            history_service_server::HistoryServiceServer,
+            project_service_server::ProjectServiceServer,
+            replay_service_server::ReplayServiceServer,
+            schedule_service_server::ScheduleServiceServer,
+            stream_service_server::StreamServiceServer
+        );
+        let watch = v1::delivery_service_server::DeliveryServiceServer::new(Watch::new(
+            self.store.clone(),
+            stop,
+        ));
+        gate::guard(routes.add_service(watch), self.store)
+    }
+}

@@ -1,0 +1,116 @@
+//! Destinations.
+
+use hookwright_api::v1::{self, circuit_breaker::State as BreakerState, destination::State};
+use hookwright_delivery::{http::Client, wire};
+use hookwright_domain::{
+    At, Invalid,
+    breaker::BreakerPolicy,
+    destination::{Destination, Endpoint, Method, Settings},
+    signing::Secret,
+    target::{Headers, TargetUrl},
+    time::Timestamp,
+};
+
+use super::{duration_or, number_or, retry};
+use crate::mask::Resource;
+
+impl Resource for v1::Destination {
+    const NAME: &str = "Destination";
+    const FIELD: &str = "destination";
+    const OUTPUT_ONLY: &[&str] = &[
+        "state",
+        "state_reason",
+        "previous_secret_expire_time",
+        "create_time",
+        "update_time",
+        "circuit_breaker.state",
+        "circuit_breaker.probe_time",
+    ];
+}
+
+pub(crate) fn secret(text: &str) -> Result<Secret, Invalid> {
+    if text.is_empty() { Ok(Secret::generate()) } else { Secret::parse(text).at("secret") }
+}
+
+/// `old` supplies what `given` masks or leaves out.
+pub(crate) fn read(
+    given: v1::Destination,
+    old: Option<&Endpoint>,
+    client: &Client,
+) -> Result<(Endpoint, Settings), Invalid> {
+    let url = TargetUrl::parse_keeping(&given.url, old.map(|old| &old.url)).at("url")?;
+    if old.is_none_or(|old| old.url != url) {
+        client.check_literal(&url).at("url")?;
+    }
+    let headers = Headers::parse(&given.headers, old.map(|old| &old.headers)).at("headers")?;
+    let (secret, previous_secret) = match old {
+        Some(old) if given.secret.is_empty() || given.secret == old.secret.expose() => {
+            (old.secret.clone(), old.previous_secret.clone())
+        }
+        _ => (secret(&given.secret)?, None),
+    };
+    let (default, breaker) = (Settings::default(), given.circuit_breaker.unwrap_or_default());
+    let settings = Settings {
+        description: given.description,
+        method: super::choice(Method::from_code, given.method)
+            .at("method")?
+            .unwrap_or(default.method),
+        timeout: duration_or(given.timeout, default.timeout).at("timeout")?,
+        retry_policy: retry::read(given.retry_policy)?,
+        breaker: BreakerPolicy {
+            disabled: breaker.disabled,
+            failure_threshold: number_or(
+                breaker.failure_threshold,
+                default.breaker.failure_threshold,
+            ),
+            cooldown: duration_or(breaker.cooldown, default.breaker.cooldown)
+                .at("circuit_breaker.cooldown")?,
+        },
+        max_concurrency: number_or(given.max_concurrency, default.max_concurrency),
+        max_per_second: given.max_per_second,
+    };
+    Ok((Endpoint { url, headers, secret, previous_secret }, settings.checked()?))
+}
+
+/// Without its secrets.
+pub(crate) fn write(destination: &Destination) -> v1::Destination {
+    let (settings, endpoint, now) =
+        (&destination.settings, destination.endpoint.as_deref(), Timestamp::now());
+    let probe_time = destination.breaker.probe_time(settings.breaker);
+    let breaker_state = match probe_time {
+        None => BreakerState::Closed,
+        Some(time) if time > now => BreakerState::Open,
+        Some(_) => BreakerState::HalfOpen,
+    };
+    let overlap_end = endpoint.and_then(|endpoint| Some(endpoint.previous_secret.as_ref()?.1));
+    v1::Destination {
+        id: destination.id.to_string(),
+        url: endpoint.map(|endpoint| endpoint.url.redacted()).unwrap_or_default(),
+        headers: endpoint.map(|endpoint| endpoint.headers.masked()).unwrap_or_default(),
+        secret: String::new(),
+        timeout: Some(wire::duration(settings.timeout)),
+        retry_policy: settings.retry_policy.as_ref().map(retry::write),
+        circuit_breaker: Some(v1::CircuitBreaker {
+            disabled: settings.breaker.disabled,
+            failure_threshold: settings.breaker.failure_threshold,
+            cooldown: Some(wire::duration(settings.breaker.cooldown)),
+            state: breaker_state.into(),
+            probe_time: probe_time.map(wire::timestamp),
+        }),
+        max_concurrency: settings.max_concurrency,
+        max_per_second: settings.max_per_second,
+        method: settings.method.code(),
+        description: settings.description.clone(),
+        state: if destination.disabled.is_some() { State::Disabled } else { State::Enabled }.into(),
+        state_reason: destination.disabled.clone().unwrap_or_default(),
+        previous_secret_expire_time: overlap_end.filter(|end| *end > now).map(wire::timestamp),
+        create_time: Some(wire::timestamp(destination.created_at)),
+        update_time: Some(wire::timestamp(destination.updated_at)),
+    }
+}
+
+/// For the answers to a creation and a rotation.
+pub(crate) fn write_with_secret(destination: &Destination) -> v1::Destination {
+    let secret = destination.endpoint.as_ref().map(|endpoint| endpoint.secret.expose().to_owned());
+    v1::Destination { secret: secret.unwrap_or_default(), ..write(destination) }
+}

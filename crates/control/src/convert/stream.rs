@@ -1,0 +1,139 @@
+//! Streams and their connections.
+
+use std::collections::{BTreeSet, HashMap};
+
+use hookwright_api::v1;
+use hookwright_delivery::wire::{self, Refusal};
+use hookwright_domain::{
+    At, Invalid,
+    expression::{Filter, Transform},
+    health::{HealthPolicy, SuccessRate},
+    name::{DestinationId, ProjectKey, RouteKey},
+    stream::{Connection, MAX_CONNECTIONS, Settings, Stream},
+};
+use hookwright_store::Catalog;
+
+use super::duration_or;
+use crate::{Result, mask::Resource};
+
+impl Resource for v1::Stream {
+    const NAME: &str = "Stream";
+    const FIELD: &str = "stream";
+    const OUTPUT_ONLY: &[&str] =
+        &["state", "success_rate", "state_reason", "state_time", "create_time", "update_time"];
+}
+
+/// A stream as a caller asks for it. Its destinations are looked up under the write lock.
+pub(crate) struct Draft {
+    pub settings: Settings,
+    connections: Vec<(DestinationId, Option<Filter>, Option<Transform>)>,
+}
+
+/// Leaves `evm` unset.
+pub(crate) fn read(given: &v1::Stream) -> Result<Draft, Invalid> {
+    let health_policy =
+        health_policy(given.health_policy.unwrap_or_default()).at("health_policy")?;
+    let settings = Settings {
+        tag: given.tag.clone(),
+        description: given.description.clone(),
+        health_policy,
+        evm: None,
+    }
+    .checked()?;
+    if given.connections.len() > MAX_CONNECTIONS {
+        let problem =
+            format!("has {} entries; use at most {MAX_CONNECTIONS}", given.connections.len());
+        return Err(Invalid::new(problem).at("connections"));
+    }
+    let mut seen = BTreeSet::new();
+    let mut connection = |given: &v1::Connection| {
+        let id: DestinationId = given.destination_id.parse().at("destination_id")?;
+        if !seen.insert(id.clone()) {
+            return Err(Invalid::new("is connected twice; join the two filters with `||`")
+                .at("destination_id"));
+        }
+        let filter = (!given.filter.is_empty())
+            .then(|| Filter::compile(&given.filter))
+            .transpose()
+            .at("filter")?;
+        let transform = (!given.transform.is_empty())
+            .then(|| Transform::compile(&given.transform))
+            .transpose()
+            .at("transform")?;
+        Ok((id, filter, transform))
+    };
+    let connections = given
+        .connections
+        .iter()
+        .enumerate()
+        .map(|(index, given)| connection(given).at(format_args!("connections[{index}]")));
+    Ok(Draft { settings, connections: connections.collect::<Result<_, _>>()? })
+}
+
+impl Draft {
+    pub fn connections(&self, catalog: &Catalog, project: ProjectKey) -> Result<Vec<Connection>> {
+        let connection =
+            |(index, (id, filter, transform)): (usize, &(_, Option<Filter>, Option<Transform>))| {
+                let missing = || {
+                    Refusal::not_found(
+                        format_args!("stream.connections[{index}].destination_id"),
+                        "destination",
+                        id,
+                    )
+                };
+                let destination = catalog.destination_by_id(project, id).ok_or_else(missing)?.key;
+                Ok(Connection { destination, filter: filter.clone(), transform: transform.clone() })
+            };
+        self.connections.iter().enumerate().map(connection).collect()
+    }
+}
+
+fn health_policy(given: v1::HealthPolicy) -> Result<HealthPolicy, Invalid> {
+    let default = HealthPolicy::default();
+    Ok(HealthPolicy {
+        min_success_rate: given.min_success_rate.unwrap_or(default.min_success_rate),
+        max_pending: given.max_pending.unwrap_or(default.max_pending),
+        probe_interval: duration_or(given.probe_interval, default.probe_interval)
+            .at("probe_interval")?,
+        terminate_after: duration_or(given.terminate_after, default.terminate_after)
+            .at("terminate_after")?,
+    })
+}
+
+/// A route that is missing from `rates` is at 100.
+pub(crate) fn write<S: std::hash::BuildHasher>(
+    catalog: &Catalog,
+    stream: &Stream,
+    rates: &HashMap<RouteKey, SuccessRate, S>,
+) -> v1::Stream {
+    let connections = stream.connections.iter().map(|route| v1::Connection {
+        destination_id: wire::route_ids(catalog, route.key).1,
+        filter: route.connection.filter.as_ref().map_or("", Filter::source).to_owned(),
+        transform: route.connection.transform.as_ref().map_or("", Transform::source).to_owned(),
+        success_rate: rates.get(&route.key).unwrap_or(&SuccessRate::FULL).get().into(),
+    });
+    let (connections, policy): (Vec<_>, _) = (connections.collect(), stream.settings.health_policy);
+    v1::Stream {
+        id: stream.id.to_string(),
+        success_rate: connections
+            .iter()
+            .map(|connection| connection.success_rate)
+            .max()
+            .unwrap_or(100),
+        connections,
+        health_policy: Some(v1::HealthPolicy {
+            min_success_rate: Some(policy.min_success_rate),
+            max_pending: Some(policy.max_pending),
+            probe_interval: Some(wire::duration(policy.probe_interval)),
+            terminate_after: Some(wire::duration(policy.terminate_after)),
+        }),
+        evm: None,
+        state: stream.health.state.code(),
+        tag: stream.settings.tag.clone(),
+        description: stream.settings.description.clone(),
+        state_reason: stream.health.reason.clone(),
+        state_time: Some(wire::timestamp(stream.health.since)),
+        create_time: Some(wire::timestamp(stream.created_at)),
+        update_time: Some(wire::timestamp(stream.updated_at)),
+    }
+}

@@ -1,0 +1,156 @@
+//! `EventService`.
+
+use std::sync::Arc;
+
+use hookwright_api::v1;
+use hookwright_delivery::wire::{self, Refusal};
+use hookwright_domain::{
+    At, Invalid,
+    access::Caller,
+    delivery::Origin,
+    event::{Content, Event, EventState, MAX_BATCH_EVENTS, check_deliver_time},
+    stream::Stream,
+    time::Timestamp,
+};
+use hookwright_store::{Fanout, MAX_FANOUT, Published};
+use tonic::{Request, Response, Status};
+
+use super::{find, precondition};
+use crate::{Api, Result, convert};
+
+#[tonic::async_trait]
+impl v1::event_service_server::EventService for Api {
+    async fn publish(
+        &self,
+        request: Request<v1::PublishRequest>,
+    ) -> Result<Response<v1::PublishResponse>, Status> {
+        let (caller, traceparent) = (wire::caller(&request)?, traceparent(&request));
+        Ok(Response::new(publish(self, caller, request.into_inner(), traceparent).await?))
+    }
+
+    async fn reschedule_event(
+        &self,
+        request: Request<v1::RescheduleEventRequest>,
+    ) -> Result<Response<v1::Event>, Status> {
+        let (caller, request) = (wire::caller(&request)?, request.into_inner());
+        let time = deliver_time(request.deliver_time).at("deliver_time").map_err(Refusal::from)?;
+        let reschedule =
+            |event: &mut Event| Arc::make_mut(&mut event.content).deliver_at = Some(time);
+        Ok(Response::new(change(self, caller, &request.id, reschedule).await?))
+    }
+
+    async fn cancel_event(
+        &self,
+        request: Request<v1::CancelEventRequest>,
+    ) -> Result<Response<v1::Event>, Status> {
+        let cancel = |event: &mut Event| event.state = EventState::Cancelled;
+        Ok(Response::new(
+            change(self, wire::caller(&request)?, &request.get_ref().id, cancel).await?,
+        ))
+    }
+}
+
+/// The W3C trace context of a call. As that standard asks, a malformed one is dropped.
+fn traceparent<T>(request: &Request<T>) -> String {
+    let is_valid = |text: &&str| {
+        let is_hex =
+            |part: &str| part.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
+        let mut ids = text.split('-').skip(1).take(2);
+        text.starts_with("00-")
+            && text.split('-').map(str::len).eq([2, 32, 16, 2])
+            && text.split('-').all(is_hex)
+            && ids.all(|id| id.bytes().any(|byte| byte != b'0'))
+    };
+    let value = request.metadata().get("traceparent").and_then(|value| value.to_str().ok());
+    value.filter(is_valid).unwrap_or_default().to_owned()
+}
+
+async fn publish(
+    api: &Api,
+    caller: Caller,
+    request: v1::PublishRequest,
+    traceparent: String,
+) -> Result<v1::PublishResponse> {
+    if !(1..=MAX_BATCH_EVENTS).contains(&request.events.len()) {
+        let problem = format!(
+            "has {} entries; send 1 to {MAX_BATCH_EVENTS} in one call",
+            request.events.len()
+        );
+        return Err(Invalid::new(problem).at("events").into());
+    }
+    let now = Timestamp::now();
+    let read = |(index, event)| {
+        let content = convert::event::read(event, now).at(format_args!("events[{index}]"))?;
+        Ok(Arc::new(Content { traceparent: traceparent.clone(), ..content }))
+    };
+    let contents =
+        request.events.into_iter().enumerate().map(read).collect::<Result<Vec<_>, Invalid>>()?;
+
+    // In a cluster the first try may rest on an old catalog. The second sees every change that
+    // returned before this call began, which is all that is promised.
+    let mut may_be_stale = api.store.is_clustered();
+    loop {
+        let revision = may_be_stale.then(|| api.store.catalog().revision());
+        match api.open_stream(&caller, "stream_id", &request.stream_id) {
+            Err(_) if may_be_stale => api.store.refresh().await?,
+            stream => {
+                if let Published::Stored(ids) =
+                    api.store.publish(fan_out(api, &*stream?, &contents)?, revision).await?
+                {
+                    return Ok(v1::PublishResponse {
+                        event_ids: ids.iter().map(ToString::to_string).collect(),
+                    });
+                }
+            }
+        }
+        if !api.store.catalog().admits(&caller) {
+            return Err(Refusal::revoked());
+        }
+        may_be_stale = false;
+    }
+}
+
+fn fan_out(api: &Api, stream: &Stream, contents: &[Arc<Content>]) -> Result<Vec<Fanout>, Invalid> {
+    let (now, mut deliveries) = (Timestamp::now(), 0);
+    let one = |content: &Arc<Content>| {
+        let fanout = api.store.fan_out(stream, content.clone(), Origin::Event, now);
+        deliveries += fanout.deliveries();
+        if deliveries > MAX_FANOUT {
+            return Err(Invalid::new(format!(
+                "would make more than {MAX_FANOUT} deliveries; send fewer in one call"
+            ))
+            .at("events"));
+        }
+        Ok(fanout)
+    };
+    let fanouts = contents.iter().map(one);
+    if stream.connections.iter().any(|route| route.connection.filter.is_some()) {
+        // Costly filters must not hold up the other tasks of this thread.
+        tokio::task::block_in_place(|| fanouts.collect())
+    } else {
+        fanouts.collect()
+    }
+}
+
+fn deliver_time(given: Option<prost_types::Timestamp>) -> Result<Timestamp, Invalid> {
+    let time =
+        convert::not_before(given.ok_or_else(|| Invalid::new("is required; give the new time"))?)?;
+    check_deliver_time(time, Timestamp::now()).map(|()| time)
+}
+
+async fn change(
+    api: &Api,
+    caller: Caller,
+    id: &str,
+    edit: impl FnOnce(&mut Event),
+) -> Result<v1::Event> {
+    let mut tx = api.begin(&caller).await?;
+    let mut event = find("id", "event", id, |id| tx.event(caller.project, id)).await?;
+    if event.state != EventState::Scheduled {
+        return Err(precondition("id", "the event is no longer SCHEDULED; publish a new one"));
+    }
+    edit(&mut event);
+    tx.reschedule(caller.project, &event).await?;
+    tx.commit().await?;
+    Ok(convert::event::write(&api.store.catalog(), &event))
+}

@@ -1,0 +1,155 @@
+//! `HistoryService`.
+
+use hookwright_api::v1;
+use hookwright_delivery::wire::{self, optional};
+use hookwright_domain::{
+    At, Invalid,
+    access::Caller,
+    check,
+    delivery::{Delivery, DeliveryState},
+    id::AttemptId,
+};
+use hookwright_store::{AttemptFilter, DeliveryFilter, EventFilter, Selection};
+
+use super::{find, service};
+use crate::{Api, Result, convert, paging::pager};
+
+service!(v1::history_service_server::HistoryService {
+    get_event(GetEventRequest) -> v1::Event;
+    list_events(ListEventsRequest) -> v1::ListEventsResponse;
+    get_delivery(GetDeliveryRequest) -> v1::Delivery;
+    list_deliveries(ListDeliveriesRequest) -> v1::ListDeliveriesResponse;
+    get_attempt(GetAttemptRequest) -> v1::Attempt;
+    list_attempts(ListAttemptsRequest) -> v1::ListAttemptsResponse;
+});
+
+fn select(api: &Api, caller: &Caller, stream: &str, destination: &str) -> Result<Selection> {
+    let catalog = api.store.catalog();
+    Ok(catalog
+        .select(caller.project, &wire::scope(&catalog, caller.project, "", stream, destination)?))
+}
+
+fn text(value: String) -> Result<Option<String>, Invalid> {
+    check::line(&value, 256).map(|()| Some(value).filter(|value| !value.is_empty()))
+}
+
+async fn get_event(api: &Api, caller: Caller, request: v1::GetEventRequest) -> Result<v1::Event> {
+    let event = find("id", "event", &request.id, |id| api.store.event(caller.project, id)).await?;
+    Ok(convert::event::write(&api.store.catalog(), &event))
+}
+
+async fn list_events(
+    api: &Api,
+    caller: Caller,
+    mut request: v1::ListEventsRequest,
+) -> Result<v1::ListEventsResponse> {
+    let pager = pager!(caller, request)?;
+    let stream =
+        wire::scope(&api.store.catalog(), caller.project, "", &request.stream_id, "")?.stream;
+    if stream.is_none() && !request.idempotency_key.is_empty() {
+        return Err(Invalid::new("belongs to a stream; give `stream_id` too")
+            .at("idempotency_key")
+            .into());
+    }
+    let hash = request.transaction_hash.to_ascii_lowercase();
+    let is_hash = hash
+        .strip_prefix("0x")
+        .is_some_and(|hex| hex.len() == 64 && hex.bytes().all(|byte| byte.is_ascii_hexdigit()));
+    if !is_hash && !hash.is_empty() {
+        return Err(Invalid::new("is not a hash; use `0x` and 64 hex digits")
+            .at("transaction_hash")
+            .into());
+    }
+    let filter = EventFilter {
+        streams: stream.map(|id| api.store.catalog().stream_keys(caller.project, &id)),
+        event_type: text(request.event_type).at("event_type")?,
+        time: convert::time_range(request.start_time, request.end_time)?,
+        scheduled_only: request.scheduled_only,
+        idempotency_key: text(request.idempotency_key).at("idempotency_key")?,
+        chain_id: Some(request.chain_id).filter(|id| *id != 0),
+        block_number: request.block_number,
+        transaction_hash: is_hash.then_some(hash),
+    };
+    let page = api.store.events(caller.project, &filter, pager.paging()).await?;
+    let (events, next_page_token) =
+        pager.finish(page, |event| convert::event::write(&api.store.catalog(), &event));
+    Ok(v1::ListEventsResponse { events, next_page_token })
+}
+
+async fn get_delivery(
+    api: &Api,
+    caller: Caller,
+    request: v1::GetDeliveryRequest,
+) -> Result<v1::Delivery> {
+    let mut delivery =
+        find("id", "delivery", &request.id, |id| api.store.delivery(caller.project, id)).await?;
+    if delivery.state == DeliveryState::Pending
+        && api.sender.in_flight().await.contains(&delivery.ticket.id)
+    {
+        delivery.state = DeliveryState::Processing;
+    }
+    Ok(convert::history::delivery(&api.store.catalog(), delivery))
+}
+
+async fn list_deliveries(
+    api: &Api,
+    caller: Caller,
+    mut request: v1::ListDeliveriesRequest,
+) -> Result<v1::ListDeliveriesResponse> {
+    let pager = pager!(caller, request)?;
+    let state = convert::choice(DeliveryState::from_code, request.state).at("state")?;
+    let (in_flight, processing) =
+        (api.sender.in_flight().await, state == Some(DeliveryState::Processing));
+    let filter = DeliveryFilter {
+        selection: select(api, &caller, &request.stream_id, &request.destination_id)?,
+        state: if processing { Some(DeliveryState::Pending) } else { state },
+        event: optional(&request.event_id).at("event_id")?,
+        among: processing.then(|| in_flight.iter().copied().collect()),
+        time: convert::time_range(request.start_time, request.end_time)?,
+    };
+    let mut page = api.store.deliveries(&filter, pager.paging()).await?;
+    page.items.retain_mut(|delivery: &mut Delivery| {
+        if delivery.state == DeliveryState::Pending && in_flight.contains(&delivery.ticket.id) {
+            delivery.state = DeliveryState::Processing;
+        }
+        state.is_none_or(|state| state == delivery.state)
+    });
+    let (deliveries, next_page_token) =
+        pager.finish(page, |delivery| convert::history::delivery(&api.store.catalog(), delivery));
+    Ok(v1::ListDeliveriesResponse { deliveries, next_page_token })
+}
+
+async fn get_attempt(
+    api: &Api,
+    caller: Caller,
+    request: v1::GetAttemptRequest,
+) -> Result<v1::Attempt> {
+    let attempt =
+        find("id", "attempt", &request.id, |id| api.store.attempt(caller.project, id)).await?;
+    Ok(wire::attempt(&api.store.catalog(), attempt))
+}
+
+async fn list_attempts(
+    api: &Api,
+    caller: Caller,
+    mut request: v1::ListAttemptsRequest,
+) -> Result<v1::ListAttemptsResponse> {
+    let pager = pager!(caller, request)?;
+    let first: Option<AttemptId> = optional(&request.retry_of).at("retry_of")?;
+    let delivery = optional(&request.delivery_id).at("delivery_id")?;
+    let filter = AttemptFilter {
+        selection: select(api, &caller, &request.stream_id, &request.destination_id)?,
+        succeeded: request.succeeded,
+        event: optional(&request.event_id).at("event_id")?,
+        delivery: delivery.or(first.map(|first| first.delivery)),
+        retries_only: first.is_some(),
+        time: convert::time_range(request.start_time, request.end_time)?,
+    };
+    if first.is_some_and(|first| first.number != 1 || Some(first.delivery) != filter.delivery) {
+        return Ok(v1::ListAttemptsResponse::default());
+    }
+    let page = api.store.attempts(&filter, pager.paging()).await?;
+    let (attempts, next_page_token) =
+        pager.finish(page, |attempt| wire::attempt(&api.store.catalog(), attempt));
+    Ok(v1::ListAttemptsResponse { attempts, next_page_token })
+}

@@ -1,0 +1,119 @@
+//! One module for each service. A method is a function of the caller and the request.
+
+mod api_keys;
+mod dead_letters;
+mod destinations;
+mod events;
+mod history;
+mod projects;
+mod replays;
+mod schedules;
+mod stats;
+mod streams;
+
+use std::{fmt::Display, str::FromStr, sync::Arc};
+
+use hookwright_delivery::wire::Refusal;
+use hookwright_domain::{
+    At, Invalid, access::Caller, destination::Destination, health::StreamState, stream::Stream,
+};
+use hookwright_store::Tx;
+use tonic::Code;
+
+use crate::{Api, Result};
+
+/// Implements a service by the functions of the same names.
+macro_rules! service {
+    ($service:path { $($method:ident($request:ident) -> $response:ty;)+ }) => {
+        #[tonic::async_trait]
+        impl $service for $crate::Api {$(
+            async fn $method(&self, request: tonic::Request<v1::$request>) -> std::result::Result<tonic::Response<$response>, tonic::Status> {
+                let caller = hookwright_delivery::wire::caller(&request)?;
+                Ok(tonic::Response::new($method(self, caller, request.into_inner()).await?))
+            }
+        )+}
+    };
+}
+pub(crate) use service;
+
+impl Api {
+    /// Takes the write lock. The caller's key, and with it their project, may have gone meanwhile.
+    pub(crate) async fn begin(&self, caller: &Caller) -> Result<Tx> {
+        let tx = self.store.begin().await?;
+        if self.store.catalog().admits(caller) { Ok(tx) } else { Err(Refusal::revoked()) }
+    }
+
+    pub(crate) fn stream(&self, caller: &Caller, field: &str, id: &str) -> Result<Arc<Stream>> {
+        let found =
+            self.store.catalog().stream_by_id(caller.project, &id.parse().at(field)?).cloned();
+        found.ok_or_else(|| Refusal::not_found(field, "stream", id))
+    }
+
+    /// A stream that is not terminated.
+    pub(crate) fn live_stream(
+        &self,
+        caller: &Caller,
+        field: &str,
+        id: &str,
+    ) -> Result<Arc<Stream>> {
+        let stream = self.stream(caller, field, id)?;
+        if stream.health.state == StreamState::Terminated {
+            return Err(precondition(
+                field,
+                format!("the stream {id} is terminated; duplicate it, and replay into the copy"),
+            ));
+        }
+        Ok(stream)
+    }
+
+    /// A stream that takes published events.
+    fn open_stream(&self, caller: &Caller, field: &str, id: &str) -> Result<Arc<Stream>> {
+        let stream = self.live_stream(caller, field, id)?;
+        if stream.is_evm() || stream.id.is_system() {
+            return Err(precondition(
+                field,
+                format!("the stream {id} makes its own events; publish to another"),
+            ));
+        }
+        Ok(stream)
+    }
+
+    fn destination(&self, caller: &Caller, field: &str, id: &str) -> Result<Arc<Destination>> {
+        let found =
+            self.store.catalog().destination_by_id(caller.project, &id.parse().at(field)?).cloned();
+        found.ok_or_else(|| Refusal::not_found(field, "destination", id))
+    }
+}
+
+pub(crate) fn precondition(field: &str, problem: impl Into<String>) -> Refusal {
+    Refusal::new(Code::FailedPrecondition, field, problem)
+}
+
+fn taken(field: &str, kind: &str, id: impl Display) -> Refusal {
+    Refusal::new(
+        Code::AlreadyExists,
+        field,
+        format!("there is a {kind} {id} already; choose another id"),
+    )
+}
+
+/// Finds something by an id that the server made. One that it could not have made is not found.
+async fn find<I: FromStr, T, F>(
+    field: &str,
+    kind: &str,
+    id: &str,
+    get: impl FnOnce(I) -> F,
+) -> Result<T>
+where
+    F: Future<Output = hookwright_store::Result<Option<T>>>,
+{
+    if id.is_empty() {
+        return Err(Invalid::new("is required; give the id").at(field).into());
+    }
+    hookwright_domain::check::line(id, 128).at(field)?;
+    let found = match id.parse() {
+        Ok(id) => get(id).await?,
+        Err(_) => None,
+    };
+    found.ok_or_else(|| Refusal::not_found(field, kind, id))
+}

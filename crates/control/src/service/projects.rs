@@ -1,0 +1,170 @@
+//! The services for operators: `ProjectService` and `ClusterService`.
+
+use std::sync::Arc;
+
+use hookwright_api::v1;
+use hookwright_delivery::wire::{self, Refusal};
+use hookwright_domain::{
+    At,
+    access::{ApiKey, Caller, Project},
+    check,
+    name::{ProjectId, Shard, StreamId},
+    stream::Stream,
+};
+
+use super::{precondition, service, taken};
+use crate::{
+    Api, Result,
+    mask::{self, Resource},
+    paging::pager,
+};
+
+service!(v1::project_service_server::ProjectService {
+    create_project(CreateProjectRequest) -> v1::Project;
+    get_project(GetProjectRequest) -> v1::Project;
+    list_projects(ListProjectsRequest) -> v1::ListProjectsResponse;
+    update_project(UpdateProjectRequest) -> v1::Project;
+    delete_project(DeleteProjectRequest) -> ();
+});
+
+service!(v1::cluster_service_server::ClusterService {
+    list_nodes(ListNodesRequest) -> v1::ListNodesResponse;
+});
+
+impl Resource for v1::Project {
+    const NAME: &str = "Project";
+    const FIELD: &str = "project";
+    const OUTPUT_ONLY: &[&str] = &["create_time"];
+}
+
+fn write(project: &Project) -> v1::Project {
+    v1::Project {
+        id: project.id.to_string(),
+        description: project.description.clone(),
+        create_time: Some(wire::timestamp(project.created_at)),
+    }
+}
+
+pub(super) fn find(api: &Api, field: &str, id: &str) -> Result<Arc<Project>> {
+    let found = api.store.catalog().project_by_id(&id.parse().at(field)?).cloned();
+    found.ok_or_else(|| Refusal::not_found(field, "project", id))
+}
+
+async fn create_project(
+    api: &Api,
+    caller: Caller,
+    request: v1::CreateProjectRequest,
+) -> Result<v1::Project> {
+    let given = mask::created(request.project)?;
+    let (id, description) = (
+        ProjectId::or_generate(&given.id).at("project.id")?,
+        check::description(given.description).at("project")?,
+    );
+    let mut tx = api.begin(&caller).await?;
+    if api.store.catalog().project_by_id(&id).is_some() {
+        return Err(taken("project.id", "project", id));
+    }
+    let project = tx.create_project(id, description).await?;
+    tx.commit().await?;
+    Ok(write(&project))
+}
+
+async fn get_project(api: &Api, _: Caller, request: v1::GetProjectRequest) -> Result<v1::Project> {
+    Ok(write(&*find(api, "id", &request.id)?))
+}
+
+async fn list_projects(
+    api: &Api,
+    caller: Caller,
+    mut request: v1::ListProjectsRequest,
+) -> Result<v1::ListProjectsResponse> {
+    let (pager, catalog) = (pager!(caller, request)?, api.store.catalog());
+    let (projects, next_page_token) = pager
+        .take(catalog.projects(pager.last.as_ref()).map(|found| write(found)), |found| &found.id);
+    Ok(v1::ListProjectsResponse { projects, next_page_token })
+}
+
+async fn update_project(
+    api: &Api,
+    caller: Caller,
+    request: v1::UpdateProjectRequest,
+) -> Result<v1::Project> {
+    let given = mask::required(request.project)?;
+    let mut tx = api.begin(&caller).await?;
+    let old = find(api, "project.id", &given.id)?;
+    let merged = mask::merge(&write(&old), &given, request.update_mask.as_ref())?;
+    let project = Project {
+        description: check::description(merged.description).at("project")?,
+        ..(*old).clone()
+    };
+    tx.put_project(project.clone()).await?;
+    tx.commit().await?;
+    Ok(write(&project))
+}
+
+async fn delete_project(
+    api: &Api,
+    caller: Caller,
+    request: v1::DeleteProjectRequest,
+) -> Result<()> {
+    let mut tx = api.begin(&caller).await?;
+    let project = find(api, "id", &request.id)?;
+    if project.id == ProjectId::default_project() {
+        return Err(precondition(
+            "id",
+            "the default project is built in; delete what it holds instead",
+        ));
+    }
+    let (keys, system) = {
+        let catalog = api.store.catalog();
+        if catalog.destinations(project.key, None).next().is_some()
+            || catalog.streams(project.key, None).any(|stream| !stream.id.is_system())
+        {
+            return Err(precondition(
+                "id",
+                "the project still has streams or destinations; delete those first",
+            ));
+        }
+        let keys: Vec<_> = catalog
+            .api_keys()
+            .filter(|key| key.project == project.key && key.revoked_at.is_none())
+            .cloned()
+            .collect();
+        (keys, catalog.stream_by_id(project.key, &StreamId::system()).cloned())
+    };
+    for key in keys {
+        tx.put_api_key(ApiKey { revoked_at: Some(tx.now), ..(*key).clone() }).await?;
+    }
+    if let Some(system) = system {
+        tx.put_stream(Stream { deleted: true, ..(*system).clone() }).await?;
+    }
+    tx.put_project(Project { deleted: true, ..(*project).clone() }).await?;
+    Ok(tx.commit().await?)
+}
+
+async fn list_nodes(
+    api: &Api,
+    _: Caller,
+    _: v1::ListNodesRequest,
+) -> Result<v1::ListNodesResponse> {
+    if !api.store.is_clustered() {
+        let (name, start_time) = (api.node_name.clone(), Some(wire::timestamp(api.started_at)));
+        return Ok(v1::ListNodesResponse {
+            nodes: vec![v1::Node {
+                id: 1,
+                name,
+                delivers: true,
+                shard_count: Shard::COUNT as u32,
+                start_time,
+            }],
+        });
+    }
+    let nodes = api.store.list_nodes().await?.into_iter().map(|node| v1::Node {
+        id: node.epoch.0.unsigned_abs(),
+        name: node.name,
+        delivers: node.delivers,
+        shard_count: node.shards.iter().count() as u32,
+        start_time: Some(wire::timestamp(node.started_at)),
+    });
+    Ok(v1::ListNodesResponse { nodes: nodes.collect() })
+}

@@ -1,0 +1,208 @@
+//! `ReplayService`.
+
+use hookwright_api::v1::{self, replay_job};
+use hookwright_delivery::wire::{self, Refusal};
+use hookwright_domain::{
+    At, Invalid,
+    access::Caller,
+    delivery::DeliveryState,
+    event::EventState,
+    replay::{JobState, Source},
+};
+use tonic::Status;
+
+use super::{find, precondition, service};
+use crate::{
+    Api, Result,
+    convert::{self, history},
+    mask,
+    paging::pager,
+};
+
+service!(v1::replay_service_server::ReplayService {
+    replay_delivery(ReplayDeliveryRequest) -> v1::Delivery;
+    replay_block(ReplayBlockRequest) -> v1::ReplayBlockResponse;
+    preview_block(PreviewBlockRequest) -> v1::PreviewBlockResponse;
+    create_replay_job(CreateReplayJobRequest) -> v1::ReplayJob;
+    get_replay_job(GetReplayJobRequest) -> v1::ReplayJob;
+    list_replay_jobs(ListReplayJobsRequest) -> v1::ListReplayJobsResponse;
+    cancel_replay_job(CancelReplayJobRequest) -> v1::ReplayJob;
+});
+
+async fn no_chains<R, T>(_: &Api, _: Caller, _: R) -> Result<T> {
+    Err(Status::unimplemented("chains").into())
+}
+use {no_chains as replay_block, no_chains as preview_block};
+
+async fn replay_delivery(
+    api: &Api,
+    caller: Caller,
+    request: v1::ReplayDeliveryRequest,
+) -> Result<v1::Delivery> {
+    const FIELD: &str = "delivery_id";
+    let mut tx = api.begin(&caller).await?;
+    let old =
+        find(FIELD, "delivery", &request.delivery_id, |id| tx.delivery(caller.project, id)).await?;
+    if !DeliveryState::FINISHED.contains(&old.state) {
+        return Err(precondition(
+            FIELD,
+            "the delivery is still under way; wait until it has finished",
+        ));
+    }
+    let route = {
+        let catalog = api.store.catalog();
+        catalog.route(old.ticket.route).filter(|route| catalog.is_open(route)).cloned()
+    };
+    let gone = "its stream or destination is deleted or terminated; create a replay job with a `target_stream_id`";
+    let route = route.ok_or_else(|| precondition(FIELD, gone))?;
+    let event = tx
+        .event(caller.project, old.ticket.event)
+        .await?
+        .ok_or_else(|| Refusal::not_found(FIELD, "event", old.ticket.event))?;
+    if event.state == EventState::Invalidated {
+        return Err(precondition(
+            FIELD,
+            "its block has left the chain; replay the block that replaced it",
+        ));
+    }
+    let new = tx.replay_delivery(&old, event, &route).await?;
+    let new = new.ok_or_else(|| {
+        precondition(FIELD, "the connection's filter does not match its event; discard it instead")
+    })?;
+    tx.commit().await?;
+    Ok(history::delivery(&api.store.catalog(), new))
+}
+
+fn source(api: &Api, caller: &Caller, given: Option<replay_job::Source>) -> Result<Source> {
+    let (catalog, project) = (api.store.catalog(), caller.project);
+    match given {
+        None => Err(Invalid::new(
+            "needs a source; set `dead_letters`, `deliveries`, `events` or `blocks`",
+        )
+        .at("replay_job")
+        .into()),
+        Some(replay_job::Source::DeadLetters(given)) => {
+            history::dead_letter_filter(&catalog, project, "replay_job.dead_letters", &given)
+                .map(Source::DeadLetters)
+        }
+        Some(replay_job::Source::Deliveries(given)) => {
+            let state = convert::choice(DeliveryState::from_code, given.state)
+                .at("replay_job.deliveries.state")?;
+            if state.is_some_and(|state| !DeliveryState::FINISHED.contains(&state)) {
+                return Err(Invalid::new(
+                    "is not a finished state; use SUCCEEDED, DEAD or CANCELLED",
+                )
+                .at("replay_job.deliveries.state")
+                .into());
+            }
+            let scope = wire::scope(
+                &catalog,
+                project,
+                "replay_job.deliveries.",
+                &given.stream_id,
+                &given.destination_id,
+            )?;
+            Ok(Source::Deliveries {
+                scope,
+                state,
+                time: convert::time_range(given.start_time, given.end_time)
+                    .at("replay_job.deliveries")?,
+            })
+        }
+        Some(replay_job::Source::Events(given)) => {
+            wire::scope(&catalog, project, "replay_job.events.", &given.stream_id, "")?;
+            let stream = given.stream_id.parse().at("replay_job.events.stream_id")?;
+            Ok(Source::Events {
+                stream,
+                time: convert::time_range(given.start_time, given.end_time)
+                    .at("replay_job.events")?,
+            })
+        }
+        Some(replay_job::Source::Blocks(_)) => Err(Status::unimplemented("chains").into()),
+    }
+}
+
+async fn create_replay_job(
+    api: &Api,
+    caller: Caller,
+    request: v1::CreateReplayJobRequest,
+) -> Result<v1::ReplayJob> {
+    const TARGET: &str = "replay_job.target_stream_id";
+    let given = mask::created(request.replay_job)?;
+    let source = source(api, &caller, given.source)?;
+    let target = (!given.target_stream_id.is_empty())
+        .then(|| api.live_stream(&caller, TARGET, &given.target_stream_id))
+        .transpose()?;
+    let own_stream = match &source {
+        Source::DeadLetters(filter) => filter.scope.stream.as_ref(),
+        Source::Deliveries { scope, .. } => scope.stream.as_ref(),
+        Source::Events { stream, .. } => Some(stream),
+        Source::Blocks { .. } => None,
+    };
+    if target.is_none()
+        && let Some(id) =
+            own_stream.filter(|id| api.live_stream(&caller, TARGET, id.as_str()).is_err())
+    {
+        return Err(precondition(
+            TARGET,
+            format!("is required, because the stream {id} is terminated or deleted; name another"),
+        ));
+    }
+    let job = api
+        .store
+        .create_replay_job(caller.project, source, target.map(|stream| stream.key), request.dry_run)
+        .await?;
+    let job = history::replay_job(&api.store.catalog(), job);
+    Ok(if request.dry_run {
+        v1::ReplayJob { id: String::new(), state: 0, create_time: None, ..job }
+    } else {
+        job
+    })
+}
+
+async fn get_replay_job(
+    api: &Api,
+    caller: Caller,
+    request: v1::GetReplayJobRequest,
+) -> Result<v1::ReplayJob> {
+    let job = find("id", "replay job", &request.id, |id| api.store.replay_job(caller.project, id))
+        .await?;
+    Ok(history::replay_job(&api.store.catalog(), job))
+}
+
+async fn list_replay_jobs(
+    api: &Api,
+    caller: Caller,
+    mut request: v1::ListReplayJobsRequest,
+) -> Result<v1::ListReplayJobsResponse> {
+    let pager = pager!(caller, request)?;
+    let page = api.store.replay_jobs(caller.project, pager.paging()).await?;
+    let (replay_jobs, next_page_token) =
+        pager.finish(page, |job| history::replay_job(&api.store.catalog(), job));
+    Ok(v1::ListReplayJobsResponse { replay_jobs, next_page_token })
+}
+
+async fn cancel_replay_job(
+    api: &Api,
+    caller: Caller,
+    request: v1::CancelReplayJobRequest,
+) -> Result<v1::ReplayJob> {
+    let mut tx = api.begin(&caller).await?;
+    let mut job =
+        find("id", "replay job", &request.id, |id| tx.replay_job(caller.project, id)).await?;
+    match job.state {
+        JobState::Running => {
+            job.finish(JobState::Cancelled, tx.now);
+            tx.put_replay_job(&job).await?;
+            tx.commit().await?;
+        }
+        JobState::Cancelled => {}
+        JobState::Succeeded | JobState::Failed => {
+            return Err(precondition(
+                "id",
+                "the job has ended; pause the stream to hold what it queued",
+            ));
+        }
+    }
+    Ok(history::replay_job(&api.store.catalog(), job))
+}

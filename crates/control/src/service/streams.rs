@@ -1,0 +1,238 @@
+//! `StreamService`.
+
+use std::sync::Arc;
+
+use hookwright_api::v1;
+use hookwright_domain::{
+    At, Invalid,
+    access::Caller,
+    health::{Health, HealthPolicy},
+    name::{StreamId, StreamKey},
+    stream::Stream,
+    time::Timestamp,
+};
+use tonic::Status;
+
+use super::{precondition, service, stats::get_stream_stats, taken};
+use crate::{
+    Api, Result,
+    convert::stream::{read, write},
+    mask,
+    paging::pager,
+};
+
+service!(v1::stream_service_server::StreamService {
+    create_stream(CreateStreamRequest) -> v1::Stream;
+    get_stream(GetStreamRequest) -> v1::Stream;
+    list_streams(ListStreamsRequest) -> v1::ListStreamsResponse;
+    update_stream(UpdateStreamRequest) -> v1::Stream;
+    delete_stream(DeleteStreamRequest) -> ();
+    pause_stream(PauseStreamRequest) -> v1::Stream;
+    resume_stream(ResumeStreamRequest) -> v1::Stream;
+    duplicate_stream(DuplicateStreamRequest) -> v1::Stream;
+    get_stream_stats(GetStreamStatsRequest) -> v1::StreamStats;
+    add_addresses(AddAddressesRequest) -> v1::AddAddressesResponse;
+    remove_addresses(RemoveAddressesRequest) -> v1::RemoveAddressesResponse;
+    replace_addresses(ReplaceAddressesRequest) -> v1::ReplaceAddressesResponse;
+    list_addresses(ListAddressesRequest) -> v1::ListAddressesResponse;
+});
+
+async fn no_chains<R, T>(_: &Api, _: Caller, _: R) -> Result<T> {
+    Err(Status::unimplemented("chains").into())
+}
+use {
+    no_chains as add_addresses, no_chains as remove_addresses, no_chains as replace_addresses,
+    no_chains as list_addresses,
+};
+
+/// The streams with their success rates.
+async fn show_all(api: &Api, streams: &[Arc<Stream>]) -> Result<Vec<v1::Stream>> {
+    let routes =
+        streams.iter().flat_map(|stream| &stream.connections).map(|route| route.key).collect();
+    let rates = api.store.success_rates(Some(routes)).await?;
+    let catalog = api.store.catalog();
+    Ok(streams.iter().map(|stream| write(&catalog, stream, &rates)).collect())
+}
+
+async fn show(api: &Api, key: StreamKey) -> Result<v1::Stream> {
+    let stream = api.store.catalog().stream(key).cloned();
+    Ok(show_all(api, stream.as_slice()).await?.pop().unwrap_or_default())
+}
+
+fn check_free(api: &Api, caller: &Caller, field: &str, id: &StreamId) -> Result<()> {
+    api.store
+        .catalog()
+        .stream_by_id(caller.project, id)
+        .map_or(Ok(()), |_| Err(taken(field, "stream", id)))
+}
+
+async fn create_stream(
+    api: &Api,
+    caller: Caller,
+    request: v1::CreateStreamRequest,
+) -> Result<v1::Stream> {
+    let given = mask::created(request.stream)?;
+    if let Some(index) =
+        given.connections.iter().position(|connection| connection.success_rate != 0)
+    {
+        return Err(mask::output_only()
+            .at(format_args!("stream.connections[{index}].success_rate"))
+            .into());
+    }
+    let id = StreamId::or_generate(&given.id).at("stream.id")?;
+    let draft = tokio::task::block_in_place(|| read(&given)).at("stream")?;
+    if given.evm.is_some() {
+        return Err(Status::unimplemented("chains").into());
+    }
+    let mut tx = api.begin(&caller).await?;
+    check_free(api, &caller, "stream.id", &id)?;
+    let connections = draft.connections(&api.store.catalog(), caller.project)?;
+    let stream = tx.new_stream(caller.project, id, draft.settings);
+    let key = stream.key;
+    tx.connect(stream, connections).await?;
+    tx.commit().await?;
+    show(api, key).await
+}
+
+async fn get_stream(
+    api: &Api,
+    caller: Caller,
+    request: v1::GetStreamRequest,
+) -> Result<v1::Stream> {
+    show(api, api.stream(&caller, "id", &request.id)?.key).await
+}
+
+async fn list_streams(
+    api: &Api,
+    caller: Caller,
+    mut request: v1::ListStreamsRequest,
+) -> Result<v1::ListStreamsResponse> {
+    let pager = pager!(caller, request)?;
+    let (mut found, mut connections) = (Vec::new(), 0);
+    for stream in
+        api.store.catalog().streams(caller.project, pager.last.as_ref()).take(pager.size + 1)
+    {
+        found.push(stream.clone());
+        // Past this the page is full whatever its size, and one more stream shows that.
+        if connections > 300_000 {
+            break;
+        }
+        connections += stream.connections.len();
+    }
+    let (streams, next_page_token) =
+        pager.take(show_all(api, &found).await?.into_iter(), |stream| &stream.id);
+    Ok(v1::ListStreamsResponse { streams, next_page_token })
+}
+
+/// The new settings are checked without the write lock, and again if the stream changes meanwhile.
+async fn update_stream(
+    api: &Api,
+    caller: Caller,
+    request: v1::UpdateStreamRequest,
+) -> Result<v1::Stream> {
+    let given = mask::required(request.stream)?;
+    loop {
+        let base = api.live_stream(&caller, "stream.id", &given.id)?;
+        let old = write(&api.store.catalog(), &base, &std::collections::HashMap::new());
+        let merged = mask::merge(&old, &given, request.update_mask.as_ref())?;
+        if merged.evm.is_some() != base.is_evm() {
+            return Err(Invalid::new(
+                "cannot be added to or removed from a stream; create a new stream",
+            )
+            .at("stream.evm")
+            .into());
+        }
+        let mut draft = tokio::task::block_in_place(|| read(&merged)).at("stream")?;
+        if base.id.is_system() {
+            if merged.health_policy.is_some() && merged.health_policy != old.health_policy {
+                return Err(precondition(
+                    "stream.health_policy",
+                    "the system stream never goes into ERROR; leave its policy out",
+                ));
+            }
+            draft.settings.health_policy = HealthPolicy::off();
+        }
+
+        let mut tx = api.begin(&caller).await?;
+        let current = api.live_stream(&caller, "stream.id", &given.id)?;
+        let routes = |stream: &Stream| {
+            stream.connections.iter().map(|route| route.connection.clone()).collect::<Vec<_>>()
+        };
+        if current.key != base.key
+            || current.settings != base.settings
+            || routes(&current) != routes(&base)
+        {
+            continue;
+        }
+        let connections = draft.connections(&api.store.catalog(), caller.project)?;
+        tx.connect(
+            Stream { settings: draft.settings, updated_at: tx.now, ..(*current).clone() },
+            connections,
+        )
+        .await?;
+        tx.commit().await?;
+        return show(api, current.key).await;
+    }
+}
+
+async fn delete_stream(api: &Api, caller: Caller, request: v1::DeleteStreamRequest) -> Result<()> {
+    let mut tx = api.begin(&caller).await?;
+    let stream = api.stream(&caller, "id", &request.id)?;
+    if stream.id.is_system() {
+        return Err(precondition(
+            "id",
+            "the system stream is built in; remove its connections instead",
+        ));
+    }
+    tx.connect(Stream { deleted: true, updated_at: tx.now, ..(*stream).clone() }, Vec::new())
+        .await?;
+    Ok(tx.commit().await?)
+}
+
+async fn change_health(
+    api: &Api,
+    caller: &Caller,
+    id: &str,
+    rule: fn(&Health, Timestamp) -> Option<Health>,
+) -> Result<v1::Stream> {
+    let mut tx = api.begin(caller).await?;
+    let stream = api.live_stream(caller, "id", id)?;
+    if let Some(health) = rule(&stream.health, tx.now) {
+        tx.put_stream(Stream { health, ..(*stream).clone() }).await?;
+    }
+    tx.commit().await?;
+    show(api, stream.key).await
+}
+
+async fn pause_stream(
+    api: &Api,
+    caller: Caller,
+    request: v1::PauseStreamRequest,
+) -> Result<v1::Stream> {
+    change_health(api, &caller, &request.id, Health::pause).await
+}
+
+async fn resume_stream(
+    api: &Api,
+    caller: Caller,
+    request: v1::ResumeStreamRequest,
+) -> Result<v1::Stream> {
+    change_health(api, &caller, &request.id, Health::resume).await
+}
+
+async fn duplicate_stream(
+    api: &Api,
+    caller: Caller,
+    request: v1::DuplicateStreamRequest,
+) -> Result<v1::Stream> {
+    let id = StreamId::or_generate(&request.new_id).at("new_id")?;
+    let mut tx = api.begin(&caller).await?;
+    let original = api.stream(&caller, "id", &request.id)?;
+    check_free(api, &caller, "new_id", &id)?;
+    let copy = tx.new_stream(caller.project, id, original.settings.clone());
+    let key = copy.key;
+    tx.connect(copy, original.connections.iter().map(|route| route.connection.clone()).collect())
+        .await?;
+    tx.commit().await?;
+    show(api, key).await
+}
