@@ -1,8 +1,12 @@
 //! The `hookwright` binary: the server's configuration and wiring, and the command line.
 
+mod backup;
 mod client;
+mod database;
 mod exit;
+mod keys;
 mod receive;
+mod serve;
 mod terminal;
 
 use std::process::ExitCode;
@@ -23,6 +27,12 @@ struct Cli {
 #[derive(Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is one, for the life of the process")]
 enum Command {
+    /// Run the server
+    Serve(serve::Options),
+    /// Manage API keys in the database itself, for the first key or a lost one
+    Keys(keys::Options),
+    /// Copy a SQLite database, also while its server runs
+    Backup(backup::Options),
     /// Run a local receiver that prints webhooks and checks their signatures
     Receive(receive::Options),
     #[command(flatten)]
@@ -39,6 +49,9 @@ fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
 
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
+        Command::Serve(options) => serve::run(options).await,
+        Command::Keys(options) => keys::run(options).await,
+        Command::Backup(options) => backup::run(options).await,
         Command::Receive(options) => receive::run(options).await,
         Command::Client(command) => client::run(command).await,
         Command::Completions { shell } => print_completions(shell),

@@ -1,0 +1,139 @@
+//! `hookwright keys`: manages API keys in the database itself, for the first key or a lost one.
+
+use std::sync::Arc;
+
+use anyhow::Context;
+use hookwright_domain::{
+    access::{ApiKey, Role},
+    check,
+    name::{ApiKeyId, ProjectId},
+};
+use hookwright_store::{Purpose, Store};
+
+use crate::{
+    database,
+    exit::{Exit, Failure, bad_input},
+    terminal,
+};
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Options {
+    #[command(flatten)]
+    database: database::Options,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Create a key and print its secret, this once
+    Create {
+        /// Its project, which is created if need be
+        #[arg(long, value_name = "ID", default_value = "default")]
+        project: ProjectId,
+        /// viewer, publisher, admin or operator [default: operator, or admin in another project]
+        #[arg(long, value_parser = role)]
+        role: Option<Role>,
+        /// What it is for
+        #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+        description: String,
+    },
+    /// List the keys of all projects
+    List,
+    /// Revoke a key for good
+    Revoke { id: ApiKeyId },
+}
+
+fn role(name: &str) -> Result<Role, &'static str> {
+    Role::ALL
+        .iter()
+        .copied()
+        .find(|role| role.name().eq_ignore_ascii_case(name))
+        .ok_or("use viewer, publisher, admin or operator")
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let store_options = options.database.store(Purpose::Access)?;
+    let location = store_options.location.to_string();
+    let store =
+        Store::open(store_options).await.with_context(|| format!("cannot open {location}"))?;
+    let outcome = match options.command {
+        Command::Create { project, role, description } => {
+            create(&store, project, role, description).await
+        }
+        Command::List => list(&store),
+        Command::Revoke { id } => revoke(&store, &id).await,
+    };
+    store.close().await;
+    outcome
+}
+
+async fn create(
+    store: &Arc<Store>,
+    project: ProjectId,
+    role: Option<Role>,
+    description: String,
+) -> anyhow::Result<()> {
+    let is_default = project == ProjectId::default_project();
+    let role = role.unwrap_or(if is_default { Role::Operator } else { Role::Admin });
+    if role == Role::Operator && !is_default {
+        return Err(bad_input(
+            "--role: an operator belongs to the default project; use admin for another",
+        ));
+    }
+    let description =
+        check::description(description).map_err(|invalid| bad_input(format!("--{invalid}")))?;
+    let mut tx = store.begin().await?;
+    let known = store.catalog().project_by_id(&project).map(|project| project.key);
+    let owner = match known {
+        Some(key) => key,
+        None => tx.create_project(project.clone(), String::new()).await?.key,
+    };
+    let (key, secret) = ApiKey::generate(owner, role, description, tx.now);
+    let note = format!(
+        "Created the {} key {} in the project {project}. Its secret is shown only now.",
+        role.name(),
+        key.id
+    );
+    tx.put_api_key(key).await?;
+    tx.commit().await?;
+    terminal::note(note);
+    terminal::print(secret)
+}
+
+fn list(store: &Store) -> anyhow::Result<()> {
+    let catalog = store.catalog();
+    let project =
+        |key: &ApiKey| catalog.project(key.project).map_or("", |project| project.id.as_str());
+    let width =
+        catalog.api_keys().map(|key| project(key).len()).max().unwrap_or(0).max("PROJECT".len());
+    let row = |[id, project, role, state, description]: [&str; 5]| {
+        terminal::print(
+            format!(
+                "{id:17}  {project:width$}  {role:9}  {state:7}  {}",
+                terminal::escape(description)
+            )
+            .trim_end(),
+        )
+    };
+    row(["ID", "PROJECT", "ROLE", "STATE", "DESCRIPTION"])?;
+    catalog.api_keys().try_for_each(|key| {
+        let state = if key.revoked_at.is_some() { "revoked" } else { "active" };
+        row([key.id.as_str(), project(key), key.role.name(), state, &key.description])
+    })
+}
+
+async fn revoke(store: &Arc<Store>, id: &ApiKeyId) -> anyhow::Result<()> {
+    let mut tx = store.begin().await?;
+    let missing = || Failure {
+        exit: Exit::NotFound,
+        message: "there is no such key; take its id from `hookwright keys list`".to_owned(),
+    };
+    let key = store.catalog().api_key(id).cloned().ok_or_else(missing)?;
+    tx.put_api_key(ApiKey { revoked_at: key.revoked_at.or(Some(tx.now)), ..(*key).clone() })
+        .await?;
+    tx.commit().await?;
+    terminal::note(format_args!("Revoked {id}"));
+    Ok(())
+}

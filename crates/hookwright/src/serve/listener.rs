@@ -1,0 +1,103 @@
+//! The one port: it accepts connections, and sends each request to gRPC or to the web pages.
+
+use std::time::Duration;
+
+use axum::{Router, body::Body};
+use http::{Request, Version, header::CONTENT_TYPE};
+use hyper::{body::Incoming, service::service_fn};
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo, TokioTimer},
+    server::conn::auto::Builder,
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::{TcpListener, TcpStream},
+    time::{sleep, timeout},
+};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tower::ServiceExt;
+
+/// How long a client may take to say what it wants.
+const GREETING: Duration = Duration::from_secs(30);
+/// At shutdown, the wait for calls under way, and then for clients to take their answers.
+const CALLS_GRACE: Duration = Duration::from_secs(20);
+const FLUSH_GRACE: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub struct Site {
+    pub grpc: Router,
+    pub web: Router,
+    pub tls: Option<TlsAcceptor>,
+}
+
+/// Serves until `stop`, and then until the calls under way have been answered.
+pub async fn serve(listener: TcpListener, site: Site, stop: CancellationToken) {
+    let (connections, calls) = (TaskTracker::new(), TaskTracker::new());
+    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+        match accepted {
+            Ok((socket, _)) => {
+                drop(connections.spawn(site.clone().greet(socket, calls.clone(), stop.clone())))
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+    drop(listener);
+    for (tracker, grace) in [(calls, CALLS_GRACE), (connections, FLUSH_GRACE)] {
+        tracker.close();
+        let _ = timeout(grace, tracker.wait()).await;
+    }
+}
+
+/// A browser can send neither of the two to another site unasked, so no web page reaches gRPC.
+fn is_grpc<B>(request: &Request<B>) -> bool {
+    let content_type = request.headers().get(CONTENT_TYPE);
+    request.version() == Version::HTTP_2
+        && content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
+}
+
+impl Site {
+    async fn greet(self, socket: TcpStream, calls: TaskTracker, stop: CancellationToken) {
+        let _ = socket.set_nodelay(true);
+        if !matches!(
+            stop.run_until_cancelled(timeout(GREETING, socket.peek(&mut [0]))).await,
+            Some(Ok(Ok(1)))
+        ) {
+            return;
+        }
+        let Some(tls) = self.tls.clone() else { return self.talk(socket, calls, stop).await };
+        match timeout(GREETING, tls.accept(socket)).await {
+            Ok(Ok(stream)) => self.talk(stream, calls, stop).await,
+            Ok(Err(error)) => tracing::debug!(%error, "a TLS handshake failed"),
+            Err(_) => {}
+        }
+    }
+
+    async fn talk(
+        self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        calls: TaskTracker,
+        stop: CancellationToken,
+    ) {
+        let service = service_fn(move |request: Request<Incoming>| {
+            let router = if is_grpc(&request) { &self.grpc } else { &self.web };
+            calls.track_future(router.clone().oneshot(request.map(Body::new)))
+        });
+        let mut builder = Builder::new(TokioExecutor::new());
+        builder.http1().timer(TokioTimer::new()).header_read_timeout(GREETING);
+        builder
+            .http2()
+            .timer(TokioTimer::new())
+            .max_concurrent_streams(1024)
+            .keep_alive_interval(Duration::from_secs(60));
+        let mut connection =
+            std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
+        if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+            connection.as_mut().graceful_shutdown();
+            let _ = connection.await;
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! `hookwright serve`: wires the crates together, and stops them in order.
+
+mod health;
+mod listener;
+mod options;
+mod process;
+mod tls;
+
+use std::net::SocketAddr;
+
+use anyhow::{Context, bail};
+use hookwright_control::Api;
+use hookwright_delivery::http::Client;
+use hookwright_domain::time::Timestamp;
+use hookwright_store::Store;
+pub use options::Options;
+use options::Role;
+use tokio::{net::TcpListener, task::JoinSet};
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+
+use crate::{exit::bad_input, terminal};
+
+pub struct Running {
+    address: SocketAddr,
+    /// The parts that use the store stop first, and the store last.
+    stages: [(CancellationToken, JoinSet<()>); 2],
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    process::start_log(&options.log, options.log_format)?;
+    let scheme = if options.tls_cert.is_some() { "https" } else { "http" };
+    let mut interrupted = std::pin::pin!(terminal::interrupted()?);
+    let mut running = tokio::select! {
+        running = start(options) => running?,
+        () = &mut interrupted => return Ok(()),
+    };
+    // A server goes on with no one to read its output.
+    let _ = terminal::print(format_args!("Hookwright listens on {scheme}://{}", running.address()));
+    let [(_, parts), (_, store)] = &mut running.stages;
+    tokio::select! {
+        () = interrupted => {}
+        _ = parts.join_next() => bail!("a part of the server has failed; start it again"),
+        _ = store.join_next() => bail!("the store has failed; start the server again"),
+    }
+    tracing::info!(
+        "stopping once the requests in flight have ended; a second signal stops at once"
+    );
+    tokio::select! {
+        () = running.stop() => Ok(()),
+        () = terminal::interrupted()? => bail!("stopped early; the requests that were in flight will be sent again"),
+    }
+}
+
+pub async fn start(options: Options) -> anyhow::Result<Running> {
+    let (store_options, client, tls) =
+        (options.store()?, Client::new(options.client()?)?, tls::acceptor(&options)?);
+    let database = store_options.location.to_string();
+    let store =
+        Store::open(store_options).await.with_context(|| format!("cannot open {database}"))?;
+    if !options.is_loopback() && !store.catalog().has_api_keys() {
+        let problem = format!(
+            "--listen {} is open to others, and there is no API key; create one with `hookwright keys create`, or listen on loopback",
+            options.listen
+        );
+        return Err(bad_input(problem));
+    }
+    let listener = TcpListener::bind(options.listen)
+        .await
+        .with_context(|| format!("cannot listen on {}; choose another --listen", options.listen))?;
+    let address = listener.local_addr()?;
+
+    let delivery_options = options.delivery(process::max_in_flight());
+    let node_name = delivery_options.node_name.clone();
+    let (delivery, sender) =
+        hookwright_delivery::Service::join(store.clone(), client.clone(), delivery_options).await?;
+    tracing::info!(%address, database, node = node_name, version = env!("CARGO_PKG_VERSION"), "started");
+    let api = Api { store: store.clone(), client, sender, node_name, started_at: Timestamp::now() };
+
+    let [(stop, mut parts), (close, mut storage)] =
+        <[(CancellationToken, JoinSet<()>); 2]>::default();
+    let (health, mut routes) = health::Health::new(options.role != Role::Delivery).await?;
+    let mut web = axum::Router::new();
+    if options.role != Role::Delivery {
+        routes = api.routes(with_reflection(routes)?, stop.clone());
+        web = hookwright_dashboard::router(
+            routes.clone(),
+            hookwright_dashboard::Options { tls: tls.is_some() },
+        );
+    }
+    let site = listener::Site { grpc: routes.into_axum_router(), web: web.with_state(()), tls };
+
+    parts.spawn(health.follow(store.reachable(), stop.clone()));
+    parts.spawn(delivery.run(stop.clone()));
+    parts.spawn(listener::serve(listener, site, stop.clone()));
+    storage.spawn(store.run(close.clone()));
+    Ok(Running { address, stages: [(stop, parts), (close, storage)] })
+}
+
+fn with_reflection(routes: Routes) -> anyhow::Result<Routes> {
+    let builder = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(hookwright_api::DESCRIPTOR_SET)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    Ok(routes.add_service(builder().build_v1()?).add_service(builder().build_v1alpha()?))
+}
+
+impl Running {
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Stops intake, and finishes and records the requests in flight.
+    pub async fn stop(self) {
+        for (stop, mut tasks) in self.stages {
+            stop.cancel();
+            while tasks.join_next().await.is_some() {}
+        }
+    }
+}
