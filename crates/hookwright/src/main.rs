@@ -3,6 +3,7 @@
 mod backup;
 mod client;
 mod database;
+mod demo;
 mod exit;
 mod keys;
 mod receive;
@@ -33,6 +34,8 @@ enum Command {
     Keys(keys::Options),
     /// Copy a SQLite database, also while its server runs
     Backup(backup::Options),
+    /// Try it out: a throwaway server with healthy, flaky and dead receivers
+    Demo(demo::Options),
     /// Run a local receiver that prints webhooks and checks their signatures
     Receive(receive::Options),
     #[command(flatten)]
@@ -52,6 +55,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Serve(options) => serve::run(options).await,
         Command::Keys(options) => keys::run(options).await,
         Command::Backup(options) => backup::run(options).await,
+        Command::Demo(options) => demo::run(options).await,
         Command::Receive(options) => receive::run(options).await,
         Command::Client(command) => client::run(command).await,
         Command::Completions { shell } => print_completions(shell),

@@ -46,7 +46,6 @@ pub struct Connection {
 
 impl Connection {
     /// To a server without keys or TLS.
-    #[cfg(test)]
     pub fn plain(server: String) -> Self {
         Self { server, ..Self::default() }
     }

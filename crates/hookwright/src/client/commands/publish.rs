@@ -88,7 +88,8 @@ impl Options {
             );
         }
         let payload = if self.expects_json() {
-            let hint = "for other content use --content-type or --raw; JSON Lines has one whole value a line";
+            let hint =
+                "to send other content, use --content-type; for one value on several lines, --file";
             let json = message::raw(text);
             json.map_err(|problem| {
                 Problem::new(problem.line, format!("{} ({hint})", problem.cause))
