@@ -1,0 +1,36 @@
+//! `hookwright demo`.
+
+use super::*;
+
+#[tokio::test]
+async fn it_shows_retries_a_breaker_and_a_replay_and_leaves_nothing_behind() {
+    let (port, folder) = (Port::reserve(), tempfile::tempdir().unwrap());
+    let cli = Cli::at(&port.url());
+    // The settings of a real server in the same shell must not reach the demo's.
+    let shell = cli.with("TMPDIR", folder.path().to_str().unwrap()).with("HOOKWRIGHT_ROLE", "api");
+    let mut demo = Process::spawn(
+        &mut shell.command(&format!("demo --listen {} --interval 50ms", port.address())),
+    );
+    for text in [
+        &format!("Dashboard: {}/", port.url()),
+        "breaker is open",
+        "breaker has closed",
+        "Replayed",
+    ] {
+        demo.wait_for_output(text).await;
+    }
+    let delivered = async |destination: &str| {
+        cli.json_lines(&format!(
+            "deliveries list --all --state succeeded --destination {destination}"
+        ))
+        .await
+    };
+    until("a replay", async || delivered("dead").await.iter().any(|each| each["replay"] == true))
+        .await;
+    assert!(delivered("flaky").await.iter().any(|each| each["attemptCount"] == 2));
+    assert!(delivered("healthy").await.iter().all(|each| each["attemptCount"] == 1));
+
+    assert_eq!(folder.path().read_dir().unwrap().count(), 1);
+    assert!(demo.terminate().await.success());
+    assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+}
