@@ -3,6 +3,7 @@
 mod api;
 mod cli;
 mod faults;
+mod observability;
 mod production;
 mod quick_start;
 mod recovery;

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 pub use gate::authenticate;
 use hookwright_api::v1;
-use hookwright_delivery::{Handle, Watch, http::Client, wire::Refusal};
+use hookwright_delivery::{Handle, Telemetry, Watch, http::Client, wire::Refusal};
 use hookwright_domain::{event::MAX_BATCH_BYTES, time::Timestamp};
 use hookwright_store::Store;
 use tokio_util::sync::CancellationToken;
@@ -27,6 +27,7 @@ pub struct Api {
     pub store: Arc<Store>,
     pub client: Client,
     pub sender: Handle,
+    pub telemetry: Arc<Telemetry>,
     pub node_name: String,
     pub started_at: Timestamp,
 }
@@ -56,6 +57,6 @@ impl Api {
             self.store.clone(),
             stop,
         ));
-        gate::guard(routes.add_service(watch), self.store)
+        gate::guard(routes.add_service(watch), self.store, self.telemetry)
     }
 }

@@ -7,7 +7,9 @@ mod chores;
 mod engine;
 pub mod http;
 mod membership;
+pub mod metrics;
 mod request;
+pub mod trace;
 mod watch;
 pub mod wire;
 
@@ -31,6 +33,13 @@ pub struct Options {
     pub alert_window: Duration,
 }
 
+/// What watches a node's work.
+pub struct Telemetry {
+    pub metrics: metrics::Metrics,
+    /// `None` when tracing is off.
+    pub tracer: Option<trace::Tracer>,
+}
+
 pub struct Service {
     store: Arc<Store>,
     options: Options,
@@ -43,9 +52,11 @@ impl Service {
     pub async fn join(
         store: Arc<Store>,
         client: http::Client,
+        telemetry: Arc<Telemetry>,
         options: Options,
     ) -> hookwright_store::Result<(Self, Handle)> {
-        let (engine, handle) = engine::Engine::new(store.clone(), client, options.max_in_flight);
+        let (engine, handle) =
+            engine::Engine::new(store.clone(), client, telemetry, options.max_in_flight);
         let membership =
             membership::Membership::join(store.clone(), handle.clone(), &options).await?;
         Ok((Self { store, options, engine, membership }, handle))

@@ -14,7 +14,10 @@ use hookwright_domain::{
 };
 use hookwright_store::Store;
 
-use crate::http::{Client, Request};
+use crate::{
+    Telemetry,
+    http::{Client, Request},
+};
 
 /// The start and outcome of a request, or why it could not be made.
 pub(crate) type Sent = Result<(Timestamp, Outcome), Failure>;
@@ -45,6 +48,7 @@ pub async fn send_test(
 pub(crate) async fn send(
     store: &Store,
     client: &Client,
+    telemetry: &Telemetry,
     destination: Arc<Destination>,
     dispatch: &Dispatch,
 ) -> Sent {
@@ -65,7 +69,16 @@ pub(crate) async fn send(
             tokio::task::block_in_place(|| Webhook::attempt(&envelope, job, Some(transform)))
         }
     };
-    Ok((now, client.send(request(&destination, &dispatch.endpoint, webhook?)).await))
+    let mut request = request(&destination, &dispatch.endpoint, webhook?);
+    let span =
+        telemetry.tracer.as_ref().map(|tracer| tracer.start_attempt(job, &mut request.headers));
+    telemetry.metrics.attempt_started(now.since(job.due_at));
+    let outcome = client.send(request).await;
+    telemetry.metrics.attempt_ended(&outcome);
+    if let Some(span) = span {
+        span.end_attempt(&destination, dispatch, job, &outcome);
+    }
+    Ok((now, outcome))
 }
 
 fn request(

@@ -6,6 +6,7 @@
 
 mod backup;
 mod catalog;
+mod census;
 mod cluster;
 mod db;
 mod dead_letters;
@@ -29,6 +30,7 @@ use std::{fs::File, sync::OnceLock};
 
 pub use backup::backup;
 pub use catalog::{Catalog, Selection};
+pub use census::Census;
 pub use cluster::{Member, Node};
 pub use db::Location;
 pub use error::{Error, OpenError, Result};
@@ -61,6 +63,7 @@ pub struct Store {
     ids: Generator,
     inbox: write::Inbox,
     tally: Mutex<stats::Tally>,
+    totals: Mutex<Counts>,
     flushing: tokio::sync::RwLock<()>,
     signals: OnceLock<mpsc::UnboundedSender<Signal>>,
     shards: watch::Sender<Shards>,

@@ -71,6 +71,7 @@ impl Store {
             ids: Generator::default(),
             inbox: Inbox::new(),
             tally: Default::default(),
+            totals: Default::default(),
             flushing: Default::default(),
             signals: OnceLock::new(),
             shards: watch::Sender::new(Shards::default()),

@@ -105,6 +105,10 @@ impl Tally {
         self.0.entry((stream, minute(time))).or_default()
     }
 
+    pub fn add_to(&self, totals: &mut Counts) {
+        self.0.values().for_each(|counts| totals.add(counts));
+    }
+
     pub fn absorb(&mut self, other: Self) {
         for (key, counts) in other.0 {
             self.0.entry(key).or_default().add(&counts);

@@ -3,6 +3,7 @@
 
 mod auth;
 mod body;
+mod calls;
 mod shape;
 
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use axum::{
     middleware::{Next, from_fn_with_state},
     response::Response,
 };
+use hookwright_delivery::Telemetry;
 use hookwright_store::Store;
 pub(crate) use shape::DESCRIPTORS;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -25,21 +27,28 @@ const PUBLISH: &str = "/hookwright.v1.EventService/Publish";
 
 struct Gate {
     store: Arc<Store>,
+    telemetry: Arc<Telemetry>,
     /// The bytes of the calls under way.
     memory: Arc<Semaphore>,
 }
 
-pub(crate) fn guard(routes: Routes, store: Arc<Store>) -> Routes {
-    let gate = Arc::new(Gate { store, memory: Arc::new(Semaphore::new(body::MEMORY_BYTES)) });
+pub(crate) fn guard(routes: Routes, store: Arc<Store>, telemetry: Arc<Telemetry>) -> Routes {
+    let gate =
+        Arc::new(Gate { store, telemetry, memory: Arc::new(Semaphore::new(body::MEMORY_BYTES)) });
     // `with_state` builds each route's stack once, where it would be built for every call.
     routes.into_axum_router().layer(from_fn_with_state(gate, pass)).with_state(()).into()
 }
 
 async fn pass(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -> Response {
-    match gate.admit(&mut request).await {
+    let method = calls::method(request.uri().path());
+    let response = match gate.admit(&mut request).await {
         Ok(_memory) => next.run(request).await,
         Err(refusal) => Status::from(refusal).into_http(),
+    };
+    if let Some(method) = method {
+        gate.telemetry.metrics.answered(method, calls::code(&response));
     }
+    response
 }
 
 impl Gate {

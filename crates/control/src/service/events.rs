@@ -1,9 +1,12 @@
 //! `EventService`.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use hookwright_api::v1;
-use hookwright_delivery::wire::{self, Refusal};
+use hookwright_delivery::{
+    trace::{self, Context, Span},
+    wire::{self, Refusal},
+};
 use hookwright_domain::{
     At, Invalid,
     access::Caller,
@@ -24,8 +27,22 @@ impl v1::event_service_server::EventService for Api {
         &self,
         request: Request<v1::PublishRequest>,
     ) -> Result<Response<v1::PublishResponse>, Status> {
-        let (caller, traceparent) = (wire::caller(&request)?, traceparent(&request));
-        Ok(Response::new(publish(self, caller, request.into_inner(), traceparent).await?))
+        let (caller, started) = (wire::caller(&request)?, Instant::now());
+        let header = request.metadata().get(trace::HEADER).and_then(|value| value.to_str().ok());
+        let parent = header.and_then(Context::parse);
+        let span = self.telemetry.tracer.as_ref().map(|tracer| tracer.start(parent));
+        let context = span.as_ref().map(Span::context).or(parent);
+        let traceparent = context.map(|context| context.to_string()).unwrap_or_default();
+
+        let v1::PublishRequest { stream_id, events } = request.into_inner();
+        let result = publish(self, caller, &stream_id, events, traceparent).await;
+        if let Some(span) = span {
+            let ids = result.as_ref().map(|response| &response.event_ids[..]);
+            span.end_publish(&stream_id, ids.map_err(|refusal| refusal.0.code()));
+        }
+        let response = result?;
+        self.telemetry.metrics.published(started.elapsed());
+        Ok(Response::new(response))
     }
 
     async fn reschedule_event(
@@ -50,32 +67,16 @@ impl v1::event_service_server::EventService for Api {
     }
 }
 
-/// The W3C trace context of a call. As that standard asks, a malformed one is dropped.
-fn traceparent<T>(request: &Request<T>) -> String {
-    let is_valid = |text: &&str| {
-        let is_hex =
-            |part: &str| part.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
-        let mut ids = text.split('-').skip(1).take(2);
-        text.starts_with("00-")
-            && text.split('-').map(str::len).eq([2, 32, 16, 2])
-            && text.split('-').all(is_hex)
-            && ids.all(|id| id.bytes().any(|byte| byte != b'0'))
-    };
-    let value = request.metadata().get("traceparent").and_then(|value| value.to_str().ok());
-    value.filter(is_valid).unwrap_or_default().to_owned()
-}
-
 async fn publish(
     api: &Api,
     caller: Caller,
-    request: v1::PublishRequest,
+    stream_id: &str,
+    events: Vec<v1::Event>,
     traceparent: String,
 ) -> Result<v1::PublishResponse> {
-    if !(1..=MAX_BATCH_EVENTS).contains(&request.events.len()) {
-        let problem = format!(
-            "has {} entries; send 1 to {MAX_BATCH_EVENTS} in one call",
-            request.events.len()
-        );
+    if !(1..=MAX_BATCH_EVENTS).contains(&events.len()) {
+        let problem =
+            format!("has {} entries; send 1 to {MAX_BATCH_EVENTS} in one call", events.len());
         return Err(Invalid::new(problem).at("events").into());
     }
     let now = Timestamp::now();
@@ -83,15 +84,14 @@ async fn publish(
         let content = convert::event::read(event, now).at(format_args!("events[{index}]"))?;
         Ok(Arc::new(Content { traceparent: traceparent.clone(), ..content }))
     };
-    let contents =
-        request.events.into_iter().enumerate().map(read).collect::<Result<Vec<_>, Invalid>>()?;
+    let contents = events.into_iter().enumerate().map(read).collect::<Result<Vec<_>, Invalid>>()?;
 
     // In a cluster the first try may rest on an old catalog. The second sees every change that
     // returned before this call began, which is all that is promised.
     let mut may_be_stale = api.store.is_clustered();
     loop {
         let revision = may_be_stale.then(|| api.store.catalog().revision());
-        match api.open_stream(&caller, "stream_id", &request.stream_id) {
+        match api.open_stream(&caller, "stream_id", stream_id) {
             Err(_) if may_be_stale => api.store.refresh().await?,
             stream => {
                 if let Published::Stored(ids) =

@@ -13,11 +13,12 @@ use tokio::sync::mpsc;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{Answer, Handle, Message, load::Load};
-use crate::{http::Client, request};
+use crate::{Telemetry, http::Client, request};
 
 struct Shared {
     store: Arc<Store>,
     client: Client,
+    telemetry: Arc<Telemetry>,
     engine: Handle,
 }
 
@@ -65,8 +66,13 @@ impl Lease {
 }
 
 impl Runner {
-    pub fn new(store: Arc<Store>, client: Client, engine: Handle) -> Self {
-        let shared = Arc::new(Shared { store, client, engine });
+    pub fn new(
+        store: Arc<Store>,
+        client: Client,
+        telemetry: Arc<Telemetry>,
+        engine: Handle,
+    ) -> Self {
+        let shared = Arc::new(Shared { store, client, telemetry, engine });
         Self { lease: Lease::start(shared.clone(), Epoch(0)), shared, records: Vec::new() }
     }
 
@@ -81,9 +87,10 @@ impl Runner {
                 load.start(&dispatch);
                 let (shared, destination) = (self.shared.clone(), destination.clone());
                 tokio::spawn(async move {
+                    let Shared { store, client, telemetry, engine } = &*shared;
                     let sent =
-                        request::send(&shared.store, &shared.client, destination, &dispatch).await;
-                    shared.engine.send(Message::Answer(epoch, key, Answer::Sent(dispatch, sent)));
+                        request::send(store, client, telemetry, destination, &dispatch).await;
+                    engine.send(Message::Answer(epoch, key, Answer::Sent(dispatch, sent)));
                 });
             }
             Effect::Record(report, rating) => self.records.push(Record { epoch, report, rating }),

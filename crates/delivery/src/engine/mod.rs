@@ -22,7 +22,7 @@ use hookwright_domain::{
 use hookwright_store::{Catalog, Signal, Store};
 use tokio::{sync::mpsc, time::Instant};
 
-use crate::http::Client;
+use crate::{Telemetry, http::Client};
 
 /// The wall clock may step, so no sleep is longer than this.
 const MAX_SLEEP: Duration = Duration::from_secs(1);
@@ -39,7 +39,12 @@ pub(crate) struct Engine {
 }
 
 impl Engine {
-    pub fn new(store: Arc<Store>, client: Client, max_in_flight: usize) -> (Self, Handle) {
+    pub fn new(
+        store: Arc<Store>,
+        client: Client,
+        telemetry: Arc<Telemetry>,
+        max_in_flight: usize,
+    ) -> (Self, Handle) {
         let (sender, messages) = mpsc::unbounded_channel();
         let handle = Handle(sender);
         let engine = Self {
@@ -49,7 +54,7 @@ impl Engine {
             lanes: lanes::Lanes::default(),
             load: load::Load::new(max_in_flight),
             scan: scan::Scan::new(store.clone(), handle.clone()),
-            runner: effects::Runner::new(store.clone(), client, handle.clone()),
+            runner: effects::Runner::new(store.clone(), client, telemetry, handle.clone()),
             store,
         };
         (engine, handle)

@@ -2,15 +2,17 @@
 
 mod health;
 mod listener;
+mod metrics;
 mod options;
 mod process;
 mod tls;
+mod traces;
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, sync::Arc};
 
 use anyhow::{Context, bail};
 use hookwright_control::Api;
-use hookwright_delivery::http::Client;
+use hookwright_delivery::{Telemetry, http::Client, metrics::Metrics, trace::Exporter};
 use hookwright_domain::time::Timestamp;
 use hookwright_store::Store;
 pub use options::Options;
@@ -55,6 +57,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 pub async fn start(options: Options) -> anyhow::Result<Running> {
     let (store_options, client, tls) =
         (options.store()?, Client::new(options.client()?)?, tls::acceptor(&options)?);
+    let collector = options.traces.collector(options.client()?)?;
     let database = store_options.location.to_string();
     let store =
         Store::open(store_options).await.with_context(|| format!("cannot open {database}"))?;
@@ -72,21 +75,37 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
 
     let delivery_options = options.delivery(process::max_in_flight());
     let node_name = delivery_options.node_name.clone();
-    let (delivery, sender) =
-        hookwright_delivery::Service::join(store.clone(), client.clone(), delivery_options).await?;
+    let metrics = Metrics::default();
+    let (exporter, tracer) =
+        collector.map(|collector| Exporter::new(collector, node_name.clone(), &metrics)).unzip();
+    let telemetry = Arc::new(Telemetry { metrics, tracer });
+    let (delivery, sender) = hookwright_delivery::Service::join(
+        store.clone(),
+        client.clone(),
+        telemetry.clone(),
+        delivery_options,
+    )
+    .await?;
     tracing::info!(%address, database, node = node_name, version = env!("CARGO_PKG_VERSION"), "started");
-    let api = Api { store: store.clone(), client, sender, node_name, started_at: Timestamp::now() };
+    let api = Api {
+        store: store.clone(),
+        client,
+        sender,
+        telemetry,
+        node_name,
+        started_at: Timestamp::now(),
+    };
 
     let [(stop, mut parts), (close, mut storage)] =
         <[(CancellationToken, JoinSet<()>); 2]>::default();
     let (health, mut routes) = health::Health::new(options.role != Role::Delivery).await?;
-    let mut web = axum::Router::new();
+    let mut web = metrics::router(api.clone());
     if options.role != Role::Delivery {
         routes = api.routes(with_reflection(routes)?, stop.clone());
-        web = hookwright_dashboard::router(
+        web = web.merge(hookwright_dashboard::router(
             routes.clone(),
             hookwright_dashboard::Options { tls: tls.is_some() },
-        );
+        ));
     }
     let site = listener::Site { grpc: routes.into_axum_router(), web: web.with_state(()), tls };
 
@@ -94,6 +113,9 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
     parts.spawn(delivery.run(stop.clone()));
     parts.spawn(listener::serve(listener, site, stop.clone()));
     storage.spawn(store.run(close.clone()));
+    if let Some(exporter) = exporter {
+        storage.spawn(exporter.run(close.clone()));
+    }
     Ok(Running { address, stages: [(stop, parts), (close, storage)] })
 }
 

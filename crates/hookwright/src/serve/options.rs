@@ -120,6 +120,8 @@ pub struct Options {
         help_heading = "Observability"
     )]
     pub log_format: LogFormat,
+    #[command(flatten)]
+    pub traces: super::traces::Options,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]

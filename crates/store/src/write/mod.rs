@@ -127,6 +127,7 @@ impl Tx {
             store.signal(Signal::Queued(jobs));
         }
         store.heed(notice);
+        tally.add_to(&mut store.totals.lock());
         store.tally.lock().absorb(tally);
         Ok(())
     }

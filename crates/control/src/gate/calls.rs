@@ -1,0 +1,27 @@
+//! Counts calls by method and status.
+
+use std::{collections::HashSet, sync::LazyLock};
+
+use axum::response::Response;
+use tonic::{Code, Status};
+
+use super::{DESCRIPTORS, OWN_PREFIX};
+
+static METHODS: LazyLock<HashSet<String>> = LazyLock::new(|| {
+    let services = DESCRIPTORS.services();
+    services
+        .flat_map(|service| service.methods().map(|m| m.name().to_owned()).collect::<Vec<_>>())
+        .collect()
+});
+
+/// The name of one of the API's own methods. No other text may become a label.
+pub(super) fn method(path: &str) -> Option<&'static str> {
+    let (_, name) = path.strip_prefix(OWN_PREFIX)?.split_once('/')?;
+    METHODS.get(name).map(String::as_str)
+}
+
+/// A call that fails before its first message has its status in the headers.
+pub(super) fn code(response: &Response) -> Code {
+    let status = response.headers().get(Status::GRPC_STATUS);
+    status.map_or(Code::Ok, |status| Code::from_bytes(status.as_bytes()))
+}

@@ -1,0 +1,4 @@
+//! Metrics, alert rules and traces.
+
+mod metrics;
+mod traces;
