@@ -3,6 +3,7 @@
 //! A released migration never changes. A change to the schema is a new one at the end of the list.
 
 mod m0001_core;
+mod m0002_evm;
 
 use sea_orm_migration::{prelude::*, sea_orm::DbBackend};
 
@@ -13,7 +14,7 @@ pub struct Migrator;
 
 impl MigratorTrait for Migrator {
     fn migrations() -> Vec<Box<dyn MigrationTrait>> {
-        vec![Box::new(m0001_core::Migration)]
+        vec![Box::new(m0001_core::Migration), Box::new(m0002_evm::Migration)]
     }
 
     fn migration_table_name() -> DynIden {

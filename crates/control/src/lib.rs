@@ -1,9 +1,10 @@
 //! The gRPC services of Hookwright, apart from the live log, and the gate that all calls pass.
 //!
 //! A wire message becomes a checked domain type here, once. The crate changes state only through the
-//! store, and makes no request but test webhooks.
+//! store, and makes no request but test webhooks and, through the chain source, calls to nodes.
 
 mod convert;
+mod evm;
 mod gate;
 mod mask;
 mod paging;
@@ -15,6 +16,7 @@ pub use gate::authenticate;
 use hookwright_api::v1;
 use hookwright_delivery::{Handle, Telemetry, Watch, http::Client, wire::Refusal};
 use hookwright_domain::{event::MAX_BATCH_BYTES, time::Timestamp};
+use hookwright_evm::{Evm, address::RateLimit};
 use hookwright_store::Store;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -28,6 +30,8 @@ pub struct Api {
     pub client: Client,
     pub sender: Handle,
     pub telemetry: Arc<Telemetry>,
+    pub evm: Evm,
+    pub address_rate_limit: RateLimit,
     pub node_name: String,
     pub started_at: Timestamp,
 }
@@ -43,6 +47,7 @@ impl Api {
         }
         add!(
             api_key_service_server::ApiKeyServiceServer,
+            chain_service_server::ChainServiceServer,
             cluster_service_server::ClusterServiceServer,
             dead_letter_service_server::DeadLetterServiceServer,
             destination_service_server::DestinationServiceServer,

@@ -6,6 +6,7 @@
 pub mod access;
 pub mod alert;
 pub mod breaker;
+pub mod chain;
 pub mod check;
 mod coded;
 pub mod cron;

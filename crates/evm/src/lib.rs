@@ -1,1 +1,53 @@
-//! The EVM chain source of Hookwright.
+//! The EVM chain source of Hookwright: it follows chains, matches their blocks against streams, and
+//! stores the resulting webhooks as events, in the format of Moralis Streams.
+//!
+//! It calls chain nodes and the store. It sends no webhook and serves no RPC itself.
+
+pub mod address;
+pub mod block;
+mod error;
+mod events;
+mod follower;
+pub mod index;
+mod jobs;
+mod lists;
+pub mod matcher;
+pub mod payload;
+mod replay;
+mod report;
+mod rpc;
+mod service;
+mod setup;
+pub mod source;
+mod token;
+
+use std::sync::Arc;
+
+use hookwright_delivery::http;
+use hookwright_domain::chain::Chain;
+use hookwright_store::Store;
+use tokio::sync::watch;
+
+pub use crate::{
+    error::{Error, Result},
+    setup::Start,
+};
+
+/// The chain source of one node. Clones share it.
+#[derive(Clone)]
+pub struct Evm {
+    store: Arc<Store>,
+    http: http::Client,
+    /// Makes this node's followers look at their heads now.
+    wake: watch::Sender<()>,
+}
+
+impl Evm {
+    pub fn new(store: Arc<Store>, http: http::Client) -> Self {
+        Self { store, http, wake: watch::Sender::new(()) }
+    }
+
+    fn client(&self, chain: &Chain) -> rpc::Client {
+        rpc::Client::new(&self.http, chain.id, &chain.urls)
+    }
+}

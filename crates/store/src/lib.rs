@@ -13,6 +13,7 @@ mod dead_letters;
 mod deaths;
 mod entity;
 mod error;
+mod evm;
 mod health;
 mod history;
 mod open;
@@ -34,6 +35,7 @@ pub use census::Census;
 pub use cluster::{Member, Node};
 pub use db::Location;
 pub use error::{Error, OpenError, Result};
+pub use evm::{AddressList, BlockReport, Change, Dropped, Edit, Gap, ListInfo};
 pub use history::{AttemptFilter, DeliveryFilter, EventFilter, Page, Paging};
 use hookwright_domain::{
     id::{Generator, Serial},

@@ -31,8 +31,11 @@ const TIMEOUT: Duration = Duration::from_secs(15);
 const LEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The columns that hold sealed values, each with its table and that table's key.
-const SEALED_COLUMNS: &[(&str, &str, &str)] =
-    &[("destinations", "key", "endpoint"), ("counters", "id", "key_check")];
+const SEALED_COLUMNS: &[(&str, &str, &str)] = &[
+    ("destinations", "key", "endpoint"),
+    ("chains", "key", "urls"),
+    ("counters", "id", "key_check"),
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {

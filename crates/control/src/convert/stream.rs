@@ -14,7 +14,7 @@ use hookwright_domain::{
 use hookwright_store::Catalog;
 
 use super::duration_or;
-use crate::{Result, mask::Resource};
+use crate::{Result, evm::source, mask::Resource};
 
 impl Resource for v1::Stream {
     const NAME: &str = "Stream";
@@ -29,7 +29,6 @@ pub(crate) struct Draft {
     connections: Vec<(DestinationId, Option<Filter>, Option<Transform>)>,
 }
 
-/// Leaves `evm` unset.
 pub(crate) fn read(given: &v1::Stream) -> Result<Draft, Invalid> {
     let health_policy =
         health_policy(given.health_policy.unwrap_or_default()).at("health_policy")?;
@@ -37,7 +36,7 @@ pub(crate) fn read(given: &v1::Stream) -> Result<Draft, Invalid> {
         tag: given.tag.clone(),
         description: given.description.clone(),
         health_policy,
-        evm: None,
+        evm: given.evm.as_ref().map(source::read).transpose().at("evm")?,
     }
     .checked()?;
     if given.connections.len() > MAX_CONNECTIONS {
@@ -127,7 +126,7 @@ pub(crate) fn write<S: std::hash::BuildHasher>(
             probe_interval: Some(wire::duration(policy.probe_interval)),
             terminate_after: Some(wire::duration(policy.terminate_after)),
         }),
-        evm: None,
+        evm: source::write(stream),
         state: stream.health.state.code(),
         tag: stream.settings.tag.clone(),
         description: stream.settings.description.clone(),

@@ -89,7 +89,7 @@ pub(crate) fn precondition(field: &str, problem: impl Into<String>) -> Refusal {
     Refusal::new(Code::FailedPrecondition, field, problem)
 }
 
-fn taken(field: &str, kind: &str, id: impl Display) -> Refusal {
+pub(crate) fn taken(field: &str, kind: &str, id: impl Display) -> Refusal {
     Refusal::new(
         Code::AlreadyExists,
         field,

@@ -132,6 +132,9 @@ async fn delete_project(
             .collect();
         (keys, catalog.stream_by_id(project.key, &StreamId::system()).cloned())
     };
+    if tx.has_chains(project.key).await? {
+        return Err(precondition("id", "the project still has chains; delete those first"));
+    }
     for key in keys {
         tx.put_api_key(ApiKey { revoked_at: Some(tx.now), ..(*key).clone() }).await?;
     }

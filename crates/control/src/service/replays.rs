@@ -9,12 +9,12 @@ use hookwright_domain::{
     event::EventState,
     replay::{JobState, Source},
 };
-use tonic::Status;
 
 use super::{find, precondition, service};
 use crate::{
     Api, Result,
     convert::{self, history},
+    evm::blocks::{job_source, preview_block, replay_block},
     mask,
     paging::pager,
 };
@@ -28,11 +28,6 @@ service!(v1::replay_service_server::ReplayService {
     list_replay_jobs(ListReplayJobsRequest) -> v1::ListReplayJobsResponse;
     cancel_replay_job(CancelReplayJobRequest) -> v1::ReplayJob;
 });
-
-async fn no_chains<R, T>(_: &Api, _: Caller, _: R) -> Result<T> {
-    Err(Status::unimplemented("chains").into())
-}
-use {no_chains as replay_block, no_chains as preview_block};
 
 async fn replay_delivery(
     api: &Api,
@@ -73,10 +68,11 @@ async fn replay_delivery(
     Ok(history::delivery(&api.store.catalog(), new))
 }
 
+/// Any source but `blocks`, for which the nodes are asked.
 fn source(api: &Api, caller: &Caller, given: Option<replay_job::Source>) -> Result<Source> {
     let (catalog, project) = (api.store.catalog(), caller.project);
     match given {
-        None => Err(Invalid::new(
+        None | Some(replay_job::Source::Blocks(_)) => Err(Invalid::new(
             "needs a source; set `dead_letters`, `deliveries`, `events` or `blocks`",
         )
         .at("replay_job")
@@ -118,7 +114,6 @@ fn source(api: &Api, caller: &Caller, given: Option<replay_job::Source>) -> Resu
                     .at("replay_job.events")?,
             })
         }
-        Some(replay_job::Source::Blocks(_)) => Err(Status::unimplemented("chains").into()),
     }
 }
 
@@ -129,7 +124,12 @@ async fn create_replay_job(
 ) -> Result<v1::ReplayJob> {
     const TARGET: &str = "replay_job.target_stream_id";
     let given = mask::created(request.replay_job)?;
-    let source = source(api, &caller, given.source)?;
+    let source = match given.source {
+        Some(replay_job::Source::Blocks(blocks)) => {
+            job_source(api, &caller, blocks, &given.target_stream_id).await?
+        }
+        other => source(api, &caller, other)?,
+    };
     let target = (!given.target_stream_id.is_empty())
         .then(|| api.live_stream(&caller, TARGET, &given.target_stream_id))
         .transpose()?;

@@ -11,12 +11,15 @@ use hookwright_domain::{
     stream::Stream,
     time::Timestamp,
 };
-use tonic::Status;
 
 use super::{precondition, service, stats::get_stream_stats, taken};
 use crate::{
     Api, Result,
     convert::stream::{read, write},
+    evm::{
+        addresses::{add_addresses, list_addresses, remove_addresses, replace_addresses},
+        streams::{Saving, before_resume, settle},
+    },
     mask,
     paging::pager,
 };
@@ -36,14 +39,6 @@ service!(v1::stream_service_server::StreamService {
     replace_addresses(ReplaceAddressesRequest) -> v1::ReplaceAddressesResponse;
     list_addresses(ListAddressesRequest) -> v1::ListAddressesResponse;
 });
-
-async fn no_chains<R, T>(_: &Api, _: Caller, _: R) -> Result<T> {
-    Err(Status::unimplemented("chains").into())
-}
-use {
-    no_chains as add_addresses, no_chains as remove_addresses, no_chains as replace_addresses,
-    no_chains as list_addresses,
-};
 
 /// The streams with their success rates.
 async fn show_all(api: &Api, streams: &[Arc<Stream>]) -> Result<Vec<v1::Stream>> {
@@ -81,10 +76,12 @@ async fn create_stream(
     }
     let id = StreamId::or_generate(&given.id).at("stream.id")?;
     let draft = tokio::task::block_in_place(|| read(&given)).at("stream")?;
-    if given.evm.is_some() {
-        return Err(Status::unimplemented("chains").into());
-    }
+    let saving = Saving { id: &id, source: given.evm.as_ref(), old: None };
+    check_free(api, &caller, "stream.id", &id)?;
+    saving.prepare(api, &caller, &draft, request.skip_test_webhook).await?;
+
     let mut tx = api.begin(&caller).await?;
+    saving.check_chains(&tx, &caller).await?;
     check_free(api, &caller, "stream.id", &id)?;
     let connections = draft.connections(&api.store.catalog(), caller.project)?;
     let stream = tx.new_stream(caller.project, id, draft.settings);
@@ -152,8 +149,11 @@ async fn update_stream(
             }
             draft.settings.health_policy = HealthPolicy::off();
         }
+        let saving = Saving { id: &base.id, source: merged.evm.as_ref(), old: Some(&base) };
+        saving.prepare(api, &caller, &draft, request.skip_test_webhook).await?;
 
         let mut tx = api.begin(&caller).await?;
+        saving.check_chains(&tx, &caller).await?;
         let current = api.live_stream(&caller, "stream.id", &given.id)?;
         let routes = |stream: &Stream| {
             stream.connections.iter().map(|route| route.connection.clone()).collect::<Vec<_>>()
@@ -194,10 +194,14 @@ async fn change_health(
     caller: &Caller,
     id: &str,
     rule: fn(&Health, Timestamp) -> Option<Health>,
+    catch_up: bool,
 ) -> Result<v1::Stream> {
     let mut tx = api.begin(caller).await?;
     let stream = api.live_stream(caller, "id", id)?;
     if let Some(health) = rule(&stream.health, tx.now) {
+        if catch_up {
+            tx.catch_up_on_pause(&stream).await?;
+        }
         tx.put_stream(Stream { health, ..(*stream).clone() }).await?;
     }
     tx.commit().await?;
@@ -209,7 +213,8 @@ async fn pause_stream(
     caller: Caller,
     request: v1::PauseStreamRequest,
 ) -> Result<v1::Stream> {
-    change_health(api, &caller, &request.id, Health::pause).await
+    settle(api, &*api.live_stream(&caller, "id", &request.id)?).await;
+    change_health(api, &caller, &request.id, Health::pause, false).await
 }
 
 async fn resume_stream(
@@ -217,7 +222,8 @@ async fn resume_stream(
     caller: Caller,
     request: v1::ResumeStreamRequest,
 ) -> Result<v1::Stream> {
-    change_health(api, &caller, &request.id, Health::resume).await
+    before_resume(api, &*api.live_stream(&caller, "id", &request.id)?, &request).await?;
+    change_health(api, &caller, &request.id, Health::resume, request.catch_up).await
 }
 
 async fn duplicate_stream(
@@ -226,11 +232,15 @@ async fn duplicate_stream(
     request: v1::DuplicateStreamRequest,
 ) -> Result<v1::Stream> {
     let id = StreamId::or_generate(&request.new_id).at("new_id")?;
+    settle(api, &*api.stream(&caller, "id", &request.id)?).await;
     let mut tx = api.begin(&caller).await?;
     let original = api.stream(&caller, "id", &request.id)?;
     check_free(api, &caller, "new_id", &id)?;
     let copy = tx.new_stream(caller.project, id, original.settings.clone());
     let key = copy.key;
+    if copy.is_evm() {
+        tx.copy_addresses(caller.project, original.key, key).await?;
+    }
     tx.connect(copy, original.connections.iter().map(|route| route.connection.clone()).collect())
         .await?;
     tx.commit().await?;

@@ -14,6 +14,7 @@ use anyhow::{Context, bail};
 use hookwright_control::Api;
 use hookwright_delivery::{Telemetry, http::Client, metrics::Metrics, trace::Exporter};
 use hookwright_domain::time::Timestamp;
+use hookwright_evm::Evm;
 use hookwright_store::Store;
 pub use options::Options;
 use options::Role;
@@ -87,11 +88,14 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
     )
     .await?;
     tracing::info!(%address, database, node = node_name, version = env!("CARGO_PKG_VERSION"), "started");
+    let evm = Evm::new(store.clone(), client.clone());
     let api = Api {
         store: store.clone(),
         client,
         sender,
         telemetry,
+        evm: evm.clone(),
+        address_rate_limit: options.address_rate_limit,
         node_name,
         started_at: Timestamp::now(),
     };
@@ -111,6 +115,7 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
 
     parts.spawn(health.follow(store.reachable(), stop.clone()));
     parts.spawn(delivery.run(stop.clone()));
+    parts.spawn(evm.run(stop.clone()));
     parts.spawn(listener::serve(listener, site, stop.clone()));
     storage.spawn(store.run(close.clone()));
     if let Some(exporter) = exporter {

@@ -5,6 +5,7 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use anyhow::Context;
 use hookwright_delivery::http::ClientOptions;
 use hookwright_domain::{check, network::NetworkPolicy, target::TargetUrl, time::DAY};
+use hookwright_evm::address::RateLimit;
 use hookwright_store::{Location, Purpose};
 use ipnet::IpNet;
 
@@ -30,6 +31,14 @@ pub struct Options {
     /// How often dead letters are summarised on the system stream
     #[arg(long, env = "HOOKWRIGHT_ALERT_WINDOW", value_name = "DURATION", default_value = "60s", value_parser = duration)]
     alert_window: Duration,
+    /// How often addresses may be added to one EVM stream, or `none`
+    #[arg(
+        long,
+        env = "HOOKWRIGHT_ADDRESS_RATE_LIMIT",
+        value_name = "CALLS/TIME",
+        default_value = "5/5m"
+    )]
+    pub address_rate_limit: RateLimit,
 
     /// What this node does
     #[arg(long, env = "HOOKWRIGHT_ROLE", default_value = "all", help_heading = "Cluster")]

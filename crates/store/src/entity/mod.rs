@@ -2,6 +2,7 @@
 
 pub(crate) mod api_key;
 pub(crate) mod attempt;
+pub(crate) mod chain;
 pub(crate) mod delivery;
 pub(crate) mod destination;
 pub(crate) mod details;

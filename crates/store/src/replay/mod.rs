@@ -108,6 +108,10 @@ impl Store {
         }
         tx.put_replay_job(&job).await?;
         tx.notice.timers = true;
+        if matches!(job.source, Source::Blocks { .. }) {
+            // The chain source runs these, and looks for work when the revision moves.
+            tx.revise();
+        }
         tx.commit().await.map(|()| job)
     }
 

@@ -9,7 +9,7 @@ use hookwright_domain::{
     health::StreamState,
     name::RouteKey,
     replay::{JobState, ReplayJob, Source, backlog_ceiling},
-    stream::Route,
+    stream::{Route, Stream},
 };
 
 use super::legs;
@@ -78,20 +78,33 @@ impl Store {
         Ok(pace)
     }
 
-    /// How many deliveries a leg may add, once its backlog is down to half of the ceiling.
     async fn room(&self, job: &ReplayJob, leg: RouteKey) -> Result<Option<u64>> {
+        let route = target(job, leg, &self.catalog());
+        let Some(route) = route else { return Ok(Some(SKIP_BATCH)) };
+        self.room_on(&route).await
+    }
+
+    /// How many events of blocks a replay may add to a stream. Each goes to all its connections, so
+    /// the one that is least backed up sets the pace, as it does for the overflow rule.
+    pub async fn room_in(&self, stream: &Stream) -> Result<u64> {
+        for route in &stream.connections {
+            if let Some(room) = self.room_on(route).await? {
+                return Ok(room);
+            }
+        }
+        Ok(if stream.connections.is_empty() { SKIP_BATCH } else { 0 })
+    }
+
+    /// How many deliveries a replay may add, once the backlog is down to half of the ceiling.
+    async fn room_on(&self, route: &Route) -> Result<Option<u64>> {
         let ceiling = {
             let catalog = self.catalog();
-            let ceiling = |route: &Route| {
-                Some(backlog_ceiling(
-                    catalog.stream(route.stream)?,
-                    catalog.destination(route.connection.destination)?,
-                ))
-            };
-            target(job, leg, &catalog).and_then(|route| Some((route.key, ceiling(&route)?)))
+            let ends =
+                catalog.stream(route.stream).zip(catalog.destination(route.connection.destination));
+            ends.map(|(stream, destination)| backlog_ceiling(stream, destination))
         };
-        let Some((route, ceiling)) = ceiling else { return Ok(Some(SKIP_BATCH)) };
-        let backlog = self.backlog_in_play(route, ceiling).await?;
+        let Some(ceiling) = ceiling else { return Ok(Some(SKIP_BATCH)) };
+        let backlog = self.backlog_in_play(route.key, ceiling).await?;
         Ok((backlog <= ceiling / 2).then(|| ceiling - backlog))
     }
 

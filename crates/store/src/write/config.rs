@@ -141,6 +141,9 @@ impl Tx {
                 .execute(&self.session)
                 .await?;
         }
+        if new.is_evm() {
+            self.track_pause(&new).await?;
+        }
         self.put_streams(vec![new]).await
     }
 

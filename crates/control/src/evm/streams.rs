@@ -1,0 +1,127 @@
+//! What comes before an EVM stream is saved. For other streams, all of this does nothing.
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use hookwright_api::v1;
+use hookwright_delivery::send_test;
+use hookwright_domain::{
+    Invalid,
+    access::Caller,
+    name::{DestinationKey, StreamId},
+    stream::Stream,
+    webhook::test_content,
+};
+use hookwright_evm::source::Settings;
+use hookwright_store::Tx;
+
+use super::chains_of;
+use crate::{Api, Result, convert::stream::Draft, service::precondition};
+
+const TESTS_AT_ONCE: usize = 32;
+
+fn no_chain(place: usize, id: u64) -> Invalid {
+    Invalid::new(format!("there is no chain {id}; create it first"))
+        .at(format_args!("stream.evm.chain_ids[{place}]"))
+}
+
+/// A stream as it is about to be created or updated.
+pub(crate) struct Saving<'a> {
+    pub id: &'a StreamId,
+    pub source: Option<&'a v1::EvmSource>,
+    pub old: Option<&'a Stream>,
+}
+
+impl Saving<'_> {
+    /// All that asks nodes or destinations, and so cannot be done under the write lock.
+    pub async fn prepare(
+        &self,
+        api: &Api,
+        caller: &Caller,
+        draft: &Draft,
+        skip_test: bool,
+    ) -> Result<()> {
+        let Some(source) = self.source else { return Ok(()) };
+        let connections = draft.connections(&api.store.catalog(), caller.project)?;
+        let old = self.old.and_then(Settings::of).unwrap_or_default();
+        for (place, &id) in source.chain_ids.iter().enumerate() {
+            let chain =
+                api.store.chain(caller.project, id).await?.ok_or_else(|| no_chain(place, id))?;
+            if source.include_internal_txs
+                && !(old.include_internal_txs && old.chain_ids.contains(&id))
+                && let Some(cause) = api.evm.refusal_to_trace(&chain).await
+            {
+                let problem = format!(
+                    "needs traces, which chain {id} does not give ({cause}); add a node that does"
+                );
+                return Err(Invalid::new(problem).at("stream.evm.include_internal_txs").into());
+            }
+        }
+        if !skip_test {
+            let destinations =
+                connections.iter().map(|connection| connection.destination).collect();
+            test(api, self.id, destinations, "stream.connections").await?;
+        }
+        let mut chains = [source.chain_ids.as_slice(), &old.chain_ids].concat();
+        chains.sort_unstable();
+        chains.dedup();
+        api.evm.settle(caller.project, &chains).await;
+        Ok(())
+    }
+
+    /// A chain may have been deleted since [`Saving::prepare`].
+    pub async fn check_chains(&self, tx: &Tx, caller: &Caller) -> Result<()> {
+        for (place, &id) in
+            self.source.map_or(&[][..], |source| &source.chain_ids).iter().enumerate()
+        {
+            tx.chain(caller.project, id).await?.ok_or_else(|| no_chain(place, id))?;
+        }
+        Ok(())
+    }
+}
+
+/// Lets the blocks that have been mined meet a stream as it still is.
+pub(crate) async fn settle(api: &Api, stream: &Stream) {
+    api.evm.settle(stream.project, &chains_of(stream)).await;
+}
+
+pub(crate) async fn before_resume(
+    api: &Api,
+    stream: &Stream,
+    request: &v1::ResumeStreamRequest,
+) -> Result<()> {
+    if request.catch_up && !stream.is_evm() {
+        let problem =
+            "is for EVM streams; leave it out, as what was published during a pause is always sent";
+        return Err(Invalid::new(problem).at("catch_up").into());
+    }
+    if stream.is_evm() && !request.skip_test_webhook {
+        let destinations = stream.connections.iter().map(|route| route.connection.destination);
+        test(api, &stream.id, destinations.collect(), "id").await?;
+    }
+    settle(api, stream).await;
+    Ok(())
+}
+
+/// Sends the test webhook to each destination that is not disabled.
+async fn test(
+    api: &Api,
+    id: &StreamId,
+    destinations: Vec<DestinationKey>,
+    field: &str,
+) -> Result<()> {
+    let content = &test_content(true);
+    let send = |key: DestinationKey| async move {
+        let destination = api.store.catalog().destination(key).cloned();
+        let Some(destination) = destination.filter(|found| found.disabled.is_none()) else {
+            return Ok(());
+        };
+        let outcome = send_test(&api.store, &api.client, &destination, Some(id), content).await;
+        let Some(failure) = outcome.failure else { return Ok(()) };
+        let (name, cause) = (&destination.id, failure.message);
+        let fix = "fix the receiver, or set `skip_test_webhook`";
+        Err(precondition(
+            field,
+            format!("the test webhook to the destination {name} failed ({cause}); {fix}"),
+        ))
+    };
+    stream::iter(destinations).map(send).buffer_unordered(TESTS_AT_ONCE).try_collect().await
+}

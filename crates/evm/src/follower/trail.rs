@@ -1,0 +1,91 @@
+//! The hashes of the newest blocks that a follower has processed.
+
+use std::collections::VecDeque;
+
+use alloy_primitives::B256;
+
+use crate::rpc;
+
+/// How many confirmed blocks are remembered. A reorg deeper than that rewinds only this far.
+const CONFIRMED_KEPT: u64 = 1024;
+
+#[derive(Debug, Default)]
+pub struct Trail {
+    first: u64,
+    hashes: VecDeque<B256>,
+}
+
+/// The lowest block to remember.
+pub fn keep_from(confirmed: u64) -> u64 {
+    confirmed.saturating_sub(CONFIRMED_KEPT)
+}
+
+impl Trail {
+    /// `rows` are consecutive.
+    pub fn from_stored(rows: &[(u64, String)]) -> Self {
+        let hashes = rows.iter().map(|(_, hash)| hash.parse().unwrap_or_default()).collect();
+        Self { first: rows.first().map_or(0, |(number, _)| *number), hashes }
+    }
+
+    pub fn get(&self, number: u64) -> Option<B256> {
+        self.hashes.get(usize::try_from(number.checked_sub(self.first)?).ok()?).copied()
+    }
+
+    pub fn extend(&mut self, hashes: impl IntoIterator<Item = B256>, keep_from: u64) {
+        self.hashes.extend(hashes);
+        while self.first < keep_from && self.hashes.pop_front().is_some() {
+            self.first += 1;
+        }
+    }
+
+    /// The highest block up to `top` that is still on the chain, with its hash. If none of the trail
+    /// is, the block below it stands in. `None` if `top` itself is on the chain.
+    pub async fn fork<F: Future<Output = rpc::Result<B256>>>(
+        &self,
+        top: u64,
+        hash_of: impl Fn(u64) -> F,
+    ) -> rpc::Result<Option<(u64, B256)>> {
+        if self.get(top) == Some(hash_of(top).await?) {
+            return Ok(None);
+        }
+        // Most reorgs are shallow, so the steps down start small; then the range is halved.
+        let (mut low, mut dropped, mut step) = (self.first, top, 1_u64);
+        while low < dropped {
+            let probe = dropped.saturating_sub(step).max(low.midpoint(dropped));
+            if self.get(probe) == Some(hash_of(probe).await?) {
+                low = probe + 1;
+            } else {
+                (dropped, step) = (probe, step.saturating_mul(2));
+            }
+        }
+        let fork = dropped.saturating_sub(1);
+        match self.get(fork).filter(|_| fork < dropped) {
+            Some(hash) => Ok(Some((fork, hash))),
+            None => Ok(Some((fork, hash_of(fork).await?))),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alloy_primitives::U256;
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn the_fork_is_found_wherever_it_is() {
+        let hash = |number: u64, branch: u64| B256::from(U256::from(number * 2 + branch));
+        let mut rng = fastrand::Rng::with_seed(4);
+        for _ in 0..2000 {
+            let first = rng.u64(..5);
+            let top = first + rng.u64(..70);
+            let trail = Trail { first, hashes: (first..=top).map(|n| hash(n, 0)).collect() };
+            let dropped = rng.u64(..=top + 1);
+            let on_chain = |number| hash(number, u64::from(number >= dropped));
+            let found = trail.fork(top, |n| std::future::ready(Ok(on_chain(n)))).now_or_never();
+            let fork = dropped.max(first).saturating_sub(1);
+            assert_eq!(found.unwrap().unwrap(), (dropped <= top).then(|| (fork, on_chain(fork))));
+        }
+    }
+}

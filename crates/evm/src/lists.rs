@@ -1,0 +1,106 @@
+//! A project's address lists in memory, kept current from the store's log of changes.
+
+use alloy_primitives::Address;
+use hookwright_domain::name::{ProjectKey, StreamKey};
+use hookwright_store::{AddressList, Edit, Result, Store};
+
+use crate::{
+    address,
+    block::Block,
+    matcher::{self, Lists},
+};
+
+const PAGE: usize = 10_000;
+
+/// The followers of a project's chains on one node share one.
+#[derive(Default)]
+pub struct Mirror {
+    lists: Lists,
+    /// The last change that `lists` hold. Unset until they have been loaded.
+    applied: Option<i64>,
+}
+
+impl Mirror {
+    /// The lists with every change that was committed before this call.
+    ///
+    /// A list is read in pages, while it may change. That is sound because the changes since before
+    /// the first page are applied afterwards, and a change does no harm when it is repeated.
+    pub async fn current(&mut self, store: &Store, project: ProjectKey) -> Result<&Lists> {
+        loop {
+            let Some(applied) = self.applied else {
+                let last = store.last_address_change(project).await?;
+                self.lists = Lists::default();
+                for list in store.address_lists(project).await? {
+                    self.lists.load(store, list).await?;
+                }
+                self.applied = Some(last);
+                continue;
+            };
+            let changes = store.address_changes(project, applied).await?;
+            match changes.first() {
+                None => return Ok(&self.lists),
+                Some(first) if first.number != applied + 1 => self.applied = None,
+                Some(_) => {
+                    for change in changes {
+                        let addresses = change.addresses.split(' ');
+                        match change.edit {
+                            Edit::Reload => self.lists.load(store, change.list).await?,
+                            edit => self.lists.edit(change.list, edit, addresses),
+                        }
+                        self.applied = Some(change.number);
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Lists {
+    /// Only what matching `block` for one stream looks up, straight from the store.
+    pub(crate) async fn for_block(
+        store: &Store,
+        project: ProjectKey,
+        stream: StreamKey,
+        block: &Block,
+    ) -> Result<Self> {
+        let candidates: Vec<_> = matcher::candidates(block).iter().map(address::text).collect();
+        let mut lists = Self::default();
+        if !candidates.is_empty() {
+            for list in [AddressList::Watched(stream), AddressList::Spam(project)] {
+                let found = store.addresses_among(list, &candidates).await?;
+                lists.edit(list, Edit::Add, found.iter().map(String::as_str));
+            }
+        }
+        Ok(lists)
+    }
+
+    async fn load(&mut self, store: &Store, list: AddressList) -> Result<()> {
+        let (mut after, mut edit) = (String::new(), Edit::Replace);
+        loop {
+            let mut page = store.addresses(list, &after, PAGE).await?;
+            self.edit(list, edit, page.iter().map(String::as_str));
+            if page.len() < PAGE {
+                return Ok(());
+            }
+            (after, edit) = (page.pop().unwrap_or_default(), Edit::Add);
+        }
+    }
+
+    fn edit<'a>(&mut self, list: AddressList, edit: Edit, texts: impl Iterator<Item = &'a str>) {
+        match list {
+            _ if edit != Edit::Replace => {}
+            AddressList::Watched(stream) => self.watched.clear(stream),
+            AddressList::Spam(_) => self.spam.clear(),
+        }
+        for address in texts.filter_map(|text| text.parse::<Address>().ok()) {
+            match (list, edit) {
+                (AddressList::Watched(stream), Edit::Remove) => {
+                    self.watched.remove(stream, address)
+                }
+                (AddressList::Watched(stream), _) => self.watched.insert(stream, address),
+                (AddressList::Spam(_), Edit::Remove) => _ = self.spam.remove(&address),
+                (AddressList::Spam(_), _) => _ = self.spam.insert(address),
+            }
+        }
+    }
+}

@@ -1,0 +1,221 @@
+//! Finds what each stream takes from a block. It walks the block and looks its addresses and events
+//! up, so its cost does not grow with the addresses or streams that do not match.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    sync::Arc,
+};
+
+use alloy_primitives::{Address, B256};
+use hookwright_domain::{
+    name::{StreamId, StreamKey},
+    stream::Stream,
+};
+
+use crate::{
+    address,
+    block::{Block, InternalCall, Log, Parts, Transaction},
+    index::Index,
+    source::Source,
+};
+
+/// A stream, as far as matching and payloads need it.
+#[derive(Clone, Debug)]
+pub struct Watcher {
+    pub key: StreamKey,
+    pub id: StreamId,
+    pub tag: String,
+    pub source: Arc<Source>,
+}
+
+impl Watcher {
+    pub fn new(stream: &Stream, source: Arc<Source>) -> Self {
+        Self { key: stream.key, id: stream.id.clone(), tag: stream.settings.tag.clone(), source }
+    }
+}
+
+/// The address lists of a project.
+#[derive(Debug, Default)]
+pub struct Lists {
+    pub watched: Index,
+    pub spam: HashSet<Address>,
+}
+
+/// What one stream takes from one block, in the block's order.
+#[derive(Debug)]
+pub struct Match<'a> {
+    pub watcher: &'a Watcher,
+    pub logs: Vec<MatchedLog<'a>>,
+    /// Each with its place in the block, and the watched addresses in it.
+    pub transactions: Vec<(usize, &'a Transaction, Vec<Address>)>,
+    pub calls: Vec<&'a InternalCall>,
+}
+
+#[derive(Debug)]
+pub struct MatchedLog<'a> {
+    pub log: &'a Log,
+    pub triggered_by: Vec<Address>,
+    pub spam: bool,
+}
+
+/// The streams of one chain.
+#[derive(Debug, Default)]
+pub struct Matcher {
+    chain_id: u64,
+    watchers: HashMap<StreamKey, Watcher>,
+    /// The streams that take an event from any emitter.
+    by_topic: HashMap<B256, Vec<StreamKey>>,
+    parts: Parts,
+}
+
+/// A stream's items, by their places in the block.
+#[derive(Default)]
+struct Places {
+    logs: BTreeSet<usize>,
+    transactions: BTreeSet<usize>,
+    calls: BTreeSet<usize>,
+}
+
+impl Matcher {
+    pub fn new(chain_id: u64, watchers: impl IntoIterator<Item = Watcher>) -> Self {
+        let mut matcher = Self { chain_id, ..Self::default() };
+        for watcher in watchers {
+            matcher.parts = matcher.parts.with(watcher.source.parts());
+            if watcher.source.settings().all_addresses {
+                for &topic in &watcher.source.topics {
+                    matcher.by_topic.entry(topic).or_default().push(watcher.key);
+                }
+            }
+            matcher.watchers.insert(watcher.key, watcher);
+        }
+        matcher
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.watchers.is_empty()
+    }
+
+    pub fn parts(&self) -> Parts {
+        self.parts
+    }
+
+    pub fn matches<'a>(&'a self, block: &'a Block, lists: &Lists) -> Vec<Match<'a>> {
+        let mut found = BTreeMap::<StreamKey, Places>::new();
+        let mut keys = Vec::new();
+        for (i, log) in block.logs.iter().enumerate() {
+            keys.clear();
+            for address in addresses_of(log) {
+                keys.extend(lists.watched.watchers(&address));
+            }
+            keys.extend(
+                log.topics.first().and_then(|t| self.by_topic.get(t)).into_iter().flatten(),
+            );
+            keys.sort_unstable();
+            keys.dedup();
+            for watcher in keys.iter().filter_map(|key| self.watchers.get(key)) {
+                if watcher.source.takes(log, self.chain_id, lists.spam.contains(&log.address)) {
+                    found.entry(watcher.key).or_default().logs.insert(i);
+                }
+            }
+        }
+        for (i, transaction) in block.header.transactions.iter().enumerate() {
+            for address in transaction.from.iter().chain(&transaction.to) {
+                let watchers = self.watching(address, lists);
+                for watcher in watchers.filter(|w| w.source.settings().include_native_txs) {
+                    found.entry(watcher.key).or_default().transactions.insert(i);
+                }
+            }
+        }
+        for (i, call) in block.calls.iter().enumerate() {
+            for address in [&call.from, &call.to] {
+                let watchers = self.watching(address, lists);
+                for watcher in watchers.filter(|w| w.source.settings().include_internal_txs) {
+                    found.entry(watcher.key).or_default().calls.insert(i);
+                }
+            }
+        }
+        let complete = |(key, mut places): (StreamKey, Places)| {
+            let watcher = self.watchers.get(&key)?;
+            places.add_relatives(&watcher.source, block, lists);
+            Some(places.resolve(watcher, block, lists))
+        };
+        found.into_iter().filter_map(complete).collect()
+    }
+
+    fn watching(&self, address: &Address, lists: &Lists) -> impl Iterator<Item = &Watcher> {
+        lists.watched.watchers(address).filter_map(|key| self.watchers.get(&key))
+    }
+}
+
+impl Places {
+    /// Adds the transactions of matched logs and the logs of matched transactions, where asked for.
+    fn add_relatives(&mut self, source: &Source, block: &Block, lists: &Lists) {
+        let transactions = &block.header.transactions;
+        let logs = || self.logs.iter().map(|&i| &block.logs[i]);
+        let wanted = logs().filter(|log| source.wants_transaction_of(log));
+        let parents: HashSet<B256> = wanted.filter_map(|log| log.transaction_hash).collect();
+        if !parents.is_empty() {
+            let places =
+                (0..transactions.len()).filter(|&i| parents.contains(&transactions[i].hash));
+            self.transactions.extend(places);
+        }
+        if source.settings().include_all_tx_logs {
+            let matched: HashSet<B256> = (logs().filter_map(|log| log.transaction_hash))
+                .chain(self.transactions.iter().map(|&i| transactions[i].hash))
+                .chain(self.calls.iter().map(|&i| block.calls[i].transaction_hash))
+                .collect();
+            for (i, log) in block.logs.iter().enumerate() {
+                if log.transaction_hash.is_some_and(|hash| matched.contains(&hash))
+                    && !(source.settings().drop_spam && lists.spam.contains(&log.address))
+                {
+                    self.logs.insert(i);
+                }
+            }
+        }
+    }
+
+    fn resolve<'a>(self, watcher: &'a Watcher, block: &'a Block, lists: &Lists) -> Match<'a> {
+        let watched = |addresses: &mut dyn Iterator<Item = Address>| {
+            let mut found = Vec::new();
+            for address in addresses {
+                if !found.contains(&address)
+                    && lists.watched.watchers(&address).any(|key| key == watcher.key)
+                {
+                    found.push(address);
+                }
+            }
+            found
+        };
+        let log = |i: usize| {
+            let log = &block.logs[i];
+            let triggered_by = watched(&mut addresses_of(log));
+            MatchedLog { log, triggered_by, spam: lists.spam.contains(&log.address) }
+        };
+        let transaction = |i: usize| {
+            let transaction = &block.header.transactions[i];
+            (i, transaction, watched(&mut transaction.from.into_iter().chain(transaction.to)))
+        };
+        Match {
+            watcher,
+            logs: self.logs.into_iter().map(log).collect(),
+            transactions: self.transactions.into_iter().map(transaction).collect(),
+            calls: self.calls.into_iter().map(|i| &block.calls[i]).collect(),
+        }
+    }
+}
+
+fn addresses_of(log: &Log) -> impl Iterator<Item = Address> {
+    let topics = log.topics.iter().skip(1).take(3);
+    std::iter::once(log.address).chain(topics.filter_map(address::in_topic))
+}
+
+/// Every address that matching looks up for `block`.
+pub fn candidates(block: &Block) -> BTreeSet<Address> {
+    let transactions = block.header.transactions.iter();
+    (block.logs.iter().flat_map(addresses_of))
+        .chain(
+            transactions.flat_map(|transaction| transaction.from.into_iter().chain(transaction.to)),
+        )
+        .chain(block.calls.iter().flat_map(|call| [call.from, call.to]))
+        .collect()
+}

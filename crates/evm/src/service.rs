@@ -1,0 +1,115 @@
+//! Keeps this node's share of the background work running: a follower for each chain in its shards
+//! and, on the leader, the replay jobs of blocks and the sweeping of address lists.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use futures_util::future::BoxFuture;
+use hookwright_domain::{
+    chain::{Chain, ChainKey},
+    id::JobId,
+    name::{ProjectKey, Shard, Shards},
+    replay::Source,
+};
+use hookwright_store::Result;
+use parking_lot::Mutex;
+use tokio::time::sleep;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+
+use crate::{Evm, follower, jobs, lists::Mirror};
+
+/// A burst of changes is looked at once.
+const SETTLE: Duration = Duration::from_millis(50);
+const RETRY: Duration = Duration::from_secs(1);
+const REVIEW: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Work {
+    /// With the revision of its settings, so that a change starts it anew.
+    Follow(ChainKey, i64),
+    Replay(ProjectKey, JobId),
+    Sweep,
+}
+
+type Mirrors = Arc<Mutex<HashMap<ProjectKey, Weak<tokio::sync::Mutex<Mirror>>>>>;
+
+impl Evm {
+    /// Works until `stop`. Work can be dropped at any point, because each step is one commit.
+    pub async fn run(self, stop: CancellationToken) {
+        stop.run_until_cancelled(self.supervise()).await;
+    }
+
+    async fn supervise(&self) {
+        let (mut revisions, mut shards) = (self.store.revisions(), self.store.shards());
+        let (mut running, mirrors) =
+            (BTreeMap::<Work, AbortOnDropHandle<()>>::new(), Mirrors::default());
+        loop {
+            revisions.mark_unchanged();
+            let owned = *shards.borrow_and_update();
+            let next_look = match self.work(owned).await {
+                Ok(wanted) => {
+                    let mut old = std::mem::take(&mut running);
+                    for work in wanted {
+                        let task = old.remove(&work).filter(|task| !task.is_finished());
+                        let start =
+                            || AbortOnDropHandle::new(tokio::spawn(self.start(work, &mirrors)));
+                        running.insert(work, task.unwrap_or_else(start));
+                    }
+                    REVIEW
+                }
+                Err(error) => {
+                    tracing::debug!(%error, "cannot list the chains");
+                    RETRY
+                }
+            };
+            sleep(SETTLE).await;
+            tokio::select! {
+                _ = revisions.changed() => {}
+                _ = shards.changed() => {}
+                () = sleep(next_look) => {}
+            }
+        }
+    }
+
+    async fn work(&self, owned: Shards) -> Result<BTreeSet<Work>> {
+        let mut work = BTreeSet::new();
+        if owned.is_empty() {
+            return Ok(work);
+        }
+        let chains = self.store.chain_revisions().await?.into_iter();
+        let chains = chains.filter(|(key, _)| owned.contains(key.shard()));
+        work.extend(chains.map(|(key, revision)| Work::Follow(key, revision)));
+        if owned.contains(Shard::LEADER) {
+            let jobs = self.store.running_replay_jobs().await?.into_iter();
+            let jobs = jobs.filter(|job| matches!(job.source, Source::Blocks { .. }));
+            work.extend(jobs.map(|job| Work::Replay(job.project, job.id)));
+            work.insert(Work::Sweep);
+        }
+        Ok(work)
+    }
+
+    fn start(&self, work: Work, mirrors: &Mirrors) -> BoxFuture<'static, ()> {
+        let (evm, mirrors) = (self.clone(), mirrors.clone());
+        let mirror = move |chain: &Chain| {
+            let mut mirrors = mirrors.lock();
+            let mirror = mirrors.get(&chain.project).and_then(Weak::upgrade).unwrap_or_default();
+            mirrors.insert(chain.project, Arc::downgrade(&mirror));
+            mirror
+        };
+        match work {
+            Work::Follow(key, _) => Box::pin(follower::run(evm, key, mirror)),
+            Work::Replay(project, id) => Box::pin(jobs::run(evm, project, id)),
+            Work::Sweep => Box::pin(async move {
+                loop {
+                    if let Err(error) = evm.store.sweep_addresses().await {
+                        tracing::debug!(%error, "cannot sweep the address lists");
+                    }
+                    sleep(REVIEW * 2).await;
+                }
+            }),
+        }
+    }
+}
