@@ -2,6 +2,7 @@
 
 mod api;
 mod cli;
+mod evm;
 mod faults;
 mod observability;
 mod production;

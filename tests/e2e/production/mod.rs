@@ -5,6 +5,6 @@ mod every_rpc;
 mod keys;
 mod outages;
 mod retention;
-mod secrets;
+pub mod secrets;
 mod storage;
 mod tls;

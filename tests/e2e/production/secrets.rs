@@ -13,7 +13,7 @@ const MASTER_KEY: &str = "planted-master-key-0123456789abcdef";
 const NEXT_MASTER_KEY: &str = "planted-master-key-fedcba9876543210";
 
 /// All that the database holds: SQLite's files as they are, or a dump of PostgreSQL.
-async fn stored_bytes(database: &Database) -> Vec<u8> {
+pub async fn stored_bytes(database: &Database) -> Vec<u8> {
     if database.is_postgres() {
         return stdout_of(tokio::process::Command::new("pg_dump").arg(database.url())).await.into();
     }
@@ -22,7 +22,7 @@ async fn stored_bytes(database: &Database) -> Vec<u8> {
 }
 
 /// Looks for the text as it is and in hex, which is how a dump shows bytes.
-fn holds(bytes: &[u8], text: &str) -> bool {
+pub fn holds(bytes: &[u8], text: &str) -> bool {
     let bytes = String::from_utf8_lossy(bytes);
     bytes.contains(text) || bytes.contains(&hex::encode(text))
 }

@@ -43,7 +43,7 @@ pub use crate::{
     postgres::{Pooler, Postgres},
     process::{Process, binary, hookwright, repository, stdout_of},
     receiver::{Receiver, Reply, Webhook},
-    server::{Server, ServerBuilder},
+    server::{Server, ServerBuilder, http_client},
     tcp::{Link, TcpServer, read_request},
     wait::{PATIENCE, eventually, eventually_within, holds_for, in_time, until},
 };
@@ -87,6 +87,11 @@ macro_rules! on_postgres {
 /// Makes the test `NAME::sqlite` of each `async fn NAME(Database)`, for what no database affects.
 #[macro_export]
 macro_rules! on_sqlite {
+    (ignore = $reason:literal, $($name:ident),+ $(,)?) => {
+        $(mod $name {
+            $crate::on_both_databases!(@test $name, sqlite, #[ignore = $reason]);
+        })+
+    };
     ($($name:ident),+ $(,)?) => {
         $(mod $name {
             $crate::on_both_databases!(@test $name, sqlite,);

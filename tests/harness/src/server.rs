@@ -175,17 +175,21 @@ impl Server {
     }
 
     /// A plain HTTP `GET` of a path such as `/metrics`, with the server's key.
-    #[allow(deprecated, reason = "the server uses ring too")]
     pub async fn http_get(&self, path: &str) -> reqwest::Response {
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]);
-        let client = client.redirect(reqwest::redirect::Policy::none()).build().unwrap();
-        let mut request = client.get(self.url() + path);
+        let mut request = http_client().get(self.url() + path);
         if let Some(key) = &self.settings.key {
             request = request.bearer_auth(key);
         }
         request.send().await.unwrap()
     }
+}
+
+/// A client for plain HTTP that follows no redirect.
+#[allow(deprecated, reason = "the server uses ring too")]
+pub fn http_client() -> reqwest::Client {
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let client = reqwest::Client::builder().no_proxy().tls_certs_only([]);
+    client.redirect(reqwest::redirect::Policy::none()).build().unwrap()
 }
 
 impl Deref for Server {

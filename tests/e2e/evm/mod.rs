@@ -1,0 +1,16 @@
+//! Chains as a source of webhooks: on anvil, on a scripted node, and on recorded mainnet data.
+
+mod addresses;
+mod anvil;
+mod chains;
+mod lifecycle;
+mod matching;
+mod nodes;
+mod recorded;
+mod reorgs;
+mod replay;
+mod rig;
+mod streams;
+mod stub;
+mod transfers;
+mod walk_through;

@@ -1,0 +1,249 @@
+//! A scripted chain, and nodes that serve it as well or as badly as a test wants.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use hookwright_harness::*;
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+
+use super::rig::*;
+
+pub const TRANSFER_TOPIC: &str =
+    "0xddf252ad1be2c89b69c2b068fc378daa952ba7f163c4a11628f55a4df523b3ef";
+pub const TOKEN: &str = "0x00000000000000000000000000000000000000cc";
+pub const ALICE: &str = "0x00000000000000000000000000000000000000aa";
+pub const BOB: &str = "0x00000000000000000000000000000000000000bb";
+
+/// A log of `contract` with these words as topics 1 and up.
+pub fn transfer_log(contract: &str, indexed: &[&str], data: &[&str]) -> Value {
+    let topics = indexed.iter().map(|topic| format!("0x{}", word(topic)));
+    let topics: Vec<_> = [TRANSFER_TOPIC.into()].into_iter().chain(topics).collect();
+    let data: String = data.iter().map(word).collect();
+    json!({ "address": contract, "topics": topics, "data": format!("0x{data}") })
+}
+
+/// A transaction of `from` in which `TOKEN` moves `amount` to `to`.
+pub fn transfer(from: &str, to: &str, amount: u64) -> Value {
+    with_logs(from, &[transfer_log(TOKEN, &[from, to], &[&amount.to_string()])])
+}
+
+pub fn with_logs(from: &str, logs: &[Value]) -> Value {
+    json!({ "from": from, "to": TOKEN, "value": "0x0", "gasPrice": "0x2", "logs": logs })
+}
+
+#[derive(Clone)]
+pub struct Block {
+    pub header: Value,
+    pub receipts: Vec<Value>,
+}
+
+#[derive(Default)]
+struct State {
+    blocks: BTreeMap<u64, Block>,
+    finalized: u64,
+    hashes: u64,
+}
+
+impl State {
+    fn new_hash(&mut self) -> String {
+        self.hashes += 1;
+        format!("0x{:064x}", self.hashes)
+    }
+
+    fn find(&self, id: &Value) -> Option<&Block> {
+        match id.as_str()? {
+            "latest" => self.blocks.values().next_back(),
+            "finalized" => self.blocks.get(&self.finalized),
+            hash if hash.len() == 66 => {
+                self.blocks.values().find(|block| block.header["hash"] == hash)
+            }
+            _ => self.blocks.get(&quantity(id)),
+        }
+    }
+
+    fn answer(&self, method: &str, params: &Value) -> Answer {
+        let logs = |block: &Block| -> Value {
+            block
+                .receipts
+                .iter()
+                .flat_map(|receipt| receipt["logs"].as_array().unwrap().clone())
+                .collect()
+        };
+        let found = match method {
+            "eth_chainId" => Some(format!("{CHAIN:#x}").into()),
+            "eth_getBlockByNumber" => self.find(&params[0]).map(|block| {
+                let mut header = block.header.clone();
+                let transactions = header["transactions"].as_array_mut().unwrap().iter_mut();
+                for whole in transactions.filter(|entry| params[1] == false && entry.is_object()) {
+                    *whole = whole["hash"].take();
+                }
+                header
+            }),
+            "eth_getLogs" => match self.find(&params[0]["blockHash"]) {
+                Some(block) => Some(logs(block)),
+                None => return Answer::Error(-32000, "unknown block"),
+            },
+            "eth_getBlockReceipts" => {
+                self.find(&params[0]).map(|block| block.receipts.clone().into())
+            }
+            "eth_getTransactionReceipt" => {
+                let mut receipts = self.blocks.values().flat_map(|block| &block.receipts);
+                receipts.find(|receipt| receipt["transactionHash"] == params[0]).cloned()
+            }
+            "eth_call" => return Answer::Error(3, "execution reverted"),
+            _ => return NO_SUCH_METHOD,
+        };
+        Answer::Result(found.unwrap_or_default())
+    }
+}
+
+/// Clones share the blocks.
+#[derive(Clone, Default)]
+pub struct Ledger(Arc<Mutex<State>>);
+
+impl Ledger {
+    /// With the empty block 0.
+    pub fn new() -> Self {
+        let ledger = Self::default();
+        ledger.mine(&[]);
+        ledger
+    }
+
+    /// Adds a block, and returns its number. A transaction's `logs` go to its receipt.
+    pub fn mine(&self, transactions: &[Value]) -> u64 {
+        self.mine_with(transactions, |_| {})
+    }
+
+    pub fn mine_with(&self, transactions: &[Value], edit: impl FnOnce(&mut Block)) -> u64 {
+        let mut state = self.0.lock();
+        let last = state.blocks.last_key_value();
+        let number = last.map_or(0, |(number, _)| number + 1);
+        let parent =
+            last.map_or(format!("0x{:064}", 0).into(), |(_, last)| last.header["hash"].clone());
+        let (hash, mut transactions) = (state.new_hash(), transactions.to_vec());
+        let (mut receipts, mut log_count) = (Vec::new(), 0);
+        for transaction in &mut transactions {
+            transaction["hash"] = state.new_hash().into();
+            let mut logs = transaction.as_object_mut().unwrap().remove("logs").unwrap_or(json!([]));
+            for log in logs.as_array_mut().unwrap() {
+                log["logIndex"] = format!("{log_count:#x}").into();
+                (log["blockHash"], log["transactionHash"]) =
+                    (json!(hash), transaction["hash"].clone());
+                log_count += 1;
+            }
+            receipts.push(json!({
+                "transactionHash": transaction["hash"], "blockHash": hash, "logs": logs,
+                "status": "0x1", "gasUsed": "0x5208", "cumulativeGasUsed": "0x5208",
+            }));
+        }
+        let header = json!({
+            "number": format!("{number:#x}"), "hash": hash, "parentHash": parent, "timestamp": "0x64",
+            "logsBloom": format!("0x{:0512}", u8::from(log_count > 0)), "transactions": transactions,
+        });
+        let mut block = Block { header, receipts };
+        edit(&mut block);
+        state.blocks.insert(number, block);
+        number
+    }
+
+    /// Adds a block in which Alice pays Bob.
+    pub fn pay(&self) -> u64 {
+        self.mine(&[transfer(ALICE, BOB, 1)])
+    }
+
+    /// Adds empty blocks, and returns the head.
+    pub fn pad(&self, count: u64) -> u64 {
+        (0..count).map(|_| self.mine(&[])).max().unwrap()
+    }
+
+    pub fn insert(&self, block: Block) {
+        self.0.lock().blocks.insert(quantity(&block.header["number"]), block);
+    }
+
+    /// Drops the blocks above `fork`.
+    pub fn rewind(&self, fork: u64) {
+        self.0.lock().blocks.retain(|number, _| *number <= fork);
+    }
+
+    pub fn finalize(&self, number: u64) {
+        self.0.lock().finalized = number;
+    }
+
+    pub fn header(&self, number: u64) -> Value {
+        self.0.lock().blocks[&number].header.clone()
+    }
+
+    pub async fn node(&self) -> StubNode {
+        let node = StubNode { ledger: self.clone(), server: Receiver::start().await };
+        node.heal();
+        node
+    }
+}
+
+pub enum Answer {
+    Result(Value),
+    Error(i32, &'static str),
+    Http(Reply),
+}
+
+pub const NO_SUCH_METHOD: Answer = Answer::Error(-32601, "the method does not exist");
+
+pub struct StubNode {
+    ledger: Ledger,
+    pub server: Receiver,
+}
+
+impl StubNode {
+    pub fn url(&self) -> String {
+        self.server.url()
+    }
+
+    /// From now on `script` sees each method and its parameters, and may answer in the ledger's place.
+    pub fn script(&self, mut script: impl FnMut(&str, &Value) -> Option<Answer> + Send + 'static) {
+        let ledger = self.ledger.clone();
+        self.server.respond(move |request| {
+            let call = request.json();
+            let (method, params) = (call["method"].as_str().unwrap(), &call["params"]);
+            let mut body = json!({ "jsonrpc": "2.0", "id": call["id"] });
+            match script(method, params).unwrap_or_else(|| ledger.0.lock().answer(method, params)) {
+                Answer::Result(result) => body["result"] = result,
+                Answer::Error(code, text) => {
+                    body["error"] = json!({ "code": code, "message": text })
+                }
+                Answer::Http(reply) => return reply,
+            }
+            Reply::ok().body(body.to_string())
+        });
+    }
+
+    pub fn heal(&self) {
+        self.script(|_, _| None);
+    }
+
+    /// The parameters of each call of `method` so far.
+    pub fn calls(&self, method: &str) -> Vec<Value> {
+        let calls = self.server.webhooks().into_iter().map(|request| request.json());
+        calls
+            .filter(|call| call["method"] == method)
+            .map(|mut call| call["params"].take())
+            .collect()
+    }
+
+    /// Waits for this many more requests.
+    pub async fn polled(&self, times: usize) {
+        self.server.wait_for(self.server.count() + times).await;
+    }
+}
+
+/// A server that follows a new ledger, with the stream `bob` watching Bob.
+pub async fn watching_bob(
+    database: &Database,
+    confirmations: u32,
+    source: v1::EvmSource,
+) -> (Rig, Ledger, StubNode) {
+    let ledger = Ledger::new();
+    let node = ledger.node().await;
+    let rig = Rig::start(database, chain(&[&node.url()], confirmations)).await;
+    rig.watch("bob", source, &[BOB]).await;
+    (rig, ledger, node)
+}
