@@ -106,7 +106,9 @@ fn find_programs() -> Result<PathBuf> {
     debian.sort();
     let path = std::env::var_os("PATH").unwrap_or_default();
     let mut places = std::env::split_paths(&path).chain(debian.into_iter().rev());
-    places.find(|place| place.join("initdb").is_file()).context(
+    // A link to `initdb` need not have the other programs beside it.
+    let initdb = places.find_map(|place| place.join("initdb").canonicalize().ok());
+    initdb.and_then(|initdb| initdb.parent().map(Path::to_owned)).context(
         "cannot find PostgreSQL's initdb; install the package `postgresql`, or give --database sqlite",
     )
 }
