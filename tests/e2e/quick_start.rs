@@ -1,12 +1,107 @@
 //! The first webhook, delivered by outside clients.
 
 use hookwright_harness::*;
-use tokio::process::Command;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    process::Command,
+};
 
 on_both_databases!(
-    ignore = "needs Python's grpcio and standardwebhooks",
+    ignore = "needs grpcurl, and Python's grpcio and standardwebhooks",
+    the_readmes_commands_deliver_a_verified_webhook,
     the_python_example_delivers_a_verified_webhook,
 );
+
+const VERIFY: &str = "
+import json, sys, standardwebhooks
+secret, headers, body = sys.argv[1:]
+print(standardwebhooks.Webhook(secret).verify(body, json.loads(headers)))";
+
+/// The `sh` blocks of the README's quick start, with the built binary in place of a release build.
+fn quick_start_blocks() -> Vec<String> {
+    let readme = std::fs::read_to_string(repository().join("README.md")).unwrap();
+    let section = readme.split("\n## ").find(|section| section.starts_with("Quick start")).unwrap();
+    let built = format!("'{}'", binary().display());
+    let section = section
+        .replace("target/release/hookwright", &built)
+        .replace("cargo run --release --", &built);
+    section
+        .split("```sh\n")
+        .skip(1)
+        .map(|block| block.split("```").next().unwrap().trim().into())
+        .collect()
+}
+
+fn shell(script: &str) -> Command {
+    let mut command = Command::new("sh");
+    command.args(["-ec", script]).env("no_proxy", "127.0.0.1");
+    command
+}
+
+/// Stands before `target`, and keeps a copy of the bytes that go to it.
+async fn relay(target: std::net::SocketAddr) -> (TcpServer, std::sync::mpsc::Receiver<Vec<u8>>) {
+    let (copies, copied) = std::sync::mpsc::channel();
+    let server = TcpServer::start(move |mut near| {
+        let copies = copies.clone();
+        async move {
+            let mut far = TcpStream::connect(target).await.unwrap();
+            let ((mut near_in, mut near_out), (mut far_in, mut far_out)) =
+                (near.split(), far.split());
+            let up = async {
+                let mut buffer = [0; 4096];
+                while let Ok(length @ 1..) = near_in.read(&mut buffer).await {
+                    copies.send(buffer[..length].to_vec()).unwrap();
+                    far_out.write_all(&buffer[..length]).await.unwrap();
+                }
+            };
+            let _ = tokio::join!(up, tokio::io::copy(&mut far_in, &mut near_out));
+        }
+    });
+    (server.await, copied)
+}
+
+async fn the_readmes_commands_deliver_a_verified_webhook(database: Database) {
+    let [serve, receive, calls @ ..] = &quick_start_blocks()[..] else { panic!("no quick start") };
+    let (api_port, receive_port) = (Port::reserve(), Port::reserve());
+    let start = |command: &str, port: &Port| {
+        let mut command = shell(&format!("exec {command} --listen {}", port.address()));
+        Process::spawn(command.env("HOOKWRIGHT_DATABASE", database.url()))
+    };
+    let (mut server, mut receiver) = (start(serve, &api_port), start(receive, &receive_port));
+    server.wait_for_output("listens on").await;
+    receiver.wait_for_output("Receiving").await;
+    let (relay, copied) = relay(receive_port.address()).await;
+    let with_ports = |script: &str| {
+        script
+            .replace("localhost:50051", &api_port.address().to_string())
+            .replace("127.0.0.1:9000", &relay.address().to_string())
+    };
+    let watch =
+        "exec grpcurl -plaintext localhost:50051 hookwright.v1.DeliveryService/WatchAttempts";
+    let mut live_log = Process::spawn(&mut shell(&with_ports(watch)));
+    live_log.wait_for_output("cursor").await;
+
+    let calls = with_ports(&calls.join("\n"));
+    stdout_of(&mut shell(&calls)).await;
+
+    receiver.wait_for_output("signature valid").await;
+    let attempt = Api::new(&api_port.url()).wait_for_attempts("", 1).await.remove(0);
+    assert!(attempt.succeeded, "{attempt:?}");
+    live_log.wait_for_output(&attempt.id).await;
+    let list_attempts = calls.rsplit("grpcurl").next().unwrap();
+    assert!(stdout_of(&mut shell(&format!("grpcurl{list_attempts}"))).await.contains(&attempt.id));
+
+    let request = String::from_utf8(copied.try_iter().flatten().collect()).unwrap();
+    let (head, body) = request.split_once("\r\n\r\n").unwrap();
+    let headers: serde_json::Value =
+        head.lines().filter_map(|line| line.split_once(": ")).collect();
+    let secret = receive.split_whitespace().find(|word| word.starts_with("whsec_")).unwrap();
+    let verified =
+        stdout_of(Command::new("python3").args(["-c", VERIFY, secret, &headers.to_string(), body]))
+            .await;
+    assert_eq!(verified.trim(), "{'order': 42}");
+}
 
 async fn the_python_example_delivers_a_verified_webhook(database: Database) {
     let (example, generated) =

@@ -37,7 +37,7 @@ async fn payloads_and_batches_are_taken_up_to_their_limits(database: Database) {
     let mut just_over = vec![sized(MIB); 16];
     just_over.push(sized(1));
     assert_says(&refuse(just_over).await.invalid("events"), "16 MiB");
-    refuse(vec![sized(200 * MIB)]).await.refused(Code::OutOfRange);
+    assert_says(&refuse(vec![sized(200 * MIB)]).await.invalid("events"), "16 MiB");
     // Empty messages are two bytes each on the wire, and hundreds once decoded.
     assert_says(&refuse(vec![Event::default(); 1_000_000]).await.invalid("events"), "1000");
     assert_eq!(server.events_of("orders").await, []);

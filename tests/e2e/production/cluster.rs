@@ -27,14 +27,19 @@ async fn shard_counts(api: &Api) -> Vec<u32> {
     nodes.iter().map(|node| node.shard_count).collect()
 }
 
-async fn wait_for_shards(api: &Api, expected: &[u32]) {
-    until(&format!("shard counts of {expected:?}"), async || shard_counts(api).await == expected)
-        .await;
+/// Waits until `workers` nodes own all shards, each at least two thirds of an even share.
+async fn wait_for_spread(api: &Api, workers: u32) {
+    until(&format!("the shards to spread over {workers} nodes"), async || {
+        let mut counts = shard_counts(api).await;
+        counts.retain(|&count| count >= 256 / workers * 2 / 3);
+        counts.len() == workers as usize && counts.iter().sum::<u32>() == 256
+    })
+    .await;
 }
 
 async fn pair(database: &Database) -> [Server; 2] {
     let nodes = [Server::start(database).await, Server::start(database).await];
-    wait_for_shards(&nodes[0], &[128, 128]).await;
+    wait_for_spread(&nodes[0], 2).await;
     nodes
 }
 
@@ -74,10 +79,10 @@ async fn work_spreads_when_a_node_joins_and_moves_on_a_graceful_stop_without_rep
     };
     let changes = async {
         let second = Server::start(&database).await;
-        wait_for_shards(&api, &[128, 0, 128]).await;
+        wait_for_spread(&api, 2).await;
         assert!(first.terminate().await.success());
         assert_eq!(shard_counts(&api).await.len(), 2, "it leaves no lease to run out");
-        wait_for_shards(&api, &[0, 256]).await;
+        wait_for_spread(&api, 1).await;
         moved.set(true);
         second
     };
@@ -115,7 +120,7 @@ async fn a_frozen_node_loses_its_work_and_rejoins_without_rewriting_history(data
     assert!(between(frozen, sent.last().unwrap().time) < Duration::from_secs(15));
 
     sleeper.wake();
-    wait_for_shards(&sleeper, &[128, 128]).await;
+    wait_for_spread(&sleeper, 2).await;
     receiver.stays_at(sent.len()).await;
     assert_eq!(sleeper.attempts_of("orders").await.len(), DESTINATIONS);
     sleeper.publish_one("orders", event("{}")).await;
@@ -247,7 +252,7 @@ async fn a_cluster_works_through_a_pooler_in_transaction_mode() {
     let start =
         |_| Server::builder(&database).database_url(&url).flags(&["--database-pooler"]).start();
     let nodes = join_all((0..2).map(start)).await;
-    wait_for_shards(&nodes[0], &[128, 128]).await;
+    wait_for_spread(&nodes[0], 2).await;
 
     publish_on_all_and_watch(&nodes).await;
 

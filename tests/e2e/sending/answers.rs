@@ -10,6 +10,7 @@ use crate::support::*;
 
 on_both_databases!(
     a_200_with_odd_bytes_is_one_successful_request,
+    a_200_with_a_nul_in_a_header_is_a_success,
     a_200_with_a_huge_endless_or_dripping_body_is_a_success_ended_early,
     a_redirect_fails_and_is_not_followed,
     each_kind_of_failure_is_named_and_retried,
@@ -18,13 +19,12 @@ on_both_databases!(
 async fn a_200_with_odd_bytes_is_one_successful_request(database: Database) {
     let server = Server::start(&database).await;
     let gzip = b"\x1f\x8b\x08\0\0\0\0\0\0\x03\xcb\xcf\x06\0\x47\xdd\xdc\x79\x02\0\0\0";
-    let cases: [(&str, &[u8], &[u8]); 6] = [
+    let cases: [(&str, &[u8], &[u8]); 5] = [
         ("nul-body", b"x-a: 1", b"a\0b"),
         ("bad-text-body", b"x-a: 1", b"\xff\xfe\xc3"),
         ("gzip-body", b"content-encoding: gzip", gzip),
         ("false-gzip-body", b"content-encoding: gzip", b"plain"),
         ("bad-text-header", b"x-a: caf\xe9 \xff", b""),
-        ("nul-header", b"x-a: a\0b", b""),
     ];
     for (id, header, body) in cases {
         let length = format!("\r\ncontent-length: {}\r\n\r\n", body.len());
@@ -34,6 +34,13 @@ async fn a_200_with_odd_bytes_is_one_successful_request(database: Database) {
         assert!(attempt.succeeded && attempt.status_code == 200, "{attempt:?}");
         assert_eq!(receiver.connections(), 1, "{id}");
     }
+}
+
+async fn a_200_with_a_nul_in_a_header_is_a_success(database: Database) {
+    let receiver = TcpServer::answering("HTTP/1.1 200 OK\r\nx-a: a\0b\r\n\r\nok").await;
+    let attempt = first_attempt(&*Server::start(&database).await, "shop", &receiver.url()).await;
+    assert!(attempt.succeeded && attempt.response_body == "ok", "{attempt:?}");
+    assert_eq!(receiver.connections(), 1);
 }
 
 /// Answers 200 with `header`, and then writes `piece` for as long as anybody reads.
