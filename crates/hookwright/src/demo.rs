@@ -73,7 +73,7 @@ impl Demo {
         for (id, description, max_retries) in [
             ("healthy", "Always answers 200", 5),
             ("flaky", "Fails one request in three", 5),
-            (DEAD, "Answers 503, but for a while now and then", 1),
+            (DEAD, "Answers 503, and recovers now and then", 1),
         ] {
             let destination = Some(v1::Destination {
                 id: id.into(),

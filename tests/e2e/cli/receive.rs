@@ -12,6 +12,7 @@ async fn it_checks_signatures_and_fails_when_told(database: Database) {
         &mut cli.command(&format!("{listen} --secret right --fail-first 1 --fail-status 429")),
     );
     receiver.wait_for_output(&format!("Receiving webhooks on {}", port.url())).await;
+    Cli::at(&port.url()).fails("streams list", 6, "gave no gRPC answer").await;
     cli.fails(&listen, 1, "choose another address").await;
 
     let create = format!(
@@ -38,7 +39,8 @@ async fn it_checks_signatures_and_fails_when_told(database: Database) {
     );
     assert!(receiver.terminate().await.success());
 
-    let mut receiver = Process::spawn(&mut cli.command(&format!("{listen} --json")));
+    let mut receiver =
+        Process::spawn(&mut cli.command(&format!("{listen} --json --fail-percent 100")));
     receiver.wait_for_output("Receiving").await;
     cli.text(&format!("replay delivery {}", attempts[0].delivery_id)).await;
     receiver.wait_for_output("}\n").await;
@@ -47,5 +49,6 @@ async fn it_checks_signatures_and_fails_when_told(database: Database) {
         webhook["payload"] == "a\x1b[2J\nb" && webhook["signature"] == "unchecked",
         "{webhook}"
     );
+    assert_eq!(webhook["statusCode"], 500);
     assert_eq!(webhook["headers"]["webhook-id"], id.trim());
 }

@@ -33,7 +33,7 @@ async fn tail_misses_nothing_across_a_restart_or_between_runs(database: Database
     let stderr = tail.stderr();
     let (_, cursor) = stderr.rsplit_once("--cursor").unwrap();
     let line = cli.text(&format!("tail --stream orders --limit 1 --cursor {cursor}")).await;
-    assert!(line.contains(&format!("orders -> shop  {} attempt 1", third.delivery_id)), "{line}");
+    assert!(line.contains(&format!("{} attempt 1  orders -> shop", third.delivery_id)), "{line}");
     cli.fails("tail --stream nowhere", 3, "nowhere").await;
 }
 

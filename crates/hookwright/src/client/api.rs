@@ -182,6 +182,14 @@ impl Api {
             let message = format!("no answer from {url}: {}; {hint}", root_cause(source));
             return Failure { exit: Exit::TryAgain, message };
         }
+        // tonic's words for an answer from another program, or one that a proxy has cut short.
+        if status.message().contains("missing grpc-status")
+            || status.message().contains("grpc-status header missing")
+        {
+            let message =
+                format!("{url} gave no gRPC answer; check --server, and any proxy between");
+            return Failure { exit: Exit::TryAgain, message };
+        }
         let message = match (status.code(), status.message()) {
             (Code::Unauthenticated, _) if self.bearer.0.is_none() => {
                 format!("{url} needs an API key; set HOOKWRIGHT_API_KEY or pass --api-key")

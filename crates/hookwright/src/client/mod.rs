@@ -70,6 +70,7 @@ pub struct Remote<T: Args> {
 }
 
 #[derive(Args)]
+#[command(arg_required_else_help = true)]
 pub struct Verbs<T: Subcommand> {
     #[command(subcommand)]
     verb: T,

@@ -46,7 +46,7 @@ struct Tail {
 fn line(attempt: &Attempt) -> String {
     let Attempt { stream_id, destination_id, delivery_id, number, error, .. } = attempt;
     let line = format!(
-        "{} {:<4} {:<3} {:>7}  {stream_id} -> {destination_id}  {delivery_id} attempt {number}  {error}",
+        "{} {:<4} {:<3} {:>7}  {delivery_id} attempt {number}  {stream_id} -> {destination_id}  {error}",
         format::time(attempt.start_time),
         if attempt.succeeded { "ok" } else { "FAIL" },
         history::result(attempt),
