@@ -1,5 +1,6 @@
 //! The command line, the demo and the examples, against a real server.
 
+mod addresses;
 mod api_reference;
 mod connection;
 mod demo;

@@ -1,7 +1,7 @@
 //! Chains as a source of webhooks: on anvil, on a scripted node, and on recorded mainnet data.
 
 mod addresses;
-mod anvil;
+pub mod anvil;
 mod chains;
 mod lifecycle;
 mod matching;
