@@ -93,7 +93,9 @@ impl Runner {
                     engine.send(Message::Answer(epoch, key, Answer::Sent(dispatch, sent)));
                 });
             }
-            Effect::Record(report, rating) => self.records.push(Record { epoch, report, rating }),
+            Effect::Record { report, rating, urgent } => {
+                self.records.push(Record { epoch, report, rating, urgent })
+            }
             Effect::Note(route, note) => drop(self.lease.notes.send((key, route, note))),
             Effect::Load(mut window) => {
                 window.max_bytes = window.max_bytes.min(load.room());

@@ -19,7 +19,12 @@ pub enum Effect {
     /// Answered by `sent`.
     Send(Dispatch),
     /// Answered by `recorded`.
-    Record(Box<Report>, Option<Rating>),
+    Record {
+        report: Box<Report>,
+        rating: Option<Rating>,
+        /// Whether something waits for it. If not, it may wait a moment for company.
+        urgent: bool,
+    },
     /// Answered by `loaded`.
     Load(Window),
     /// Finish some of a closed route's deliveries, apart from those in `skip`. Answered by `loaded`.

@@ -46,7 +46,9 @@ impl Lane {
             }
         };
         self.throttle.unrecorded += 1;
-        self.effects.push(Effect::Record(Box::new(report), rating));
+        let routine = report.verdict == Verdict::Succeeded && rating.is_none() && !job.is_ordered();
+        let urgent = !routine || self.throttle.needs_records(&self.destination.settings);
+        self.effects.push(Effect::Record { report: Box::new(report), rating, urgent });
     }
 
     fn judge_destination(&mut self, dispatch: &Dispatch, outcome: &Outcome, now: Timestamp) {

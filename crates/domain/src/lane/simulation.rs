@@ -200,7 +200,7 @@ impl World {
                     self.check(&dispatch);
                     self.pending.push(Pending::Send(dispatch));
                 }
-                Effect::Record(report, rating) => self.reports.push((report, rating)),
+                Effect::Record { report, rating, .. } => self.reports.push((report, rating)),
                 Effect::Note(route, note) => self.notes.push((route, note)),
                 Effect::Count(route) => {
                     self.pending.push(Pending::Counted(route, self.rows(route, &[]).len() as u64))

@@ -55,6 +55,11 @@ impl Throttle {
         width.min(settings.max_concurrency).saturating_sub(self.in_flight)
     }
 
+    /// Whether sending is halfway to where it would have to wait for recording.
+    pub fn needs_records(&self, settings: &Settings) -> bool {
+        self.unrecorded >= settings.max_concurrency * UNRECORDED_FACTOR / 2
+    }
+
     /// How many jobs are worth keeping in memory.
     pub fn appetite(&self, settings: &Settings, pressure: Pressure, now: Timestamp) -> usize {
         let jobs = match pressure {

@@ -1,6 +1,6 @@
 //! Brings the catalog up to date with the rows that have changed.
 
-use std::sync::Arc;
+use std::{pin::Pin, sync::Arc};
 
 use hookwright_domain::{
     access::{ApiKey, Project},
@@ -30,7 +30,12 @@ pub(crate) struct Delta {
 
 impl Store {
     /// Makes the catalog hold every change that was committed before this call.
-    pub async fn refresh(&self) -> Result<()> {
+    pub fn refresh(&self) -> Pin<Box<dyn Future<Output = Result<()>> + Send + '_>> {
+        // In a box, because it is large, and most calls that could need it do not.
+        Box::pin(self.reload())
+    }
+
+    async fn reload(&self) -> Result<()> {
         if revision(&self.reader).await? > self.catalog().revision {
             let snapshot = self.reader.snapshot().await?;
             self.catch_up(&snapshot, revision(&snapshot).await?).await?;

@@ -1,6 +1,6 @@
 //! One connection, and the settings that it runs with.
 
-use std::{path::Path, time::Duration};
+use std::{path::Path, pin::Pin, time::Duration};
 
 use sea_orm::{DbBackend, DbErr, ExecResult, QueryResult, RuntimeErr, Statement, Values};
 use sea_query_sqlx::SqlxValues;
@@ -23,6 +23,9 @@ const POSTGRES_SETTINGS: [(&str, &str); 7] = [
     ("idle_in_transaction_session_timeout", "5s"),
     ("statement_timeout", "14s"),
 ];
+
+/// The drivers' futures are large. In a box they stay out of the future of every caller.
+type Boxed<'a, T> = Pin<Box<dyn Future<Output = sqlx::Result<T>> + Send + 'a>>;
 
 /// What to connect to, and how.
 #[derive(Clone)]
@@ -58,7 +61,11 @@ impl Target {
         matches!(self, Self::Postgres { pooler: true, .. })
     }
 
-    pub(super) async fn connect(&self) -> sqlx::Result<Connection> {
+    pub(super) fn connect(&self) -> Boxed<'_, Connection> {
+        Box::pin(self.open())
+    }
+
+    async fn open(&self) -> sqlx::Result<Connection> {
         match self {
             Self::Sqlite(options) => options.connect().await.map(Connection::Sqlite),
             Self::Postgres { options, pooler } => {
@@ -79,6 +86,7 @@ fn sqlite_options(path: &Path) -> SqliteConnectOptions {
         .synchronous(SqliteSynchronous::Full)
         .busy_timeout(Duration::from_secs(10))
         .row_buffer_size(2048)
+        .pragma("wal_autocheckpoint", "4000")
         .pragma("fullfsync", "ON")
         .pragma("secure_delete", "FAST")
         .pragma("journal_size_limit", "67108864")
@@ -122,7 +130,11 @@ impl Reply {
 }
 
 impl Connection {
-    pub async fn run(&mut self, request: Request<'_>) -> sqlx::Result<Reply> {
+    pub fn run<'a>(&'a mut self, request: Request<'a>) -> Boxed<'a, Reply> {
+        Box::pin(self.answer(request))
+    }
+
+    async fn answer(&mut self, request: Request<'_>) -> sqlx::Result<Reply> {
         macro_rules! run {
             ($connection:ident, $insert:ident) => {{
                 let bind = |Statement { sql, values, .. }| {

@@ -3,22 +3,18 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use hookwright_domain::{delivery::Report, id::EventId, lane::Rating, name::Epoch};
-use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio_util::sync::CancellationToken;
 
-use super::{Fanout, Tx};
+use super::{
+    Fanout, Tx,
+    inbox::{Group, Publish},
+};
 use crate::{
     Error, Recorded, Result, Signal, Store,
     db::{Kind::Number, Rows, Sql, Table},
 };
 
-/// The memory for events that wait to be stored. Past it, publishes are refused.
-const INBOX_BYTES: usize = 96 << 20;
-/// A commit takes publishes until it has this much, and this many outcomes.
-const GROUP_BYTES: usize = 8 << 20;
-const GROUP_RECORDS: usize = 4096;
 /// Outcomes that could not be stored are tried again after this long.
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
@@ -42,86 +38,24 @@ pub struct Record {
     pub epoch: Epoch,
     pub report: Box<Report>,
     pub rating: Option<Rating>,
-}
-
-struct Publish {
-    fanouts: Vec<Fanout>,
-    revision: Option<i64>,
-    reply: oneshot::Sender<Result<Published>>,
-    memory: OwnedSemaphorePermit,
-}
-
-#[derive(Default)]
-struct Group {
-    publishes: Vec<Publish>,
-    records: Vec<Record>,
-}
-
-pub(crate) struct Inbox {
-    waiting: Mutex<Group>,
-    arrived: Notify,
-    memory: Arc<Semaphore>,
-}
-
-impl Inbox {
-    pub fn new() -> Self {
-        Self {
-            waiting: Mutex::default(),
-            arrived: Notify::new(),
-            memory: Arc::new(Semaphore::new(INBOX_BYTES)),
-        }
-    }
-
-    fn take(&self) -> Group {
-        let (mut waiting, mut bytes) = (self.waiting.lock(), 0);
-        let fits = |publish: &&Publish| {
-            let room = bytes < GROUP_BYTES;
-            bytes += publish.memory.num_permits();
-            room
-        };
-        let (publishes, records) = (
-            waiting.publishes.iter().take_while(fits).count(),
-            waiting.records.len().min(GROUP_RECORDS),
-        );
-        Group {
-            publishes: waiting.publishes.drain(..publishes).collect(),
-            records: waiting.records.drain(..records).collect(),
-        }
-    }
+    /// Whether it needs a commit now.
+    pub urgent: bool,
 }
 
 impl Store {
     /// Stores all of the events or none, and returns once they are on disk. With the `revision` that
     /// they were fanned out at, it first checks that no change has come since.
     pub async fn publish(&self, fanouts: Vec<Fanout>, revision: Option<i64>) -> Result<Published> {
-        let weight = fanouts.iter().map(Fanout::weight).sum::<usize>().min(INBOX_BYTES) as u32;
-        let memory = self
-            .inbox
-            .memory
-            .clone()
-            .try_acquire_many_owned(weight)
-            .map_err(|_| Error::Overloaded)?;
-        let (reply, answer) = oneshot::channel();
-        self.inbox.waiting.lock().publishes.push(Publish { fanouts, revision, reply, memory });
-        self.inbox.arrived.notify_one();
-        answer.await.map_err(|_| Error::Stopping)?
+        self.inbox.publish(fanouts, revision)?.await.map_err(|_| Error::Stopping)?
     }
 
     pub fn record(&self, records: &mut Vec<Record>) {
-        if !records.is_empty() {
-            self.inbox.waiting.lock().records.append(records);
-            self.inbox.arrived.notify_one();
-        }
+        self.inbox.record(records);
     }
 
     pub(crate) async fn commit_groups(self: Arc<Self>, stop: CancellationToken) {
         let mut failing = false;
-        while !stop.is_cancelled() {
-            let mut group = self.inbox.take();
-            if group.publishes.is_empty() && group.records.is_empty() {
-                stop.run_until_cancelled(self.inbox.arrived.notified()).await;
-                continue;
-            }
+        while let Some(mut group) = stop.run_until_cancelled(self.inbox.next()).await {
             let Some(result) = stop.run_until_cancelled(self.commit_group(&mut group)).await else {
                 break;
             };
@@ -132,18 +66,19 @@ impl Store {
                 for publish in group.publishes {
                     let _ = publish.reply.send(Err(error.clone()));
                 }
-                self.inbox.waiting.lock().records.splice(..0, group.records);
+                self.inbox.put_back(group.records);
                 tokio::time::sleep(RETRY_PAUSE).await;
             }
             failing = result.is_err();
         }
-        self.inbox.memory.close();
-        self.inbox.waiting.lock().publishes.clear();
+        self.inbox.close();
     }
 
     /// On success it has answered everyone in `group`.
     async fn commit_group(self: &Arc<Self>, group: &mut Group) -> Result<()> {
-        let mut tx = self.begin().await?;
+        // SQLite locks at `BEGIN`, and its catalog changes only through this process.
+        let mut tx =
+            if self.is_clustered() { self.begin().await? } else { self.begin_bare().await? };
         let is_stale =
             |publish: &mut Publish| publish.revision.is_some_and(|revision| revision < tx.revision);
         for publish in group.publishes.extract_if(.., is_stale) {

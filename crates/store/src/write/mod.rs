@@ -3,14 +3,15 @@
 mod config;
 mod finish;
 mod group;
+mod inbox;
 mod intake;
 mod ordering;
 
 use std::{collections::BTreeSet, ops::Range, sync::Arc};
 
-pub(crate) use group::Inbox;
 pub use group::{Published, Record};
 use hookwright_domain::{delivery::Job, id::Serial, name::RouteKey, time::Timestamp};
+pub(crate) use inbox::Inbox;
 pub use intake::{Fanout, MAX_FANOUT};
 
 use crate::{
@@ -46,7 +47,16 @@ pub struct Tx {
 
 impl Store {
     pub async fn begin(self: &Arc<Self>) -> Result<Tx> {
-        let mut tx = Tx {
+        let mut tx = self.begin_bare().await?;
+        tx.advance_clock(TICKS).await?;
+        tx.now = Timestamp::now();
+        self.catch_up(&tx.session, tx.revision).await?;
+        Ok(tx)
+    }
+
+    /// A transaction that knows no revision, and so must not change the configuration.
+    async fn begin_bare(self: &Arc<Self>) -> Result<Tx> {
+        Ok(Tx {
             session: self.writer.begin().await?,
             store: self.clone(),
             now: Timestamp::now(),
@@ -57,11 +67,7 @@ impl Store {
             tally: Tally::default(),
             jobs: Vec::new(),
             keys: BTreeSet::new(),
-        };
-        tx.advance_clock(TICKS).await?;
-        tx.now = Timestamp::now();
-        self.catch_up(&tx.session, tx.revision).await?;
-        Ok(tx)
+        })
     }
 }
 
