@@ -93,3 +93,11 @@ groups:
         annotations:
           summary: "A delivery has been due for {{ $value | humanizeDuration }}."
           description: A destination is too slow for its traffic, or its limits are too low.
+
+      - alert: HookwrightChainBehind
+        expr: max(hookwright_chain_lag_seconds) > 300
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "A chain has been behind its head for {{ $value | humanizeDuration }}."
+          description: "`hookwright chains list` shows which, and its last error."

@@ -14,6 +14,8 @@ pub struct Census {
     pub scheduled_events: u64,
     /// How long the oldest delivery has been due that no pause, error, breaker or disabling holds.
     pub overdue: Duration,
+    /// That of the chain which is furthest behind.
+    pub chain_lag: Duration,
 }
 
 impl Store {
@@ -28,6 +30,7 @@ impl Store {
             (SELECT count(*) FROM deliveries WHERE letter IS NOT NULL),
             (SELECT count(*) FROM events WHERE state = 1)";
         let (pending, dead, scheduled): (i64, i64, i64) = Sql::new(sql).one(&self.reader).await?;
+        let chain_lag = self.longest_chain_lag(now).await?;
         let (heads, catalog) = (self.queue_heads().await?, self.catalog());
         let flowing = heads.into_iter().filter(|(route, _)| is_flowing(&catalog, *route));
         Ok(Census {
@@ -35,6 +38,7 @@ impl Store {
             dead_letters: count(dead),
             scheduled_events: count(scheduled),
             overdue: flowing.map(|(_, due)| now.since(due)).max().unwrap_or_default(),
+            chain_lag,
         })
     }
 }

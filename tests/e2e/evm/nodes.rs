@@ -14,6 +14,7 @@ on_sqlite!(
     a_receipt_from_another_fork_is_fetched_again,
     odd_transaction_types_and_system_logs_are_delivered,
     odd_token_metadata_becomes_clean_text,
+    a_call_that_always_times_out_holds_no_block_up,
     a_node_that_says_429_is_left_alone_and_the_lag_shows,
     a_node_that_hangs_sticks_or_lies_is_passed_over,
     each_block_is_fetched_once_and_only_the_parts_that_streams_need,
@@ -162,6 +163,21 @@ async fn odd_token_metadata_becomes_clean_text(database: Database) {
     assert_eq!(node.calls("eth_call").len(), asked, "the metadata is cached");
 }
 
+async fn a_call_that_always_times_out_holds_no_block_up(database: Database) {
+    let (rig, ledger, node) = watching_bob(&database, 9, logs()).await;
+    let failing = |status| {
+        move |method: &str, _: &Value| {
+            (method == "eth_call").then(|| Answer::Http(Reply::status(status)))
+        }
+    };
+    // Overload is no reason to deliver without the token's name.
+    node.script(failing(429));
+    let block = ledger.pay();
+    assert_eq!(rig.held_up_by("eth_call: HTTP 429").await.processed_block, 0);
+    node.script(failing(504));
+    assert_eq!(column(&rig.only("bob", block).await["erc20Transfers"], "tokenName"), [""]);
+}
+
 async fn a_node_that_says_429_is_left_alone_and_the_lag_shows(database: Database) {
     let (rig, ledger, node) = watching_bob(&database, 9, logs()).await;
     node.script(|_, _| Some(Answer::Http(Reply::status(429).header("retry-after", "1"))));
@@ -169,6 +185,13 @@ async fn a_node_that_says_429_is_left_alone_and_the_lag_shows(database: Database
 
     let chain = rig.held_up_by("HTTP 429").await;
     assert!(span_of(chain.lag) > Duration::ZERO && chain.last_error_time.is_some());
+    until("the metric to show it", async || {
+        let metrics = rig.http_get("/metrics").await.text().await.unwrap();
+        let lag =
+            metrics.lines().find_map(|line| line.strip_prefix("hookwright_chain_lag_seconds "));
+        lag.unwrap().parse::<f64>().unwrap() > 0.0
+    })
+    .await;
     let requests = node.server.wait_for(before + 3).await;
     let pause = crate::support::between(requests[before + 1].time, requests[before + 2].time);
     assert!(pause >= Duration::from_secs(1), "{pause:?}");

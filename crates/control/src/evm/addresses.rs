@@ -34,8 +34,8 @@ fn read(given: &[String], edit: Edit) -> Result<Vec<String>> {
 fn too_often(limit: RateLimit, wait: Duration) -> Refusal {
     let shown = check::words(Duration::from_secs(wait.as_secs() + 1));
     let message = format!(
-        "{ADDRESSES}: a stream takes new ones at the rate of {limit} calls; try again in {shown}, \
-         or raise --address-rate-limit"
+        "{ADDRESSES}: this stream has reached its limit of {limit} (calls/time); try again in \
+         {shown}, or raise --address-rate-limit"
     );
     Status::with_error_details(
         Code::ResourceExhausted,

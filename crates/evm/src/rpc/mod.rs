@@ -62,13 +62,15 @@ pub struct Error {
     pub fault: Fault,
     message: String,
     retry_after: Option<Duration>,
+    /// The node may be down, or the request may be too much for it.
+    timed_out: bool,
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
 
 impl Error {
     pub fn new(fault: Fault, message: impl Into<String>) -> Self {
-        Self { fault, message: message.into(), retry_after: None }
+        Self { fault, message: message.into(), retry_after: None, timed_out: false }
     }
 
     fn into_down(self) -> Self {

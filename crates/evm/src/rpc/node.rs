@@ -6,7 +6,10 @@ use std::{
 };
 
 use hookwright_delivery::http;
-use hookwright_domain::target::{MASK, TargetUrl};
+use hookwright_domain::{
+    outcome::Cause,
+    target::{MASK, TargetUrl},
+};
 use parking_lot::Mutex;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json, value::RawValue};
@@ -26,7 +29,7 @@ pub struct Budget(Duration, usize);
 
 impl Budget {
     pub const QUICK: Self = Self(Duration::from_secs(5), 16 << 20);
-    pub const CALL: Self = Self(Duration::from_secs(20), 4 << 20);
+    pub const CALL: Self = Self(Duration::from_secs(10), 4 << 20);
     pub const BLOCK: Self = Self(Duration::from_secs(20), 128 << 20);
     pub const TRACE: Self = Self(Duration::from_secs(120), 256 << 20);
 }
@@ -96,13 +99,17 @@ impl Node {
         self.health.lock().rest.clone()
     }
 
+    /// The lightest question there is.
+    pub async fn chain_id(&self) -> Result<Quantity> {
+        self.request("eth_chainId", json!([]), Budget::QUICK).await.map_err(Error::into_down)
+    }
+
     /// Checks the chain id before first use, and after each failure.
     pub async fn verify(&self) -> Result<()> {
         if self.health.lock().verified {
             return Ok(());
         }
-        let id = self.request::<Quantity>("eth_chainId", json!([]), Budget::QUICK).await;
-        let id = id.map_err(Error::into_down)?.0.unwrap_or_default();
+        let id = self.chain_id().await?.0.unwrap_or_default();
         if id != alloy_primitives::U256::from(self.chain_id) {
             return Err(Error::new(
                 Fault::Down,
@@ -142,7 +149,8 @@ impl Node {
         let answer = self.http.fetch(&self.url, body.to_string().into(), timeout, max_bytes).await;
         let (status, retry_after, body) = answer.map_err(|failure| {
             let too_large = failure.message.contains("too large");
-            fail(if too_large { Fault::Refused } else { Fault::Down }, &failure.message)
+            let fault = if too_large { Fault::Refused } else { Fault::Down };
+            Error { timed_out: failure.cause == Cause::Timeout, ..fail(fault, &failure.message) }
         })?;
         let (status, reply) = (status.as_u16(), serde_json::from_slice::<Reply>(&body).ok());
         let (fault, text) = match (status, reply) {
@@ -161,7 +169,7 @@ impl Node {
             (400..500, _) => (Fault::Refused, format!("HTTP {status}")),
             _ => (Fault::Down, format!("HTTP {status}")),
         };
-        Err(Error { retry_after, ..fail(fault, &text) })
+        Err(Error { retry_after, timed_out: matches!(status, 408 | 504), ..fail(fault, &text) })
     }
 
     /// A node's words, fit for logs and payloads: some echo the key in their URL.

@@ -4,8 +4,10 @@ use alloy_primitives::{Address, Bytes};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{Budget, Client, Fault, Node, Result, hex};
+use super::{Budget, Client, Error, Fault, Node, Result, hex};
 use crate::block::{Header, Quantity};
+
+const MAX_TIMEOUTS: u32 = 2;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Call {
@@ -78,24 +80,36 @@ impl Node {
         subject: &Value,
         header: Option<&Header>,
     ) -> Result<T> {
-        // Only a node that lacks the block may hold it up, not one with a useless answer.
-        let at = |block: Value| async move {
-            let answer = self.request(method, json!([subject, block]), Budget::CALL).await;
-            answer.map_err(|mut error| {
-                if error.fault != Fault::Down {
-                    error.fault = error.fault.max(Fault::Refused);
-                }
-                error
-            })
-        };
+        let at = |block: Value| self.ask_state(method, json!([subject, block]));
         let Some(header) = header else { return at(json!("latest")).await };
         match at(json!({ "blockHash": header.hash })).await {
             // The node is behind, or takes no hash here (EIP-1898), or has dropped the state.
-            Err(error) if error.fault == Fault::Refused => {
+            Err(error) if error.fault == Fault::Refused && !error.timed_out => {
                 self.has(header).await?;
                 at(json!(hex(header.number))).await
             }
             answer => answer,
+        }
+    }
+
+    /// Anyone can deploy a contract whose answer is useless or never comes. That counts as a
+    /// refusal, for as long as the node is otherwise well, so that it cannot stop the chain.
+    async fn ask_state<T: DeserializeOwned>(&self, method: &str, params: Value) -> Result<T> {
+        let mut timeouts = 0;
+        loop {
+            match self.request(method, params.clone(), Budget::CALL).await {
+                Err(error) if error.timed_out => {
+                    self.chain_id().await?;
+                    timeouts += 1;
+                    if timeouts == MAX_TIMEOUTS {
+                        return Err(Error { fault: Fault::Refused, ..error });
+                    }
+                }
+                Err(error) if error.fault != Fault::Down => {
+                    return Err(Error { fault: error.fault.max(Fault::Refused), ..error });
+                }
+                answer => return answer,
+            }
         }
     }
 }

@@ -143,6 +143,9 @@ impl Exposition {
         let help = "How long the oldest delivery that may be sent has been due";
         let overdue = ConstGauge::new(census.overdue.as_secs_f64());
         registry.register_with_unit("overdue", help, Unit::Seconds, overdue);
+        let help = "The longest time since a chain's follower was level with its head";
+        let lag = ConstGauge::new(census.chain_lag.as_secs_f64());
+        registry.register_with_unit("chain_lag", help, Unit::Seconds, lag);
         Ok(())
     }
 

@@ -156,12 +156,16 @@ impl Tx {
     ) -> Result<Vec<Dropped>> {
         let events = Sql::new(
             "SELECT id, nonce, stream, block_number, block_hash FROM events \
-             WHERE block_number > ? AND project + 0 = ? AND chain_id + 0 = ? AND state + 0 = ? \
+             WHERE block_number > ? AND block_number <= ? \
+             AND project + 0 = ? AND chain_id + 0 = ? AND state + 0 = ? \
              AND event_type || '' <> ? \
              AND block_hash = (SELECT hash FROM chain_blocks WHERE chain = ? AND number = block_number)",
         );
-        let events =
-            events.bind(fork.cast_signed()).bind(chain.project.0).bind(chain.id.cast_signed());
+        let events = events
+            .bind(fork.cast_signed())
+            .bind(chain.progress.processed.cast_signed())
+            .bind(chain.project.0)
+            .bind(chain.id.cast_signed());
         let events =
             events.bind(i64::from(EventState::Dispatched.code())).bind(spared).bind(chain.key.0);
         let rows = events.all::<(i64, i64, i64, i64, String)>(&self.session).await?;

@@ -1,8 +1,11 @@
 //! The chains of projects.
 
+use std::time::Duration;
+
 use hookwright_domain::{
     chain::{Chain, ChainKey},
     name::ProjectKey,
+    time::Timestamp,
 };
 use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
 
@@ -40,6 +43,14 @@ impl Store {
         let rows =
             Sql::new("SELECT key, revision FROM chains").all::<(i64, i64)>(&self.reader).await?;
         Ok(rows.into_iter().map(|(key, revision)| (ChainKey(key), revision)).collect())
+    }
+
+    /// Of the chains of all projects.
+    pub(crate) async fn longest_chain_lag(&self, now: Timestamp) -> Result<Duration> {
+        let mut rows = Entity::find().all(&self.reader).await?.into_iter();
+        rows.try_fold(Duration::ZERO, |longest, row| {
+            Ok(longest.max(row.read(&self.vault)?.lag(now)))
+        })
     }
 
     async fn find_chain(
