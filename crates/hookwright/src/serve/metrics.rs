@@ -28,7 +28,6 @@ use prometheus_client::{
         counter::{ConstCounter, Counter},
         family::Family,
         gauge::{ConstGauge, Gauge},
-        info::Info,
     },
     registry::{Registry, Unit},
 };
@@ -93,7 +92,10 @@ async fn admit(store: &Store, headers: &HeaderMap) -> Result<(), Response> {
 }
 
 fn describe_node(api: &Api, registry: &mut Registry) {
-    registry.register("build", "The version", Info::new([("version", env!("CARGO_PKG_VERSION"))]));
+    // Not the type `info`, which parsers of the older Prometheus format refuse.
+    let build = Family::<_, Gauge>::default();
+    build.get_or_create(&[("version", env!("CARGO_PKG_VERSION"))]).set(1);
+    registry.register("build_info", "The version", build);
     let started = ConstGauge::new(api.started_at.seconds());
     registry.register_with_unit("start_time", "When this node started", Unit::Seconds, started);
     let shards = api.store.shards().borrow().iter().count();
