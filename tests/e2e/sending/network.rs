@@ -76,6 +76,10 @@ async fn the_proxy_flag_carries_http_and_https(database: Database) {
         let lines = lines.clone();
         async move {
             let head = read_request(&mut socket).await;
+            assert!(
+                head.to_lowercase().contains("proxy-authorization: basic yw5uonbhc3m="),
+                "{head}"
+            );
             lines.send(head.lines().next().unwrap().to_owned()).unwrap();
             if head.starts_with("CONNECT") {
                 let mut far = tokio::net::TcpStream::connect(tunnel_end).await.unwrap();
@@ -90,7 +94,8 @@ async fn the_proxy_flag_carries_http_and_https(database: Database) {
         }
     })
     .await;
-    let flags = ["--proxy", &proxy.url(), "--ca-file", authority.certificate.path()];
+    let url = format!("http://ann:pass@{}", proxy.address());
+    let flags = ["--proxy", &url, "--ca-file", authority.certificate.path()];
     let server = Server::with_flags(&database, &flags).await;
 
     assert_eq!(first_attempt(&server, "plain", &plain.url()).await.status_code, 204);
@@ -100,4 +105,5 @@ async fn the_proxy_flag_carries_http_and_https(database: Database) {
         [format!("POST {} HTTP/1.1", plain.url()), format!("CONNECT {tunnel_end} HTTP/1.1")];
     assert_eq!(seen.try_iter().collect::<Vec<_>>(), expected);
     assert_eq!((plain.connections(), secure.count()), (0, 1));
+    assert_eq!(secure.webhooks()[0].header("proxy-authorization"), "");
 }

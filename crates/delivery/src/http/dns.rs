@@ -2,14 +2,16 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use hookwright_domain::network::NetworkPolicy;
 use hookwright_domain::outcome::{Cause, Failure};
+use hyper_util::client::legacy::connect::dns::Name;
 use parking_lot::Mutex;
-use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use tokio::sync::watch;
 
 /// Long enough for a burst of new connections to share a lookup, short enough to follow a failover.
@@ -106,13 +108,6 @@ impl Names {
     }
 }
 
-impl Resolve for Names {
-    fn resolve(&self, name: Name) -> Resolving {
-        let names = self.clone();
-        Box::pin(async move { Ok(sockets(names.lookup(name.as_str()).await?.iter().copied())) })
-    }
-}
-
 /// Gives the connector only allowed addresses, so what was checked is what gets dialled.
 #[derive(Clone)]
 pub(super) struct Guard {
@@ -140,21 +135,40 @@ impl Guard {
     }
 }
 
-impl Resolve for Guard {
-    fn resolve(&self, name: Name) -> Resolving {
-        let guard = self.clone();
-        Box::pin(async move {
-            let mut addresses = guard.names.lookup(name.as_str()).await?.to_vec();
-            addresses.retain(|address| guard.policy.allows(*address));
-            if addresses.is_empty() { Err(blocked_name().into()) } else { Ok(sockets(addresses)) }
-        })
+/// How the connector turns a name into addresses.
+#[derive(Clone)]
+pub(super) enum Lookup {
+    Guarded(Guard),
+    /// For the proxy's own name.
+    Trusted(Names),
+}
+
+impl Lookup {
+    async fn sockets(self, name: Name) -> Result<std::vec::IntoIter<SocketAddr>, Failure> {
+        let (names, policy) = match &self {
+            Self::Guarded(guard) => (&guard.names, Some(&guard.policy)),
+            Self::Trusted(names) => (names, None),
+        };
+        let addresses = names.lookup(name.as_str()).await?;
+        let allowed = addresses.iter().filter(|ip| policy.is_none_or(|policy| policy.allows(**ip)));
+        // The connector replaces port 0 with the URL's.
+        let sockets: Vec<_> = allowed.map(|ip| SocketAddr::new(*ip, 0)).collect();
+        if sockets.is_empty() { Err(blocked_name()) } else { Ok(sockets.into_iter()) }
     }
 }
 
-/// The connector replaces port 0 with the URL's.
-fn sockets(addresses: impl IntoIterator<Item = IpAddr>) -> Addrs {
-    let sockets: Vec<_> = addresses.into_iter().map(|ip| SocketAddr::new(ip, 0)).collect();
-    Box::new(sockets.into_iter())
+impl tower::Service<Name> for Lookup {
+    type Response = std::vec::IntoIter<SocketAddr>;
+    type Error = Failure;
+    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Failure>> + Send>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Failure>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, name: Name) -> Self::Future {
+        Box::pin(self.clone().sockets(name))
+    }
 }
 
 fn unresolved(reason: impl std::fmt::Display) -> Failure {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use std::{io, iter};
 
 use hookwright_domain::outcome::{Cause, Failure};
+use hyper_util::client::legacy;
 
 const MAX_DETAIL_CHARS: usize = 200;
 
@@ -12,10 +13,9 @@ pub(super) fn timed_out(timeout: Duration) -> Failure {
     Failure::new(Cause::Timeout, format!("no answer within {timeout:?}"))
 }
 
-pub(super) fn classify(error: reqwest::Error) -> Failure {
-    // A URL's path or query may hold a token.
-    let error = error.without_url();
-    if let Some(refusal) = causes(&error).find_map(|cause| cause.downcast_ref::<Failure>()) {
+pub(super) fn classify(error: impl Error + 'static) -> Failure {
+    let error: &(dyn Error + 'static) = &error;
+    if let Some(refusal) = causes(error).find_map(|cause| cause.downcast_ref::<Failure>()) {
         return refusal.clone();
     }
     let is_tls = |cause: &(dyn Error + 'static)| {
@@ -23,22 +23,22 @@ pub(super) fn classify(error: reqwest::Error) -> Failure {
         let kind = cause.downcast_ref::<io::Error>().map(io::Error::kind);
         cause.is::<rustls::Error>() || kind == Some(io::ErrorKind::UnexpectedEof)
     };
-    let (cause, summary) = match error.is_connect() {
-        true if causes(&error).any(is_tls) => (Cause::Tls, "the TLS handshake failed"),
+    let (cause, summary) = match error.downcast_ref().is_some_and(legacy::Error::is_connect) {
+        true if causes(error).any(is_tls) => (Cause::Tls, "the TLS handshake failed"),
         true => (Cause::Connect, "could not connect"),
-        false if causes(&error).any(|cause| cause.is::<rustls::Error>()) => {
+        false if causes(error).any(|cause| cause.is::<rustls::Error>()) => {
             (Cause::Tls, "the TLS connection failed")
         }
         false => (Cause::Transport, "no valid HTTP answer"),
     };
-    let root = causes(&error).last().map(ToString::to_string).unwrap_or_default();
+    let root = causes(error).last().map(ToString::to_string).unwrap_or_default();
     let detail: String = root.chars().filter(|c| !c.is_control()).take(MAX_DETAIL_CHARS).collect();
     Failure::new(cause, format!("{summary}: {detail}"))
 }
 
 /// The chain of errors. `io::Error::source` skips the error that it wraps, so this steps into it.
-fn causes(error: &reqwest::Error) -> impl Iterator<Item = &(dyn Error + 'static)> {
-    iter::successors(Some(error as &(dyn Error + 'static)), |&error| {
+fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    iter::successors(Some(error), |&error| {
         match error.downcast_ref::<io::Error>().and_then(io::Error::get_ref) {
             Some(wrapped) => Some(wrapped as &(dyn Error + 'static)),
             None => error.source(),

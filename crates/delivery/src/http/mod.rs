@@ -7,10 +7,12 @@
 //! request goes only if all its addresses are allowed. A name may resolve differently for the proxy
 //! a moment later, so the proxy needs its own rules. Its own address is trusted.
 
+mod connect;
 mod dns;
 mod failure;
 mod response;
 mod scrub;
+mod socket;
 #[cfg(test)]
 mod tests;
 mod tls;
@@ -24,21 +26,25 @@ use hookwright_domain::Invalid;
 use hookwright_domain::network::NetworkPolicy;
 use hookwright_domain::outcome::{Cause, Failure, Outcome};
 use hookwright_domain::target::TargetUrl;
-use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::header::{
+    self, ACCEPT, AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, PROXY_AUTHORIZATION,
+};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use hyper_util::client::legacy;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
 use tokio::time::Instant;
 use url::Host;
 
-use self::dns::{Guard, Names};
+use self::connect::Connector;
+use self::dns::{Guard, Lookup, Names};
 pub use self::dns::{Resolver, SystemResolver};
 use self::scrub::Scrubber;
 pub use self::tls::provider as crypto_provider;
 
 const USER_AGENT: &str = concat!("Hookwright/", env!("CARGO_PKG_VERSION"));
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
-/// The pool finishes a connection in the background when its request found another. Without a limit
-/// of its own, a stalled handshake there would keep its socket for good.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Debug)]
 pub struct ClientOptions {
@@ -54,8 +60,6 @@ pub enum ClientError {
     Roots(String),
     #[error("cannot set up TLS: {0}")]
     Tls(#[from] rustls::Error),
-    #[error("cannot set up the HTTP client: {0}")]
-    Build(#[from] reqwest::Error),
 }
 
 pub struct Request {
@@ -71,7 +75,7 @@ pub struct Request {
 /// Clones share one connection pool.
 #[derive(Clone)]
 pub struct Client {
-    http: reqwest::Client,
+    http: Arc<legacy::Client<Connector, Full<Bytes>>>,
     guard: Guard,
     proxy: Option<TargetUrl>,
 }
@@ -87,28 +91,19 @@ impl Client {
     ) -> Result<Self, ClientError> {
         let names = Names::new(resolver);
         let guard = Guard::new(options.network, names.clone());
-        // HTTP/2 would put every destination of a host on one connection, where a hanging one can
-        // take all the streams.
-        let builder = reqwest::Client::builder()
-            .http1_only()
-            .tls_backend_preconfigured(tls::config(options.extra_roots_pem.as_deref())?)
-            .redirect(reqwest::redirect::Policy::none())
-            .retry(reqwest::retry::never())
-            .no_proxy()
-            .user_agent(USER_AGENT)
-            .connect_timeout(CONNECT_TIMEOUT)
-            .pool_idle_timeout(IDLE_TIMEOUT);
-        let builder = match &options.proxy {
-            None => builder.dns_resolver(guard.clone()),
-            Some(url) => {
-                let mut proxy = reqwest::Proxy::all(url.url().clone())?;
-                if let Some(credentials) = url.authorization() {
-                    proxy = proxy.custom_http_auth(credentials.clone());
-                }
-                builder.proxy(proxy).dns_resolver(names)
-            }
+        let lookup = match options.proxy {
+            None => Lookup::Guarded(guard.clone()),
+            Some(_) => Lookup::Trusted(names),
         };
-        Ok(Self { http: builder.build()?, guard, proxy: options.proxy })
+        let tls = tls::config(options.extra_roots_pem.as_deref())?;
+        // The connector never offers HTTP/2. That would put every destination of a host on one
+        // connection, where a hanging one can take all the streams.
+        let http = legacy::Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE_TIMEOUT)
+            .http1_ignore_invalid_headers_in_responses(true)
+            .build(Connector::new(lookup, tls, options.proxy.clone()));
+        Ok(Self { http: Arc::new(http), guard, proxy: options.proxy })
     }
 
     /// Refuses, when it is saved, a URL whose host is an address that could never be dialled.
@@ -148,7 +143,9 @@ impl Client {
             let headers = HeaderMap::from_iter(headers);
             let mut answer = self.start(Method::POST, url, headers, json_body).await?;
             let mut body = Vec::new();
-            while let Some(chunk) = answer.chunk().await.map_err(failure::classify)? {
+            while let Some(chunk) =
+                response::next_chunk(answer.body_mut()).await.map_err(failure::classify)?
+            {
                 if body.len() + chunk.len() > max_bytes {
                     let message = format!("the answer is too large: over {max_bytes} bytes");
                     return Err(Failure::new(Cause::Transport, message));
@@ -168,7 +165,7 @@ impl Client {
         url: &TargetUrl,
         mut headers: HeaderMap,
         body: Bytes,
-    ) -> Result<reqwest::Response, Failure> {
+    ) -> Result<Response<Incoming>, Failure> {
         // The connector dials an IP literal without asking its resolver.
         match (literal(url), url.url().domain()) {
             (Some(address), _) => self.guard.check(address)?,
@@ -182,10 +179,19 @@ impl Client {
             // Some servers answer 411 when the length is left out.
             headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
         }
-        let mut request = reqwest::Request::new(method, url.url().clone());
+        headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
+        headers.entry(ACCEPT).or_insert(HeaderValue::from_static("*/*"));
+        // In a tunnel the target would read this header, so there the connector sends it.
+        if let Some(credentials) = self.proxy.as_ref().and_then(TargetUrl::authorization)
+            && !connect::is_https(url.uri())
+        {
+            headers.insert(PROXY_AUTHORIZATION, credentials.clone());
+        }
+        let mut request = http::Request::new(Full::new(body));
+        *request.method_mut() = method;
+        *request.uri_mut() = url.uri().clone();
         *request.headers_mut() = headers;
-        *request.body_mut() = Some(body.into());
-        self.http.execute(request).await.map_err(failure::classify)
+        self.http.request(request).await.map_err(failure::classify)
     }
 }
 

@@ -2,10 +2,13 @@
 
 use std::time::{Duration, SystemTime};
 
+use bytes::Bytes;
 use hookwright_domain::outcome::{Cause, Failure, Outcome};
 use hookwright_domain::target::MASK;
 use http::header::RETRY_AFTER;
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, Response};
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
 use tokio::time::Instant;
 
 use super::scrub::Scrubber;
@@ -16,17 +19,18 @@ const DRAINED_BYTES: usize = 64 * 1024;
 const DRAIN_TIME: Duration = Duration::from_secs(1);
 
 pub(super) async fn record(
-    mut answer: reqwest::Response,
+    mut answer: Response<Incoming>,
     scrubber: &Scrubber,
     started: Instant,
     timeout: Duration,
 ) -> Outcome {
     let latency = started.elapsed();
     let status = answer.status();
-    let (mut body, mut whole) = (Vec::new(), answer.content_length() == Some(0));
+    let (mut body, mut whole) = (Vec::new(), answer.body().is_end_stream());
     if !whole {
         let time_left = DRAIN_TIME.min(timeout.saturating_sub(latency));
-        whole = tokio::time::timeout(time_left, drain(&mut answer, &mut body)).await == Ok(true);
+        whole =
+            tokio::time::timeout(time_left, drain(answer.body_mut(), &mut body)).await == Ok(true);
     }
     let failure = (!status.is_success()).then(|| {
         let reason = status.canonical_reason().unwrap_or_default();
@@ -45,9 +49,9 @@ pub(super) async fn record(
 }
 
 /// Reads the start of the body, and says whether that was all of it.
-async fn drain(answer: &mut reqwest::Response, body: &mut Vec<u8>) -> bool {
+async fn drain(answer: &mut Incoming, body: &mut Vec<u8>) -> bool {
     loop {
-        match answer.chunk().await {
+        match next_chunk(answer).await {
             Ok(Some(chunk)) => {
                 let room = DRAINED_BYTES - body.len();
                 body.extend_from_slice(chunk.get(..room).unwrap_or(&chunk));
@@ -58,6 +62,11 @@ async fn drain(answer: &mut reqwest::Response, body: &mut Vec<u8>) -> bool {
             end => return end.is_ok(),
         }
     }
+}
+
+/// Trailers count as an empty chunk.
+pub(super) async fn next_chunk(body: &mut Incoming) -> hyper::Result<Option<Bytes>> {
+    Ok(body.frame().await.transpose()?.map(|frame| frame.into_data().unwrap_or_default()))
 }
 
 fn header_lines(headers: &HeaderMap, scrubber: &Scrubber) -> Vec<u8> {

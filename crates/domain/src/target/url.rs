@@ -22,6 +22,7 @@ struct Parts {
     /// Where the credentials are in `text`, without their `@`.
     credentials: Option<Range<usize>>,
     url: Url,
+    uri: Uri,
     authorization: Option<HeaderValue>,
 }
 
@@ -87,10 +88,10 @@ impl TargetUrl {
         let authorization = basic(&url);
         // These fail only for a URL without a host.
         let _ = (url.set_username(""), url.set_password(None));
-        url.as_str().parse::<Uri>().map_err(|error| malformed(&error))?;
+        let uri = url.as_str().parse::<Uri>().map_err(|error| malformed(&error))?;
         let start = text.len() - rest.len();
         let credentials = authority.rfind('@').filter(|at| *at > 0).map(|at| start..start + at);
-        Ok(Self(Arc::new(Parts { text: text.to_owned(), credentials, url, authorization })))
+        Ok(Self(Arc::new(Parts { text: text.to_owned(), credentials, url, uri, authorization })))
     }
 
     /// The whole URL, credentials included, for storage.
@@ -106,6 +107,11 @@ impl TargetUrl {
     /// The URL to request, without credentials.
     pub fn url(&self) -> &Url {
         &self.0.url
+    }
+
+    /// The same, as the HTTP client takes it.
+    pub fn uri(&self) -> &Uri {
+        &self.0.uri
     }
 
     /// The credentials as Basic authentication, marked sensitive.
