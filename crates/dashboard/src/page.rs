@@ -103,7 +103,7 @@ impl Problem {
     }
 
     pub fn banner(&self) -> Markup {
-        html! { div role="alert" { (view::banner(Tone::Bad, self.title(), html! { (self.message) })) } }
+        html! { div role="alert" { (view::banner(Tone::Bad, &format!("{}.", self.title()), html! { (self.message) })) } }
     }
 }
 
@@ -119,7 +119,8 @@ impl From<Status> for Problem {
             Code::Unavailable | Code::DeadlineExceeded => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        Self::new(code, status.message())
+        // The id in an address is no field that the visitor filled in.
+        Self::new(code, status.message().trim_start_matches("id: "))
     }
 }
 

@@ -14,6 +14,7 @@ use prost_types::Timestamp;
 use crate::{
     choice::Choice,
     page::{Notice, Problem},
+    stats::Window,
     view::link,
 };
 
@@ -95,7 +96,7 @@ impl Params {
     }
 
     pub fn is_filtered(&self) -> bool {
-        self.selection().next().is_some()
+        self.selection().any(|(name, _)| name != Window::PARAM)
     }
 
     /// Whether this is the top of the whole list, where having nothing means that nothing exists.

@@ -19,7 +19,7 @@ pub enum Range {
 
 choices!(Range {
     Quarter: "15m", "15 min";
-    Hour: "1h", "1 hour";
+    Hour: "1h", "hour";
     Day: "24h", "24 hours";
     Week: "7d", "7 days";
     Month: "30d", "30 days";

@@ -41,8 +41,10 @@ pub async fn confirm(session: Session, params: Params) -> Result<Page, Problem> 
     let filter = filter(&params)?;
     let total = count(&session.api, filter.clone()).await?.total_count;
     let these = format::counted(total, "dead letter", "dead letters");
+    let title =
+        if total == 0 { "Nothing to discard".to_owned() } else { format!("Discard {these}?") };
     let body = html! {
-        (view::detail_heading(Section::DeadLetters, &format!("Discard {these}?"), html! {}, "", html! {}))
+        (view::detail_heading(Section::DeadLetters, &title, html! {}, "", html! {}))
         form.card.dialog method="post" action=(DISCARD) {
             p.note { "They leave the queue without being sent, and stay in the history as dead deliveries." }
             dl.facts { (selection::of_dead_letters(&filter)) }

@@ -107,8 +107,7 @@ fn attempt_entry(attempt: &Attempt, is_last: bool) -> Markup {
                 span.muted { (format::span(attempt.latency)) }
                 (format::time(attempt.start_time))
             }
-            @if !attempt.error.is_empty() { p.muted { (attempt.error) } }
-            @if attempt.status_code != 0 {
+            @if attempt.status_code == 0 { p.muted { (attempt.error) } } @else {
                 details open[is_last] {
                     summary { "Response" }
                     pre.payload tabindex="0" {

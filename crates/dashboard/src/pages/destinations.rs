@@ -93,7 +93,7 @@ fn table(destinations: &[Destination]) -> Markup {
                         (link::destination(&destination.id))
                         small.clip.extra title=(destination.description) { (destination.description) }
                     }
-                    td.extra { code.clip title=(destination.url) { (destination.url) } }
+                    td.extra { code.clip.long title=(destination.url) { (destination.url) } }
                     td {
                         (status::destination(destination))
                         @if status::is_disabled(destination) { small.reason { (destination.state_reason) } }

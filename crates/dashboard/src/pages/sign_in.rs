@@ -83,6 +83,8 @@ fn page(params: &Params, problem: Option<Problem>) -> Page {
             p.muted { "You will see the project of your key, and can do what its role allows." }
             @if let Some(problem) = &problem { p.banner.bad role="alert" { (problem.message) } }
             input type="hidden" name="next" value=(params.get("next"));
+            // Password managers file a secret under a user name.
+            input hidden autocomplete="username" value="Hookwright API key";
             label.field {
                 span { "API key" }
                 input type="password" name="key" placeholder="hwk_…" required autofocus

@@ -123,7 +123,7 @@ async fn connections(api: &Api, stream: &Stream, params: &Params) -> Result<Mark
         @if stream.connections.is_empty() {
             (view::empty("No connections", html! {
                 p { "Its events go nowhere until it is connected to a destination:" }
-                (view::commands(&[&format!("hookwright streams edit {} --destination ID", stream.id)]))
+                (view::commands(&[&format!("hookwright streams connect {} DESTINATION", stream.id)]))
             }))
         } @else if listed.items.is_empty() {
             (view::no_matches(params))

@@ -152,7 +152,7 @@ fn first_steps() -> Markup {
     let steps = [
         ("Start a receiver that prints what it gets", "hookwright receive"),
         ("Add it as a destination", super::destinations::CREATE_COMMAND),
-        ("Connect a stream to it", "hookwright streams create orders --destination local"),
+        ("Connect a stream to it", "hookwright streams create orders --to local"),
         ("Publish an event", PUBLISH_COMMAND),
     ];
     view::card(

@@ -19,7 +19,7 @@ pub fn range_picker(params: &Params, window: Window) -> Markup {
     html! {
         nav.segments aria-label="Time range" {
             @for &(range, slug, label) in Range::ALL {
-                a href=(params.with(Window::PARAM, slug)) title=(label)
+                a href=(params.with(Window::PARAM, slug)) title={ "Last " (label) }
                     aria-current=[(range == window.range).then_some("true")] { (slug) }
             }
         }
@@ -30,9 +30,9 @@ pub fn range_picker(params: &Params, window: Window) -> Markup {
 pub fn summary(series: &Series, stream_id: &str) -> Markup {
     let Series { total, pending, dead_letters, window, .. } = series;
     let stream = ("stream_id", stream_id);
-    let range = window.range.label();
+    let range = format!("in the last {}", window.range.label());
     let failed = match total.attempts() {
-        0 => format!("in {range}"),
+        0 => range.clone(),
         all => format!("{:.1}% of attempts", 100.0 * total.failed as f64 / all as f64),
     };
     let delivered_link = link::to("/deliveries", [stream, ("state", "succeeded")]);
@@ -41,8 +41,8 @@ pub fn summary(series: &Series, stream_id: &str) -> Markup {
     let dead_link = link::to("/dead-letters", [stream]);
     html! {
         div.tiles {
-            (tile("Events", total.events, &format!("in {range}"), &link::to("/events", [stream]), None))
-            (tile("Delivered", total.succeeded, &format!("in {range}"), &delivered_link, None))
+            (tile("Events", total.events, &range, &link::to("/events", [stream]), None))
+            (tile("Delivered", total.succeeded, &range, &delivered_link, None))
             (tile("Failed attempts", total.failed, &failed, &failed_link, None))
             (tile("Backlog", *pending, "pending now", &pending_link, None))
             (tile("Dead letters", *dead_letters, "in the queue now", &dead_link, (*dead_letters > 0).then_some(Tone::Bad)))
