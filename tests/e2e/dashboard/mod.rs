@@ -1,0 +1,12 @@
+//! The dashboard, over plain HTTP and in a real browser.
+
+mod access;
+mod actions;
+mod browser;
+mod chains;
+mod chromium;
+mod guards;
+mod pages;
+mod scene;
+mod text;
+mod visitor;

@@ -1,0 +1,151 @@
+//! Servers with something on every page.
+
+use hookwright_harness::{
+    v1::{delivery::State, *},
+    *,
+};
+
+use crate::support::wait_for_breaker;
+
+/// The pages that need no id.
+pub const LISTS: [&str; 12] = [
+    "/",
+    "/destinations",
+    "/schedules",
+    "/chains",
+    "/live",
+    "/events",
+    "/deliveries",
+    "/dead-letters",
+    "/dead-letters/discard",
+    "/replays",
+    "/replays/new",
+    "/streams/system",
+];
+
+/// Text that runs a script or calls out if it is ever taken for markup, in an element, in an
+/// attribute or in a `pre`.
+pub const HOSTILE: &str =
+    r#"'"></pre><img src=/planted onerror=alert(1)><script>alert(2)</script>&lt;"#;
+
+/// The stream `orders`, whose only event died at the destination `shop`, and the schedule `yearly`.
+/// Every piece of free text in them, and in the receiver's answer, is the same.
+pub struct Scene {
+    pub receiver: Receiver,
+    pub dead: Delivery,
+}
+
+impl Scene {
+    pub async fn set(api: &Api, text: &'static str) -> Self {
+        let reply = Reply::status(500).header("x-note", text).body(text);
+        let receiver = Receiver::with(move |_| reply.clone()).await;
+        let shop = retrying_destination("shop", &receiver.url(), 0, 10);
+        api.create_destination(Destination { description: text.into(), ..shop }).await;
+        let filter = format!("event_type == {text:?}");
+        api.create_stream(Stream {
+            connections: vec![Connection { filter, ..connection("shop") }],
+            description: text.into(),
+            tag: text.into(),
+            ..tolerant_stream("orders", &[])
+        })
+        .await;
+
+        let event = Event {
+            event_type: text.into(),
+            attributes: [(text.into(), text.into())].into(),
+            ordering_key: text.into(),
+            ..event(&serde_json::json!({ text: text }).to_string())
+        };
+        let schedule = Some(Schedule {
+            id: "yearly".into(),
+            stream_id: "orders".into(),
+            cron: "0 0 29 2 *".into(),
+            description: text.into(),
+            event: Some(event.clone()),
+            ..Default::default()
+        });
+        api.schedules().create_schedule(CreateScheduleRequest { schedule }).await.answer();
+        api.publish_one("orders", Event { idempotency_key: text.into(), ..event }).await;
+        Self { receiver, dead: api.wait_for_deliveries("orders", State::Dead, 1).await.remove(0) }
+    }
+
+    pub fn event_page(&self) -> String {
+        format!("/events/{}", self.dead.event_id)
+    }
+
+    pub fn delivery_page(&self) -> String {
+        format!("/deliveries/{}", self.dead.id)
+    }
+
+    /// The pages of the things in the scene.
+    pub fn details(&self) -> [String; 4] {
+        let [stream, destination] = ["/streams/orders", "/destinations/shop"].map(String::from);
+        [stream, destination, self.event_page(), self.delivery_page()]
+    }
+
+    pub fn pages(&self) -> Vec<String> {
+        LISTS.map(String::from).into_iter().chain(self.details()).collect()
+    }
+
+    /// Every address that changes something.
+    pub fn actions(&self) -> Vec<String> {
+        let fixed = [
+            "/streams/orders/resume",
+            "/streams/orders/pause",
+            "/destinations/shop/test",
+            "/destinations/shop/reset-breaker",
+            "/destinations/shop/enable",
+            "/destinations/shop/disable",
+            "/schedules/yearly/resume",
+            "/schedules/yearly/pause",
+            "/dead-letters/discard",
+            "/replays",
+            "/replays/unknown/cancel",
+        ];
+        fixed.map(String::from).into_iter().chain([self.delivery_page() + "/replay"]).collect()
+    }
+
+    /// Checks that none of [`Self::actions`] took effect.
+    pub async fn assert_untouched(&self, api: &Api) {
+        assert_eq!(api.get_stream("orders").await.state(), stream::State::Active);
+        assert_eq!(api.get_destination("shop").await.state(), destination::State::Enabled);
+        let request = GetScheduleRequest { id: "yearly".into() };
+        let schedule = api.schedules().get_schedule(request).await.answer();
+        assert_eq!(schedule.state(), schedule::State::Active);
+        assert_eq!(api.stats_of("orders").await.dead_letter_count, 1);
+        let jobs = api.replay().list_replay_jobs(ListReplayJobsRequest::default()).await.answer();
+        assert_eq!(jobs.replay_jobs, []);
+        assert_eq!(self.receiver.count(), 1);
+    }
+}
+
+/// A server that has keys, and its operator's.
+pub async fn locked_server(database: &Database) -> (Server, String) {
+    let key = database.create_key("default", "operator").await;
+    (Server::builder(database).key(&key).start().await, key)
+}
+
+/// Connects `orders` to `shop`, and has one failure open its breaker for an hour. The event that
+/// failed is due again at once.
+pub async fn trip_breaker(api: &Api, receiver: &Receiver) {
+    receiver.set_status(503);
+    let breaker = CircuitBreaker {
+        failure_threshold: 1,
+        cooldown: Some(seconds(3600)),
+        ..Default::default()
+    };
+    let shop = retrying_destination("shop", &receiver.url(), 1, 10);
+    api.connect("orders", Destination { circuit_breaker: Some(breaker), ..shop }).await;
+    api.publish_one("orders", event("{}")).await;
+    wait_for_breaker(api, "shop", circuit_breaker::State::Open).await;
+}
+
+/// The form of a replay of 2,500 events, which stops partway until the receiver is released.
+pub async fn stalled_replay(api: &Api, receiver: &Receiver) -> [(&'static str, &'static str); 3] {
+    receiver.respond(|_| Reply::ok().held());
+    api.create_stream(stream("archive", &[])).await;
+    api.publish("archive", numbered_events(0..2500)).await;
+    let shop = Destination { timeout: Some(seconds(300)), ..destination("shop", &receiver.url()) };
+    api.connect("orders", shop).await;
+    [("source", "events"), ("stream_id", "archive"), ("target_stream_id", "orders")]
+}
