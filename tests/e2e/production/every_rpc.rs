@@ -8,7 +8,13 @@ use hookwright_harness::{
 use prost_reflect::{DescriptorPool, DynamicMessage, MethodDescriptor};
 use serde_json::json;
 
-use crate::support::*;
+use crate::{
+    evm::{
+        rig::CHAIN,
+        stub::{Ledger, StubNode},
+    },
+    support::*,
+};
 
 on_both_databases!(every_rpc_refuses_each_wrong_key);
 
@@ -65,8 +71,8 @@ AddAddresses admin {"streamId": "acme-chain", "addresses": ["%ADDRESS"]}
 RemoveAddresses admin {"streamId": "acme-chain", "addresses": ["%ADDRESS"]}
 ReplaceAddresses admin {"streamId": "acme-chain"}
 ListAddresses viewer {"streamId": "acme-chain"}
-PreviewBlock viewer {"streamId": "acme-chain", "chainId": "$CHAIN", "blockNumber": 1}
-ReplayBlock admin {"streamId": "acme-chain", "chainId": "$CHAIN", "blockNumber": 1}
+PreviewBlock viewer {"streamId": "acme-chain", "chainId": "$CHAIN", "blockNumber": 0}
+ReplayBlock admin {"streamId": "acme-chain", "chainId": "$CHAIN", "blockNumber": 0}
 CreateStream admin {"stream": {"id": "new", "connections": [{"destinationId": "acme-shop"}]}}
 GetStream viewer {"id": "acme-orders"}
 ListStreams viewer {}
@@ -140,33 +146,8 @@ impl tonic::codec::Decoder for Dynamic {
     }
 }
 
-/// A chain with the id 777 whose every block is empty.
-async fn empty_chain() -> Receiver {
-    fn answer(call: &serde_json::Value) -> serde_json::Value {
-        let hash = |n: u8| format!("0x{n:064x}");
-        let result = match call["method"].as_str().unwrap() {
-            "eth_chainId" => json!("0x309"),
-            "eth_blockNumber" => json!("0x1"),
-            "eth_getBlockByNumber" | "eth_getBlockByHash" => json!({
-                "number": "0x1", "hash": hash(1), "parentHash": hash(0), "timestamp": "0x1",
-                "logsBloom": format!("0x{:0512}", 0), "transactions": [],
-            }),
-            _ => json!([]),
-        };
-        json!({ "jsonrpc": "2.0", "id": call["id"], "result": result })
-    }
-    Receiver::with(|request| {
-        let body = match request.json() {
-            serde_json::Value::Array(batch) => batch.iter().map(answer).collect(),
-            call => answer(&call),
-        };
-        Reply::ok().body(body.to_string())
-    })
-    .await
-}
-
 /// Gives `acme` one resource of each kind, and returns [`RPCS`] with their ids filled in.
-async fn furnish(acme: &Api, receiver: &Receiver, node: &Receiver) -> Vec<(String, bool)> {
+async fn furnish(acme: &Api, receiver: &Receiver, node: &StubNode) -> Vec<(String, bool)> {
     acme.connect("acme-orders", retrying_destination("acme-shop", &receiver.url(), 0, 10)).await;
     acme.publish_one("acme-orders", event("{}")).await;
     let attempt = acme.wait_for_attempts("acme-orders", 1).await.remove(0);
@@ -174,12 +155,13 @@ async fn furnish(acme: &Api, receiver: &Receiver, node: &Receiver) -> Vec<(Strin
     let scheduled =
         acme.publish_one("acme-orders", Event { deliver_time: Some(later), ..event("{}") }).await;
     let yearly = json!({ "id": "acme-report", "streamId": "acme-orders", "cron": "0 0 1 1 *", "event": { "payload": "1" } });
-    let evm = json!({ "id": "acme-chain", "evm": { "chainIds": [777], "includeNativeTxs": true } });
+    let evm =
+        json!({ "id": "acme-chain", "evm": { "chainIds": [CHAIN], "includeNativeTxs": true } });
     for (name, request) in [
         ("CreateSchedule", json!({ "schedule": yearly })),
         (
             "CreateChain",
-            json!({ "chain": { "id": 777, "rpcUrls": [node.url()], "description": "acme" } }),
+            json!({ "chain": { "id": CHAIN, "rpcUrls": [node.url()], "description": "acme" } }),
         ),
         ("CreateStream", json!({ "stream": evm, "skipTestWebhook": true })),
         ("AddSpamContracts", json!({ "addresses": [ACME_SPAM] })),
@@ -194,7 +176,7 @@ async fn furnish(acme: &Api, receiver: &Receiver, node: &Receiver) -> Vec<(Strin
         ("$DELIVERY", attempt.delivery_id),
         ("$ATTEMPT", attempt.id),
         ("$JOB", run_job(acme, job).await.id),
-        ("$CHAIN", "777".into()),
+        ("$CHAIN", CHAIN.to_string()),
         ("%LATER", later.to_string()),
         ("%ADDRESS", format!("0x{:040}", 1)),
         ("%URL", receiver.url()),
@@ -212,8 +194,11 @@ async fn every_rpc_refuses_each_wrong_key(database: Database) {
     let listed = RPCS.trim().lines().map(|line| line.split(' ').next().unwrap().to_owned());
     assert_eq!(sorted(listed), sorted(methods().iter().map(|method| method.name().to_owned())));
 
-    let (server, receiver, node) =
-        (with_operator(&database).await, Receiver::answering(500).await, empty_chain().await);
+    let (server, receiver, node) = (
+        with_operator(&database).await,
+        Receiver::answering(500).await,
+        Ledger::new().node().await,
+    );
     let (acme, stranger) =
         (new_project(&server, "acme").await, new_project(&server, "globex").await);
     let key = async |role| server.with_key(&create_key(&acme, "", role).await.answer().secret);
