@@ -54,11 +54,8 @@ pub(crate) async fn send(
 ) -> Sent {
     let (now, stream) = (Timestamp::now(), Some(&dispatch.stream.id));
     let Some(job) = &dispatch.job else {
-        return Ok((
-            now,
-            send_test(store, client, &destination, stream, &test_content(dispatch.stream.is_evm()))
-                .await,
-        ));
+        let content = test_content(dispatch.stream.is_evm());
+        return Ok((now, Box::pin(send_test(store, client, &destination, stream, &content)).await));
     };
     let envelope =
         Envelope { endpoint: &dispatch.endpoint, stream, backlog: dispatch.backlog, now };

@@ -94,8 +94,10 @@ async fn publish(
         match api.open_stream(&caller, "stream_id", stream_id) {
             Err(_) if may_be_stale => api.store.refresh().await?,
             stream => {
+                let stream = stream?;
+                api.sender.make_room(&stream).await;
                 if let Published::Stored(ids) =
-                    api.store.publish(fan_out(api, &*stream?, &contents)?, revision).await?
+                    api.store.publish(fan_out(api, &stream, &contents)?, revision).await?
                 {
                     return Ok(v1::PublishResponse {
                         event_ids: ids.iter().map(ToString::to_string).collect(),

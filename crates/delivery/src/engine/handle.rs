@@ -5,6 +5,7 @@ use hookwright_domain::{
     id::DeliveryId,
     lane::{Dispatch, Loaded, Note},
     name::{DestinationKey, Epoch, RouteKey, Shards},
+    stream::Stream,
 };
 use rustc_hash::{FxHashMap, FxHashSet};
 use tokio::{
@@ -12,7 +13,7 @@ use tokio::{
     time::Instant,
 };
 
-use super::scan::Scanned;
+use super::{congestion::Congestion, scan::Scanned};
 use crate::request::Sent;
 
 /// What a node may work on.
@@ -47,9 +48,17 @@ pub(super) enum Answer {
 }
 
 #[derive(Clone)]
-pub struct Handle(pub(super) mpsc::UnboundedSender<Message>);
+pub struct Handle {
+    pub(super) messages: mpsc::UnboundedSender<Message>,
+    pub(super) congestion: Congestion,
+}
 
 impl Handle {
+    /// Waits a moment if publishers are outrunning a swift destination of `stream`.
+    pub async fn make_room(&self, stream: &Stream) {
+        self.congestion.wait(stream).await;
+    }
+
     /// The deliveries for which this node has a request in flight.
     pub async fn in_flight(&self) -> FxHashSet<DeliveryId> {
         self.ask(Message::InFlight).await
@@ -66,7 +75,7 @@ impl Handle {
     }
 
     pub(super) fn send(&self, message: Message) {
-        let _ = self.0.send(message);
+        let _ = self.messages.send(message);
     }
 
     async fn ask<T: Default>(&self, message: impl FnOnce(oneshot::Sender<T>) -> Message) -> T {

@@ -13,11 +13,14 @@ use hookwright_domain::{
 };
 use rustc_hash::FxHashMap;
 
+use super::congestion::Congestion;
+
 struct Slot {
     lane: Lane,
     /// Its entry in `alarms`.
     alarm: Option<Timestamp>,
     in_line: bool,
+    congested: bool,
     /// Whether it is in `crowded` and in `starved`.
     held_back: [bool; 2],
 }
@@ -30,9 +33,19 @@ pub(super) struct Lanes {
     /// Those whose last turn came under `Crowded` and under `Full`. They get another when it eases.
     held_back: [VecDeque<DestinationKey>; 2],
     ready_bytes: usize,
+    congestion: Congestion,
 }
 
 impl Lanes {
+    pub fn new(congestion: Congestion) -> Self {
+        Self { congestion, ..Self::default() }
+    }
+
+    pub fn clear(&mut self) {
+        self.slots.keys().for_each(|key| self.congestion.set(*key, false));
+        *self = Self::new(self.congestion.clone());
+    }
+
     /// The payload that waits in memory, over all lanes.
     pub fn ready_bytes(&self) -> usize {
         self.ready_bytes
@@ -43,6 +56,7 @@ impl Lanes {
             lane: Lane::new(destination.clone()),
             alarm: None,
             in_line: false,
+            congested: false,
             held_back: [false; 2],
         };
         self.slots.entry(destination.key).or_insert_with(|| Box::new(slot()));
@@ -103,6 +117,10 @@ impl Lanes {
         slot.lane.flush(effects);
         self.ready_bytes += slot.lane.ready_bytes();
 
+        let congested = pressure.is_some() && slot.lane.is_congested(now);
+        if std::mem::replace(&mut slot.congested, congested) != congested {
+            self.congestion.set(key, congested);
+        }
         if alarm != slot.alarm {
             if let Some(time) = std::mem::replace(&mut slot.alarm, alarm) {
                 self.alarms.remove(&(time, key));
@@ -127,7 +145,8 @@ impl Lanes {
         let busy =
             self.slots.iter().filter(|(_, slot)| !slot.lane.is_quiet()).map(|(key, _)| key.shard());
         let quiet = shards.without(busy.collect());
-        for (_, slot) in self.slots.extract_if(|key, _| quiet.contains(key.shard())) {
+        for (key, slot) in self.slots.extract_if(|key, _| quiet.contains(key.shard())) {
+            self.congestion.set(key, false);
             self.ready_bytes -= slot.lane.ready_bytes();
         }
         self.alarms.retain(|(_, key)| !quiet.contains(key.shard()));

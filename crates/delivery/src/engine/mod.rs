@@ -3,6 +3,7 @@
 //! It feeds them what happens, starts the I/O that they ask for and wakes them on time. It never
 //! waits for I/O itself.
 
+mod congestion;
 mod effects;
 mod handle;
 mod lanes;
@@ -46,12 +47,12 @@ impl Engine {
         max_in_flight: usize,
     ) -> (Self, Handle) {
         let (sender, messages) = mpsc::unbounded_channel();
-        let handle = Handle(sender);
+        let handle = Handle { messages: sender, congestion: Default::default() };
         let engine = Self {
             signals: store.signals(),
             messages,
             tenure: Tenure::default(),
-            lanes: lanes::Lanes::default(),
+            lanes: lanes::Lanes::new(handle.congestion.clone()),
             load: load::Load::new(max_in_flight),
             scan: scan::Scan::new(store.clone(), handle.clone()),
             runner: effects::Runner::new(store.clone(), client, telemetry, handle.clone()),
@@ -189,7 +190,8 @@ impl Engine {
             }
             Message::Serve(tenure, rates) => {
                 if tenure.epoch != self.tenure.epoch {
-                    (self.lanes, self.tenure) = Default::default();
+                    self.lanes.clear();
+                    self.tenure = Tenure::default();
                     self.runner.reset(tenure.epoch);
                 }
                 let new = tenure.shards.without(self.tenure.shards);

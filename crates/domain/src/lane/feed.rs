@@ -17,6 +17,9 @@ use crate::{
 /// The most payload that waits in memory for one route.
 const WINDOW_BYTES: usize = 4 << 20;
 
+/// A backlog past this takes too long to clear for publishers to wait for it.
+const LONG_BACKLOG: u64 = 2048;
+
 /// What a route's stream and destination allow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Gate {
@@ -164,6 +167,13 @@ impl Feed {
 
     pub fn release(&mut self, id: DeliveryId) {
         self.held.remove(&id);
+    }
+
+    /// Whether it is working through a backlog in the database.
+    pub fn is_behind(&self, now: Timestamp) -> bool {
+        let unseen = self.backlog.saturating_sub(self.held.len() as u64);
+        unseen > LONG_BACKLOG
+            && (self.loading.is_some() || self.stored_due.is_some_and(|due| due <= now))
     }
 
     pub fn can_load(&self, now: Timestamp) -> bool {

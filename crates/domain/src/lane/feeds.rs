@@ -43,6 +43,11 @@ impl Feeds {
         self.agendas[agenda as usize].first().copied()
     }
 
+    /// The feed that sends next.
+    pub fn first_feed(&self) -> Option<&Feed> {
+        self.feeds.get(&self.first(Agenda::Sends)?.1).map(|feed| &**feed)
+    }
+
     /// The only way to change a feed: it keeps the agendas and totals true, and drops an idle feed.
     pub fn edit<T>(&mut self, route: RouteKey, change: impl FnOnce(&mut Feed) -> T) -> Option<T> {
         let feed = self.feeds.get_mut(&route)?;

@@ -61,7 +61,7 @@ impl Lane {
                 if before.opened_at.is_some() {
                     self.throttle.ramp_up();
                 }
-                self.throttle.succeed(now);
+                self.throttle.succeed(outcome.latency, now);
             }
             // A 410 from a URL that has been replaced since says nothing about the new one.
             Some(_) if outcome.status == GONE => {

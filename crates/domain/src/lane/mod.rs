@@ -83,6 +83,15 @@ impl Lane {
         self.feeds.first(Agenda::Sends).is_some_and(|(due, _)| due <= now)
     }
 
+    /// Whether publishers are about to outrun a destination that would soon catch up. If they wait a
+    /// moment, their deliveries stay in memory and need not be read back.
+    pub fn is_congested(&self, now: Timestamp) -> bool {
+        let settings = &self.destination.settings;
+        self.feeds.ready > (settings.max_concurrency as usize * 6).clamp(32, 512)
+            && self.throttle.is_swift(settings, now)
+            && self.feeds.first_feed().is_some_and(|feed| !feed.is_behind(now))
+    }
+
     pub fn ready_bytes(&self) -> usize {
         self.feeds.ready_bytes
     }

@@ -7,6 +7,8 @@ use crate::{destination::Settings, time::Timestamp};
 
 /// A lane counts as flowing for this long after a success.
 const FLOW: Duration = Duration::from_secs(1);
+/// An endpoint that answers within this is limited by the node's CPU, not by itself.
+const SWIFT: Duration = Duration::from_millis(20);
 /// What a lane without a recent success gets on a crowded node.
 const CROWDED_WIDTH: u32 = 2;
 /// Sending may run ahead of recording by this many times the concurrency cap. It bounds how many
@@ -22,6 +24,7 @@ pub(super) struct Throttle {
     /// Halves on a timeout and grows by one with each success, up to the cap.
     width: u32,
     last_success: Timestamp,
+    swift: bool,
     last_start_micros: i64,
 }
 
@@ -36,12 +39,18 @@ impl Throttle {
             unrecorded: 0,
             width: u32::MAX,
             last_success: Timestamp::EPOCH,
+            swift: false,
             last_start_micros: 0,
         }
     }
 
     fn is_flowing(&self, now: Timestamp) -> bool {
         now.since(self.last_success) < FLOW
+    }
+
+    /// Whether it sends as fast as the node can.
+    pub fn is_swift(&self, settings: &Settings, now: Timestamp) -> bool {
+        self.swift && self.is_flowing(now) && settings.max_per_second <= 0.0
     }
 
     /// How many more requests may start.
@@ -64,9 +73,9 @@ impl Throttle {
     pub fn appetite(&self, settings: &Settings, pressure: Pressure, now: Timestamp) -> usize {
         let jobs = match pressure {
             Pressure::Full => 0,
-            _ if self.is_flowing(now) => (settings.max_concurrency * 8).clamp(64, 1024),
+            _ if self.is_flowing(now) => (settings.max_concurrency * 32).clamp(64, 2048),
             Pressure::Crowded => self.free(settings, pressure, now),
-            Pressure::Low => settings.max_concurrency * 2,
+            Pressure::Low => settings.max_concurrency * 8,
         } as usize;
         if settings.max_per_second > 0.0 {
             jobs.min(settings.max_per_second as usize + 1)
@@ -96,7 +105,8 @@ impl Throttle {
             if micros(now) - turn > PACE_SLACK_MICROS { micros(now) } else { turn };
     }
 
-    pub fn succeed(&mut self, now: Timestamp) {
+    pub fn succeed(&mut self, latency: Duration, now: Timestamp) {
+        self.swift = latency < SWIFT;
         self.width = self.width.saturating_add(1);
         self.last_success = now;
     }

@@ -1,0 +1,40 @@
+//! Flow control between publishers and the lanes of this node.
+
+use std::time::Duration;
+
+use hookwright_domain::{name::DestinationKey, stream::Stream};
+use rustc_hash::FxHashSet;
+use tokio::sync::watch;
+
+/// The longest that a publish waits.
+const PATIENCE: Duration = Duration::from_millis(25);
+
+/// The destinations whose lanes are congested.
+#[derive(Clone, Default)]
+pub(crate) struct Congestion(watch::Sender<FxHashSet<DestinationKey>>);
+
+impl Congestion {
+    pub fn set(&self, destination: DestinationKey, congested: bool) {
+        self.0.send_if_modified(|all| {
+            if congested {
+                all.insert(destination);
+                return false;
+            }
+            all.remove(&destination)
+        });
+    }
+
+    pub async fn wait(&self, stream: &Stream) {
+        let is_clear = |all: &FxHashSet<DestinationKey>| {
+            all.is_empty()
+                || stream
+                    .connections
+                    .iter()
+                    .all(|route| !all.contains(&route.connection.destination))
+        };
+        if !is_clear(&self.0.borrow()) {
+            let mut changes = self.0.subscribe();
+            let _ = tokio::time::timeout(PATIENCE, changes.wait_for(is_clear)).await;
+        }
+    }
+}
