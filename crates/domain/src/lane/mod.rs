@@ -102,6 +102,7 @@ impl Lane {
     }
 
     pub fn configure(&mut self, destination: Arc<Destination>) {
+        let was_stopped = self.is_stopped();
         if destination.breaker.resets != self.breaker.state().resets {
             self.breaker = Breaker::new(destination.breaker);
         }
@@ -109,7 +110,7 @@ impl Lane {
         if self.destination.endpoint.is_none() {
             self.feeds
                 .edit_all(|feed| feed.configure(feed.stream.clone(), feed.route.clone(), true));
-        } else if self.is_stopped() {
+        } else if self.is_stopped() && !was_stopped {
             self.feeds.edit_all(Feed::evict);
         }
     }

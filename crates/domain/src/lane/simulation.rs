@@ -385,7 +385,7 @@ impl World {
             self.commit();
             self.write_notes();
         }
-        panic!("the lane never comes to rest: {:#?}", self.lane);
+        panic!("the lane never comes to rest: {:?}", self.lane);
     }
 }
 
