@@ -13,8 +13,9 @@ impl MigrationTrait for Migration {
             // Vacuum often, however long the backlog, and without the lock that truncating takes.
             let tuning = "ALTER TABLE queue SET (vacuum_truncate = false,
                 autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_cost_delay = 0)";
-            crate::run(manager, tuning).await?;
+            crate::run(manager, tuning).await
+        } else {
+            crate::run(manager, include_str!("m0001_sqlite.sql")).await
         }
-        Ok(())
     }
 }
