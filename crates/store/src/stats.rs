@@ -105,10 +105,6 @@ impl Tally {
         self.0.entry((stream, minute(time))).or_default()
     }
 
-    pub fn add_to(&self, totals: &mut Counts) {
-        self.0.values().for_each(|counts| totals.add(counts));
-    }
-
     pub fn absorb(&mut self, other: Self) {
         for (key, counts) in other.0 {
             self.0.entry(key).or_default().add(&counts);
@@ -117,6 +113,13 @@ impl Tally {
 }
 
 impl Store {
+    /// Takes in the counts of a commit.
+    pub(crate) fn count(&self, tally: Tally) {
+        let mut totals = self.totals.lock();
+        tally.0.values().for_each(|counts| totals.add(counts));
+        self.tally.lock().absorb(tally);
+    }
+
     /// A stream's counts for each minute from `start` to before `end` that has any.
     pub async fn stats(
         &self,

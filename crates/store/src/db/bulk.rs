@@ -68,61 +68,71 @@ impl<'a> Rows<'a> {
         self.cells.is_empty()
     }
 
+    fn width(&self) -> usize {
+        self.table.columns.len()
+    }
+
     fn head(&self) -> String {
         let names: Vec<_> = self.table.columns.iter().map(|(name, _)| *name).collect();
         format!("INTO {} ({}) SELECT * FROM", self.table.name, names.join(", "))
     }
 
-    /// Each statement has room for a power of two of rows. Those left unbound are null, and skipped.
-    /// `OR FAIL` spares a statement journal: after a failure the whole transaction is dropped.
     pub(super) async fn insert_sqlite(
         &self,
         connection: &mut SqliteConnection,
     ) -> sqlx::Result<()> {
-        let width = self.table.columns.len();
-        let (head, row) = (self.head(), format!("({}?)", "?,".repeat(width - 1)));
-        let (mut sql, mut arguments) = (String::new(), SqliteArguments::default());
-        for chunk in self.cells.chunks(width * SQLITE_MAX_ROWS) {
-            let more = format!(",{row}").repeat((chunk.len() / width).next_power_of_two() - 1);
-            let tail = self.table.on_conflict;
-            sql.extend([
-                "INSERT OR FAIL ",
-                &head,
-                " (VALUES ",
-                &row,
-                &more,
-                ") WHERE column1 NOT NULL ",
-                tail,
-            ]);
-            arguments.reserve(chunk.len(), 0);
-            for cell in chunk {
-                let added = match cell {
-                    Cell::Null => arguments.add(None::<i64>),
-                    Cell::Number(number) => arguments.add(number),
-                    Cell::Text(text) => arguments.add(&**text),
-                    Cell::Bytes(bytes) => arguments.add(*bytes),
-                };
-                added.map_err(sqlx::Error::Encode)?;
-            }
-            let (sql, arguments) = (std::mem::take(&mut sql), std::mem::take(&mut arguments));
+        for chunk in self.cells.chunks(self.width() * SQLITE_MAX_ROWS) {
+            let mut arguments = SqliteArguments::default();
+            let sql = self.sqlite_statement(chunk, &mut arguments)?;
             connection.execute(sqlx::query_with(AssertSqlSafe(sql), arguments)).await?;
         }
         Ok(())
     }
 
-    /// One array for each column.
+    /// The statement has room for a power of two of rows, and skips those that are null. `OR FAIL`
+    /// spares a statement journal: after a failure the whole transaction is dropped.
+    fn sqlite_statement(
+        &self,
+        cells: &[Cell<'_>],
+        arguments: &mut SqliteArguments,
+    ) -> sqlx::Result<String> {
+        let (width, rows) = (self.width(), (cells.len() / self.width()).next_power_of_two());
+        arguments.reserve(rows * width, 0);
+        for cell in cells.iter().chain(std::iter::repeat(&Cell::Null)).take(rows * width) {
+            let added = match cell {
+                Cell::Null => arguments.add(None::<i64>),
+                Cell::Number(number) => arguments.add(number),
+                Cell::Text(text) => arguments.add(&**text),
+                Cell::Bytes(bytes) => arguments.add(*bytes),
+            };
+            added.map_err(sqlx::Error::Encode)?;
+        }
+        let row = format!("({}?)", "?,".repeat(width - 1));
+        let (head, more, tail) =
+            (self.head(), format!(",{row}").repeat(rows - 1), self.table.on_conflict);
+        Ok(format!("INSERT OR FAIL {head} (VALUES {row}{more}) WHERE column1 NOT NULL {tail}"))
+    }
+
     pub(super) async fn insert_postgres(&self, connection: &mut PgConnection) -> sqlx::Result<()> {
-        let (width, mut arguments) = (self.table.columns.len(), PgArguments::default());
+        let mut arguments = PgArguments::default();
+        let sql =
+            format!("{} {}", self.postgres_statement(&mut arguments)?, self.table.on_conflict);
+        connection.execute(sqlx::query_with(AssertSqlSafe(sql), arguments)).await.map(drop)
+    }
+
+    /// One array for each column.
+    fn postgres_statement(&self, arguments: &mut PgArguments) -> sqlx::Result<String> {
+        let mut arrays = Vec::with_capacity(self.width());
         for (index, (_, kind)) in self.table.columns.iter().enumerate() {
-            let cells = self.cells.iter().skip(index).step_by(width);
+            let cells = self.cells.iter().skip(index).step_by(self.width());
             macro_rules! array {
-                ($pattern:pat => $value:expr) => {
-                    arguments.add(
-                        cells
-                            .map(|cell| if let $pattern = cell { Some($value) } else { None })
-                            .collect::<Vec<_>>(),
-                    )
-                };
+                ($pattern:pat => $value:expr) => {{
+                    let values = cells.map(|cell| match cell {
+                        $pattern => Some($value),
+                        _ => None,
+                    });
+                    arguments.add(values.collect::<Vec<_>>())
+                }};
             }
             let added = match kind {
                 Kind::Number => array!(Cell::Number(number) => *number),
@@ -130,14 +140,47 @@ impl<'a> Rows<'a> {
                 Kind::Bytes => array!(Cell::Bytes(bytes) => *bytes),
             };
             added.map_err(sqlx::Error::Encode)?;
+            arrays.push(format!("unnest(${})", arguments.len()));
         }
-        let arrays: Vec<_> = (1..=width).map(|number| format!("unnest(${number})")).collect();
-        let sql = format!(
-            "INSERT {} (SELECT {}) new {}",
-            self.head(),
-            arrays.join(", "),
-            self.table.on_conflict
-        );
-        connection.execute(sqlx::query_with(AssertSqlSafe(sql), arguments)).await.map(drop)
+        Ok(format!("INSERT {} (SELECT {}) new", self.head(), arrays.join(", ")))
+    }
+}
+
+/// Two inserts that commit together in one round trip. Neither may be empty.
+pub(crate) struct Pair<'a> {
+    pub rows: [Rows<'a>; 2],
+    /// On PostgreSQL nothing is inserted if the configuration is past this revision.
+    pub revision: i64,
+}
+
+impl Pair<'_> {
+    /// The most rows of either insert.
+    pub const MAX_ROWS: usize = SQLITE_MAX_ROWS;
+
+    /// Returns whether the rows went in.
+    pub(super) async fn insert_sqlite(
+        &self,
+        connection: &mut SqliteConnection,
+    ) -> sqlx::Result<bool> {
+        let ([first, second], mut arguments) = (&self.rows, SqliteArguments::default());
+        let first = first.sqlite_statement(&first.cells, &mut arguments)?;
+        let second = second.sqlite_statement(&second.cells, &mut arguments)?;
+        let sql = format!("BEGIN IMMEDIATE; {first}; {second}; COMMIT");
+        connection.execute(sqlx::query_with(AssertSqlSafe(sql), arguments)).await.map(|_| true)
+    }
+
+    /// Returns whether the rows went in.
+    pub(super) async fn insert_postgres(
+        &self,
+        connection: &mut PgConnection,
+    ) -> sqlx::Result<bool> {
+        let ([first, second], mut arguments) = (&self.rows, PgArguments::default());
+        arguments.add(self.revision).map_err(sqlx::Error::Encode)?;
+        let (first, second) =
+            (first.postgres_statement(&mut arguments)?, second.postgres_statement(&mut arguments)?);
+        let guard = "WHERE (SELECT revision FROM counters WHERE id = 1) <= $1";
+        let sql = format!("WITH first AS ({first} {guard}) {second} {guard}");
+        let result = connection.execute(sqlx::query_with(AssertSqlSafe(sql), arguments)).await?;
+        Ok(result.rows_affected() > 0)
     }
 }

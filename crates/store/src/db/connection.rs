@@ -10,7 +10,7 @@ use sqlx::{
     sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous},
 };
 
-use super::{Location, Rows};
+use super::{Location, Pair, Rows};
 
 /// The planner is kept to indexes, because the queue goes from empty to huge between two looks at
 /// its statistics. A frozen node gives up the write lock after 5 s.
@@ -115,17 +115,22 @@ pub(super) enum Request<'a> {
     Execute(Statement),
     Query(Statement),
     Insert(&'a Rows<'a>),
+    InsertPair(&'a Pair<'a>),
 }
 
 #[derive(Default)]
 pub(super) struct Reply {
     pub result: Option<ExecResult>,
     pub rows: Vec<QueryResult>,
+    /// Whether a pair went in.
+    pub inserted: bool,
+    /// Whether the request had been sent before, on a connection that died.
+    pub repeated: bool,
 }
 
 impl Reply {
     fn done(result: impl Into<ExecResult>) -> Self {
-        Self { result: Some(result.into()), rows: Vec::new() }
+        Self { result: Some(result.into()), ..Self::default() }
     }
 }
 
@@ -150,7 +155,11 @@ impl Connection {
                     }
                     Request::Query(statement) => {
                         let rows = $connection.fetch_all(bind(statement)).await?;
-                        Ok(Reply { result: None, rows: rows.into_iter().map(Into::into).collect() })
+                        let rows = rows.into_iter().map(Into::into).collect();
+                        Ok(Reply { rows, ..Reply::default() })
+                    }
+                    Request::InsertPair(pair) => {
+                        Ok(Reply { inserted: pair.$insert($connection).await?, ..Reply::default() })
                     }
                     Request::Insert(rows) => {
                         rows.$insert($connection).await.map(|()| Reply::default())

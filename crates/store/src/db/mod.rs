@@ -9,7 +9,7 @@ mod location;
 mod pool;
 mod sql;
 
-pub(crate) use bulk::{Cell, Kind, Rows, Table};
+pub(crate) use bulk::{Cell, Kind, Pair, Rows, Table};
 pub(crate) use connection::{Target, failed};
 pub use location::Location;
 pub(crate) use pool::{Pool, Session};

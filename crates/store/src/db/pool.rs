@@ -8,7 +8,7 @@ use sea_orm::{ConnectionTrait, DbBackend, DbErr, ExecResult, QueryResult, Statem
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{
-    Rows,
+    Pair, Rows,
     connection::{Connection, Reply, Request, Target, failed, postgres_settings},
 };
 
@@ -43,6 +43,14 @@ impl Pool {
     /// A transaction whose reads all see one moment.
     pub async fn snapshot(&self) -> Result<Session, DbErr> {
         self.transaction(["BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"]).await
+    }
+
+    /// Returns `false` if it is certain that nothing went in.
+    pub async fn insert_pair(&self, pair: &Pair<'_>) -> Result<bool, DbErr> {
+        match self.run(Request::InsertPair(pair)).await? {
+            Reply { inserted: false, repeated: true, .. } => Err(DbErr::RecordNotInserted),
+            reply => Ok(reply.inserted),
+        }
     }
 
     /// Closes the idle connections in good order, so that SQLite folds its log into the file.
@@ -87,7 +95,7 @@ impl Pool {
         }
         let connection = self.limit(self.0.target.connect()).await.map_err(failed)?;
         *session.slot.lock() = Some(connection);
-        let reply = session.run(request).await?;
+        let reply = Reply { repeated: reused, ..session.run(request).await? };
         Ok((session, reply))
     }
 

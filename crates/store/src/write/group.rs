@@ -76,6 +76,9 @@ impl Store {
 
     /// On success it has answered everyone in `group`.
     async fn commit_group(self: &Arc<Self>, group: &mut Group) -> Result<()> {
+        if self.commit_plain(group).await? {
+            return Ok(());
+        }
         // SQLite locks at `BEGIN`, and its catalog changes only through this process.
         let mut tx =
             if self.is_clustered() { self.begin().await? } else { self.begin_bare().await? };

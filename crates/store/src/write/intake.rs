@@ -32,11 +32,11 @@ const TRANSACTIONS: Table = Table {
 /// An event with the deliveries that it makes, ready to be stored.
 #[derive(Debug)]
 pub struct Fanout {
-    project: ProjectKey,
+    pub(super) project: ProjectKey,
     pub event: Event,
     /// The hashes of the transactions that it reports, to find it by.
     pub transactions: Vec<String>,
-    jobs: Vec<Job>,
+    pub(super) jobs: Vec<Job>,
     /// Deliveries whose filter failed. They are dead from the start.
     stillborn: Vec<Report>,
 }
@@ -44,6 +44,16 @@ pub struct Fanout {
 impl Fanout {
     pub fn deliveries(&self) -> usize {
         self.jobs.len() + self.stillborn.len()
+    }
+
+    /// Whether storing it only adds rows to `events` and `queue`, and depends on no other row.
+    pub(super) fn is_plain(&self) -> bool {
+        let content = &self.event.content;
+        self.event.state == EventState::Dispatched
+            && content.idempotency_key.is_empty()
+            && content.ordering_key.is_empty()
+            && self.transactions.is_empty()
+            && self.stillborn.is_empty()
     }
 
     pub(crate) fn first_delivery(&self) -> Option<DeliveryId> {

@@ -6,6 +6,7 @@ mod group;
 mod inbox;
 mod intake;
 mod ordering;
+mod plain;
 
 use std::{collections::BTreeSet, ops::Range, sync::Arc};
 
@@ -133,8 +134,7 @@ impl Tx {
             store.signal(Signal::Queued(jobs));
         }
         store.heed(notice);
-        tally.add_to(&mut store.totals.lock());
-        store.tally.lock().absorb(tally);
+        store.count(tally);
         Ok(())
     }
 
