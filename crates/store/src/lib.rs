@@ -1,6 +1,6 @@
 //! The storage of Hookwright, on SQLite or PostgreSQL. All SQL lives here.
 //!
-//! Every write is a [`Tx`], and one runs at a time in the whole cluster. Publishes and outcomes share
+//! A write is a [`Tx`], and one runs at a time in the whole cluster. Publishes and outcomes share
 //! theirs through the group commit. Configuration is read from the [`Catalog`], a copy in memory. The
 //! crate tells the sender of new work with [`Signal`]s, and makes no request of its own.
 
