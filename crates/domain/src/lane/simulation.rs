@@ -151,7 +151,7 @@ impl World {
         self.lane.configure(Arc::new(self.destination.clone()));
     }
 
-    fn publish(&mut self, index: usize) {
+    fn queue_job(&mut self, index: usize) -> Job {
         self.published += 1;
         let (serial, route) = (Serial(self.published), RouteKey(index as i64));
         let ticket = Ticket {
@@ -163,6 +163,11 @@ impl World {
         };
         let job = Job { ticket, attempts: 0, due_at: self.now, content: Arc::default() };
         self.queue.insert(ticket.id, job.clone());
+        job
+    }
+
+    fn publish(&mut self, index: usize) {
+        let job = self.queue_job(index);
         if self.rng.bool() {
             self.lane.offer(self.link(index), job, Pressure::Low, self.now);
         } else {
@@ -409,4 +414,29 @@ fn every_delivery_has_a_way_forward_and_keeps_within_its_retries() {
             .count();
     }
     assert!(exhausted > 0 && terminated > 0, "the runs never reached the limits");
+}
+
+#[test]
+fn publishers_wait_only_for_a_destination_that_will_soon_catch_up() {
+    let congested_after = |latency_ms: u64, burst: usize| {
+        let mut world = World::new(0);
+        world.streams[0].settings.health_policy = HealthPolicy::off();
+        let offer = |world: &mut World, count: usize| {
+            for _ in 0..count {
+                let job = world.queue_job(0);
+                world.lane.offer(world.link(0), job, Pressure::Low, world.now);
+            }
+            world.poll(Pressure::Low);
+        };
+        offer(&mut world, 1);
+        let Some(Pending::Send(dispatch)) = world.pending.pop() else { panic!("nothing was sent") };
+        let outcome = Outcome { latency: Duration::from_millis(latency_ms), ..Outcome::default() };
+        world.lane.sent(dispatch, Ok((world.now, outcome)), world.now, 0.0);
+        offer(&mut world, burst);
+        world.lane.is_congested(world.now)
+    };
+    assert!(congested_after(1, 1000));
+    assert!(!congested_after(1, 100), "a short line");
+    assert!(!congested_after(100, 1000), "a slow endpoint");
+    assert!(!congested_after(1, 10_000), "a long backlog");
 }
