@@ -142,8 +142,9 @@ CREATE TABLE queue (
     ordering_key NAME
 ) NARROW;
 CREATE INDEX queue_by_time ON queue (route, due_at, id) WHERE route IS NOT NULL;
-CREATE INDEX queue_by_route ON queue (route, id) WHERE route IS NOT NULL;
-CREATE INDEX queue_by_project ON queue (project, id) WHERE project IS NOT NULL;
+-- `id + 0` keeps a list of one route or project from walking the primary key.
+CREATE INDEX queue_by_route ON queue (route, (id + 0)) WHERE route IS NOT NULL;
+CREATE INDEX queue_by_project ON queue (project, (id + 0)) WHERE project IS NOT NULL;
 CREATE INDEX queue_by_event ON queue (event) WHERE event IS NOT NULL;
 CREATE INDEX queue_by_key ON queue (ordering_key, (route + 0), position)
     WHERE ordering_key IS NOT NULL;

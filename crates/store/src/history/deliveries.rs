@@ -80,16 +80,17 @@ impl Store {
         };
         unfinished.retain(|_| wanted(&DeliveryState::Pending));
 
-        let walk = |select| Walk {
+        let walk = |select, key| Walk {
             select,
             key,
             range: paging.range(filter.time),
             newest_first: true,
             most: paging.size + 1,
         };
-        let unfinished =
-            walk("SELECT * FROM queue").rows::<queue::Model>(&self.reader, unfinished).await?;
-        let finished = walk("SELECT * FROM deliveries")
+        let unfinished = walk("SELECT * FROM queue", "id + 0")
+            .rows::<queue::Model>(&self.reader, unfinished)
+            .await?;
+        let finished = walk("SELECT * FROM deliveries", key)
             .rows::<delivery::Model>(&self.reader, finished)
             .await?;
         let mut items =
