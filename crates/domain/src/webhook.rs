@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use http::{
     HeaderMap, HeaderName, HeaderValue,
-    header::{AUTHORIZATION, CONTENT_TYPE, USER_AGENT},
+    header::{AUTHORIZATION, CONTENT_TYPE},
 };
 
 use crate::{
@@ -17,8 +17,6 @@ use crate::{
     signing,
     time::Timestamp,
 };
-
-const AGENT: &str = concat!("Hookwright/", env!("CARGO_PKG_VERSION"));
 
 /// The test webhook of Moralis Streams, byte for byte.
 const MORALIS_TEST: &str = concat!(
@@ -102,7 +100,6 @@ impl Webhook {
         let id = id.to_string();
         let signature = signing::signature(endpoint.secrets(now), &id, now.seconds(), &body);
         let mut webhook = Self { headers: HeaderMap::with_capacity(16), body };
-        webhook.headers.insert(USER_AGENT, HeaderValue::from_static(AGENT));
         webhook.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         webhook.set("content-type", content_type);
         webhook.set("webhook-id", id);

@@ -35,10 +35,6 @@ impl Feeds {
         self.feeds.keys().copied().collect()
     }
 
-    pub fn backlog(&self) -> u64 {
-        self.feeds.values().map(|feed| feed.backlog).sum()
-    }
-
     pub fn first(&self, agenda: Agenda) -> Option<(Timestamp, RouteKey)> {
         self.agendas[agenda as usize].first().copied()
     }

@@ -96,11 +96,6 @@ impl Lane {
         self.feeds.ready_bytes
     }
 
-    /// About how many deliveries are unfinished.
-    pub fn backlog(&self) -> u64 {
-        self.feeds.backlog()
-    }
-
     pub fn configure(&mut self, destination: Arc<Destination>) {
         let was_stopped = self.is_stopped();
         if destination.breaker.resets != self.breaker.state().resets {
