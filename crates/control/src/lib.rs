@@ -12,7 +12,7 @@ mod service;
 
 use std::sync::Arc;
 
-pub use gate::authenticate;
+pub use gate::{Publisher, authenticate};
 use hookwright_api::v1;
 use hookwright_delivery::{Handle, Telemetry, Watch, http::Client, wire::Refusal};
 use hookwright_domain::{event::MAX_BATCH_BYTES, time::Timestamp};
@@ -38,7 +38,7 @@ pub struct Api {
 
 impl Api {
     /// Adds every service to `routes`, and puts all of them behind the gate. Watchers end at `stop`.
-    pub fn routes(self, routes: Routes, stop: CancellationToken) -> Routes {
+    pub fn routes(self, routes: Routes, stop: CancellationToken) -> (Routes, Publisher) {
         let mut routes = routes;
         macro_rules! add {
             ($($server:ident::$name:ident),+) => {$(
@@ -62,6 +62,6 @@ impl Api {
             self.store.clone(),
             stop,
         ));
-        gate::guard(routes.add_service(watch), self.store, self.telemetry)
+        gate::guard(routes.add_service(watch), self)
     }
 }

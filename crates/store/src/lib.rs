@@ -57,6 +57,7 @@ pub struct Store {
     reader: db::Pool,
     /// One connection, which writers take in turn.
     writer: db::Pool,
+    shortcut: write::Shortcut,
     /// A connection of its own, so that load cannot cost a node its lease.
     lease: db::Pool,
     vault: vault::Vault,

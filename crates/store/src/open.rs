@@ -22,9 +22,9 @@ use tokio::sync::{Notify, watch};
 
 use crate::{
     Location, MasterKey, OpenError, Store,
-    db::{Pool, Sql, Target, failed, pick},
+    db::{Direct, Pool, Sql, Target, failed, pick},
     vault::Vault,
-    write::Inbox,
+    write::{Inbox, Shortcut},
 };
 
 const TIMEOUT: Duration = Duration::from_secs(15);
@@ -63,10 +63,18 @@ impl Store {
             Location::Postgres(_) => None,
         };
         let target = Target::new(&options.location, options.pooler);
+        let shortcut = match &options.location {
+            Location::Sqlite(path) => Shortcut::Sqlite(Direct::new(path.clone())),
+            Location::Postgres(_) => Shortcut::Postgres {
+                pool: Pool::new(target.clone(), 1, TIMEOUT),
+                under_way: Default::default(),
+            },
+        };
         let store = Arc::new(Self {
             location: options.location,
             reader: Pool::new(target.clone(), options.connections, TIMEOUT),
             writer: Pool::new(target.clone(), 1, TIMEOUT),
+            shortcut,
             lease: Pool::new(target, 1, LEASE_TIMEOUT),
             vault: Vault { key: options.master_key, previous: options.previous_master_key },
             purpose: options.purpose,
@@ -97,6 +105,7 @@ impl Store {
     }
 
     pub async fn close(&self) {
+        self.shortcut.close().await;
         for pool in [&self.reader, &self.lease, &self.writer] {
             pool.close().await;
         }

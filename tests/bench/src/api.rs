@@ -10,26 +10,35 @@ use hookwright_api::v1::{
 };
 use tonic::transport::{Channel, Endpoint};
 
-use crate::load::{in_parallel, until};
+use crate::{load::{in_parallel, until}, options::Client, publisher::Publisher};
 
 const CONNECTIONS: usize = 4;
 
 /// A few HTTP/2 connections, which all callers share.
 #[derive(Clone)]
-pub struct Api(Arc<[Channel]>);
+pub struct Api(Arc<[(Channel, Publisher)]>);
 
 impl Api {
-    pub async fn connect(url: &str) -> Result<Self> {
+    pub async fn connect(url: &str, client: Client) -> Result<Self> {
         let endpoint = Endpoint::from_shared(url.to_owned())?;
         let mut channels = Vec::new();
         for _ in 0..CONNECTIONS {
-            channels.push(endpoint.connect().await?);
+            let channel = endpoint.connect().await?;
+            let publisher = match client {
+                Client::H2 => Publisher::bare(url).await?,
+                Client::Tonic => Publisher::Tonic(channel.clone()),
+            };
+            channels.push((channel, publisher));
         }
         Ok(Self(channels.into()))
     }
 
     pub fn channel(&self, caller: usize) -> Channel {
-        self.0[caller % self.0.len()].clone()
+        self.0[caller % self.0.len()].0.clone()
+    }
+
+    pub fn publisher(&self, caller: usize) -> Publisher {
+        self.0[caller % self.0.len()].1.clone()
     }
 
     /// Creates a stream and a destination, both called `NAME-INDEX`, for each of `destinations`, and

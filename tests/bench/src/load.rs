@@ -10,13 +10,11 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use hookwright_api::v1::{
-    Event, PublishRequest, event::Body, event_service_client::EventServiceClient,
-};
+use hookwright_api::v1::{Event, PublishRequest, event::Body};
 use http::header::CONTENT_TYPE;
 use tokio::task::JoinSet;
 
-use crate::{api::Api, receiver::Receiver};
+use crate::{api::Api, publisher::Publisher, receiver::Receiver};
 
 /// How long to wait for any progress.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -76,7 +74,7 @@ impl Load {
             let stream = call % streams.len();
             let count = self.per_call.min(self.events - call * self.per_call);
             let request = request(&streams[stream], self.event_type, count);
-            publish(EventServiceClient::new(api.channel(call)), stream, request)
+            publish(api.publisher(call), stream, request)
         })
         .await
     }
@@ -88,8 +86,7 @@ pub async fn paced(api: &Api, stream: &str, per_second: u32, events: usize) -> R
     let mut calls = JoinSet::new();
     for call in 0..events {
         ticks.tick().await;
-        let client = EventServiceClient::new(api.channel(call));
-        calls.spawn(publish(client, 0, request(stream, EVENT_TYPE, 1)));
+        calls.spawn(publish(api.publisher(call), 0, request(stream, EVENT_TYPE, 1)));
     }
     calls.join_all().await.into_iter().collect()
 }
@@ -101,12 +98,12 @@ fn request(stream: &str, event_type: &str, count: usize) -> PublishRequest {
 }
 
 async fn publish(
-    mut client: EventServiceClient<tonic::transport::Channel>,
+    client: Publisher,
     stream: usize,
     request: PublishRequest,
 ) -> Result<Call> {
     let (count, started) = (request.events.len(), Instant::now());
-    let event_ids = client.publish(request).await.context("Publish")?.into_inner().event_ids;
+    let event_ids = client.publish(request).await.context("Publish")?.event_ids;
     ensure!(event_ids.len() == count, "{count} events were given {} ids", event_ids.len());
     Ok(Call { started, stream, event_ids })
 }

@@ -5,6 +5,7 @@ mod api;
 mod load;
 mod options;
 mod postgres;
+mod publisher;
 mod receiver;
 mod report;
 mod rows;

@@ -16,6 +16,9 @@ pub struct Options {
     /// The databases to measure on
     #[arg(long, value_delimiter = ',', default_value = "sqlite,postgres")]
     pub database: Vec<Database>,
+    /// The gRPC client that publishes
+    #[arg(long, default_value = "h2")]
+    pub client: Client,
     /// The runs that each median is taken over
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     pub runs: u32,
@@ -57,6 +60,14 @@ pub enum Row {
 pub enum Database {
     Sqlite,
     Postgres,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Client {
+    /// Calls made straight on HTTP/2, which leave more of the cores to the server
+    H2,
+    /// The generated client on a tonic channel
+    Tonic,
 }
 
 impl Options {

@@ -65,7 +65,7 @@ impl Server {
         let _ = timeout(PATIENCE, output.read_line(&mut line)).await;
         let url = line.trim().strip_prefix("Hookwright listens on ");
         let url = url.with_context(|| format!("the server did not start; {}", place.log_tail()))?;
-        Ok(Self { api: Api::connect(url).await?, pid, process, place })
+        Ok(Self { api: Api::connect(url, options.client).await?, pid, process, place })
     }
 
     pub async fn stop(self) -> Result<Place> {

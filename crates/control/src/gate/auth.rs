@@ -43,7 +43,7 @@ pub async fn authenticate(
     });
     // The key may have just been made on another node, or by `hookwright keys`.
     if hash.as_ref().is_some_and(|hash| store.catalog().api_key_by_hash(hash).is_none()) {
-        store.refresh().await?;
+        Box::pin(store.refresh()).await?;
     }
     let caller = identify(&store.catalog(), hash.as_ref()).ok_or_else(Refusal::revoked)?;
     if !caller.role.grants(permission) {

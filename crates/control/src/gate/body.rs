@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{body::Body, extract::Request};
+use axum::body::Body;
 use bytes::Bytes;
 use hookwright_domain::{Invalid, event::MAX_BATCH_BYTES};
 use http_body_util::BodyExt;
@@ -16,21 +16,21 @@ pub(super) const MEMORY_BYTES: usize = 128 << 20;
 /// What a call costs beside its message.
 const CALL_BYTES: usize = 8 << 10;
 /// A flag for compression, and the length.
-const PREFIX_BYTES: usize = 5;
+pub(super) const PREFIX_BYTES: usize = 5;
 const TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Replaces the body of `request` with the same bytes in memory, which the permit stands for.
+/// The message with its prefix, and the permit that stands for its memory.
 pub(super) async fn read(
-    request: &mut Request,
+    path: &str,
+    body: &mut Body,
     memory: &Arc<Semaphore>,
-) -> Result<OwnedSemaphorePermit> {
-    let field = if request.uri().path() == PUBLISH { "events" } else { "request" };
-    let read = tokio::time::timeout(TIMEOUT, message(request.body_mut(), field, memory)).await;
+) -> Result<(Bytes, OwnedSemaphorePermit)> {
+    let field = if path == PUBLISH { "events" } else { "request" };
+    let read = tokio::time::timeout(TIMEOUT, message(body, field, memory)).await;
     let (bytes, permit) =
         read.map_err(|_| Status::deadline_exceeded("the request took over 60 s to arrive"))??;
-    shape::check(request.uri().path(), bytes.get(PREFIX_BYTES..).unwrap_or_default())?;
-    *request.body_mut() = Body::from(bytes);
-    Ok(permit)
+    shape::check(path, bytes.get(PREFIX_BYTES..).unwrap_or_default())?;
+    Ok((bytes, permit))
 }
 
 async fn message(

@@ -4,6 +4,7 @@
 mod auth;
 mod body;
 mod calls;
+mod publish;
 mod shape;
 
 use std::sync::Arc;
@@ -16,11 +17,12 @@ use axum::{
 };
 use hookwright_delivery::Telemetry;
 use hookwright_store::Store;
+pub use publish::Publisher;
 pub(crate) use shape::DESCRIPTORS;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Status, service::Routes};
 
-use crate::Result;
+use crate::{Api, Result};
 
 const OWN_PREFIX: &str = "/hookwright.v1.";
 const PUBLISH: &str = "/hookwright.v1.EventService/Publish";
@@ -32,11 +34,12 @@ struct Gate {
     memory: Arc<Semaphore>,
 }
 
-pub(crate) fn guard(routes: Routes, store: Arc<Store>, telemetry: Arc<Telemetry>) -> Routes {
-    let gate =
-        Arc::new(Gate { store, telemetry, memory: Arc::new(Semaphore::new(body::MEMORY_BYTES)) });
+pub(crate) fn guard(routes: Routes, api: Api) -> (Routes, Publisher) {
+    let memory = Arc::new(Semaphore::new(body::MEMORY_BYTES));
+    let gate = Arc::new(Gate { store: api.store.clone(), telemetry: api.telemetry.clone(), memory });
     // `with_state` builds each route's stack once, where it would be built for every call.
-    routes.into_axum_router().layer(from_fn_with_state(gate, pass)).with_state(()).into()
+    let router = routes.into_axum_router().layer(from_fn_with_state(gate.clone(), pass));
+    (router.with_state(()).into(), Publisher { api, gate })
 }
 
 async fn pass(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -> Response {
@@ -63,6 +66,13 @@ impl Gate {
         }
         let caller = authenticate(&self.store, request.headers(), permission).await?;
         request.extensions_mut().insert(caller);
-        if own { body::read(request, &self.memory).await.map(Some) } else { Ok(None) }
+        if !own {
+            return Ok(None);
+        }
+        let mut body = std::mem::take(request.body_mut());
+        let uri = request.uri().clone();
+        let (message, memory) = body::read(uri.path(), &mut body, &self.memory).await?;
+        *request.body_mut() = message.into();
+        Ok(Some(memory))
     }
 }

@@ -27,22 +27,10 @@ impl v1::event_service_server::EventService for Api {
         &self,
         request: Request<v1::PublishRequest>,
     ) -> Result<Response<v1::PublishResponse>, Status> {
-        let (caller, started) = (wire::caller(&request)?, Instant::now());
-        let header = request.metadata().get(trace::HEADER).and_then(|value| value.to_str().ok());
-        let parent = header.and_then(Context::parse);
-        let span = self.telemetry.tracer.as_ref().map(|tracer| tracer.start(parent));
-        let context = span.as_ref().map(Span::context).or(parent);
-        let traceparent = context.map(|context| context.to_string()).unwrap_or_default();
-
-        let v1::PublishRequest { stream_id, events } = request.into_inner();
-        let result = publish(self, caller, &stream_id, events, traceparent).await;
-        if let Some(span) = span {
-            let ids = result.as_ref().map(|response| &response.event_ids[..]);
-            span.end_publish(&stream_id, ids.map_err(|refusal| refusal.0.code()));
-        }
-        let response = result?;
-        self.telemetry.metrics.published(started.elapsed());
-        Ok(Response::new(response))
+        let caller = wire::caller(&request)?;
+        let (metadata, _, request) = request.into_parts();
+        let traceparent = metadata.get(trace::HEADER).and_then(|value| value.to_str().ok());
+        Ok(Response::new(self.publish_events(caller, request, traceparent).await?))
     }
 
     async fn reschedule_event(
@@ -64,6 +52,27 @@ impl v1::event_service_server::EventService for Api {
         Ok(Response::new(
             change(self, wire::caller(&request)?, &request.get_ref().id, cancel).await?,
         ))
+    }
+}
+
+impl Api {
+    pub(crate) async fn publish_events(
+        &self,
+        caller: Caller,
+        v1::PublishRequest { stream_id, events }: v1::PublishRequest,
+        traceparent: Option<&str>,
+    ) -> Result<v1::PublishResponse> {
+        let (started, parent) = (Instant::now(), traceparent.and_then(Context::parse));
+        let span = self.telemetry.tracer.as_ref().map(|tracer| tracer.start(parent));
+        let context = span.as_ref().map(Span::context).or(parent);
+        let traceparent = context.map(|context| context.to_string()).unwrap_or_default();
+
+        let result = publish(self, caller, &stream_id, events, traceparent).await;
+        if let Some(span) = span {
+            let ids = result.as_ref().map(|response| &response.event_ids[..]);
+            span.end_publish(&stream_id, ids.map_err(|refusal| refusal.0.code()));
+        }
+        result.inspect(|_| self.telemetry.metrics.published(started.elapsed()))
     }
 }
 
@@ -92,7 +101,7 @@ async fn publish(
     loop {
         let revision = may_be_stale.then(|| api.store.catalog().revision());
         match api.open_stream(&caller, "stream_id", stream_id) {
-            Err(_) if may_be_stale => api.store.refresh().await?,
+            Err(_) if may_be_stale => Box::pin(api.store.refresh()).await?,
             stream => {
                 let stream = stream?;
                 api.sender.make_room(&stream).await;

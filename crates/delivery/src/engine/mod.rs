@@ -71,6 +71,9 @@ impl Engine {
                 _ = self.signals.recv_many(&mut signals, 1024) => {}
                 () = &mut alarm => alarm.as_mut().reset(Instant::now() + MAX_SLEEP),
             }
+            // Tasks that are about to bring more news run first.
+            tokio::task::yield_now().await;
+            messages.extend(std::iter::from_fn(|| self.messages.try_recv().ok()));
             // Signals first: an answer may rest on a change that was signalled before it.
             signals.extend(std::iter::from_fn(|| self.signals.try_recv().ok()));
             let now = Timestamp::now();

@@ -1,9 +1,11 @@
 //! The one port: it accepts connections, and sends each request to gRPC or to the web pages.
 
-use std::time::Duration;
+use std::{convert::Infallible, sync::Arc, task::Poll, time::Duration};
 
-use axum::{Router, body::Body};
-use http::{Request, Version, header::CONTENT_TYPE};
+use axum::{Router, body::Body, response::Response};
+use futures_util::{pending, poll};
+use hookwright_control::Publisher;
+use http::{Request, Version, header::CONTENT_TYPE, request::Parts};
 use hyper::{body::Incoming, service::service_fn};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
@@ -24,8 +26,8 @@ const GREETING: Duration = Duration::from_secs(30);
 const CALLS_GRACE: Duration = Duration::from_secs(20);
 const FLUSH_GRACE: Duration = Duration::from_secs(1);
 
-#[derive(Clone)]
 pub struct Site {
+    pub publisher: Option<Publisher>,
     pub grpc: Router,
     pub web: Router,
     pub tls: Option<TlsAcceptor>,
@@ -33,7 +35,7 @@ pub struct Site {
 
 /// Serves until `stop`, and then until the calls under way have been answered.
 pub async fn serve(listener: TcpListener, site: Site, stop: CancellationToken) {
-    let (connections, calls) = (TaskTracker::new(), TaskTracker::new());
+    let (site, connections, calls) = (Arc::new(site), TaskTracker::new(), TaskTracker::new());
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         match accepted {
             Ok((socket, _)) => {
@@ -59,8 +61,33 @@ fn is_grpc<B>(request: &Request<B>) -> bool {
         && content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
 }
 
+/// Lets the other tasks that are ready run before each turn of `future`. Tokio would run a connection
+/// as soon as one call has its answer, and each answer would take a write of its own.
+async fn unhurried<F: Future + Unpin>(mut future: F) -> F::Output {
+    loop {
+        if let Poll::Ready(output) = poll!(&mut future) {
+            return output;
+        }
+        pending!();
+        tokio::task::yield_now().await;
+    }
+}
+
 impl Site {
-    async fn greet(self, socket: TcpStream, calls: TaskTracker, stop: CancellationToken) {
+    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response, Infallible> {
+        let grpc = is_grpc(&request);
+        if let Some(publisher) = &self.publisher
+            && grpc
+            && Publisher::takes(&request)
+        {
+            let (Parts { headers, .. }, body) = request.into_parts();
+            return Ok(publisher.answer(&headers, Body::new(body)).await);
+        }
+        let router = if grpc { &self.grpc } else { &self.web };
+        Box::pin(router.clone().oneshot(request.map(Body::new))).await
+    }
+
+    async fn greet(self: Arc<Self>, socket: TcpStream, calls: TaskTracker, stop: CancellationToken) {
         let _ = socket.set_nodelay(true);
         if !matches!(
             stop.run_until_cancelled(timeout(GREETING, socket.peek(&mut [0]))).await,
@@ -77,25 +104,24 @@ impl Site {
     }
 
     async fn talk(
-        self,
+        self: Arc<Self>,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         calls: TaskTracker,
         stop: CancellationToken,
     ) {
-        let service = service_fn(move |request: Request<Incoming>| {
-            let router = if is_grpc(&request) { &self.grpc } else { &self.web };
-            calls.track_future(router.clone().oneshot(request.map(Body::new)))
-        });
+        // In a box, because hyper moves the future several times.
+        let service = service_fn(move |request: Request<Incoming>| calls.track_future(Box::pin(self.clone().answer(request))));
         let mut builder = Builder::new(TokioExecutor::new());
         builder.http1().timer(TokioTimer::new()).header_read_timeout(GREETING);
         builder
             .http2()
             .timer(TokioTimer::new())
+            .auto_date_header(false)
             .max_concurrent_streams(1024)
             .keep_alive_interval(Duration::from_secs(60));
         let mut connection =
             std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
-        if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+        if stop.run_until_cancelled(unhurried(connection.as_mut())).await.is_none() {
             connection.as_mut().graceful_shutdown();
             let _ = connection.await;
         }

@@ -104,14 +104,16 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
         <[(CancellationToken, JoinSet<()>); 2]>::default();
     let (health, mut routes) = health::Health::new(options.role != Role::Delivery).await?;
     let mut web = metrics::router(api.clone());
+    let mut publisher = None;
     if options.role != Role::Delivery {
-        routes = api.routes(with_reflection(routes)?, stop.clone());
+        let (all, short_way) = api.routes(with_reflection(routes)?, stop.clone());
+        (routes, publisher) = (all, Some(short_way));
         web = web.merge(hookwright_dashboard::router(
             routes.clone(),
             hookwright_dashboard::Options { tls: tls.is_some() },
         ));
     }
-    let site = listener::Site { grpc: routes.into_axum_router(), web: web.with_state(()), tls };
+    let site = listener::Site { publisher, grpc: routes.into_axum_router(), web: web.with_state(()), tls };
 
     parts.spawn(health.follow(store.reachable(), stop.clone()));
     parts.spawn(delivery.run(stop.clone()));

@@ -68,13 +68,28 @@ impl<'a> Rows<'a> {
         self.cells.is_empty()
     }
 
-    fn width(&self) -> usize {
+    pub(super) fn cells(&self) -> &[Cell<'a>] {
+        &self.cells
+    }
+
+    pub(super) fn width(&self) -> usize {
         self.table.columns.len()
     }
 
     fn head(&self) -> String {
         let names: Vec<_> = self.table.columns.iter().map(|(name, _)| *name).collect();
-        format!("INTO {} ({}) SELECT * FROM", self.table.name, names.join(", "))
+        format!("INTO {} ({})", self.table.name, names.join(", "))
+    }
+
+    fn values(&self, rows: usize) -> String {
+        let row = format!("({}?)", "?,".repeat(self.width() - 1));
+        format!("VALUES {row}{}", format!(",{row}").repeat(rows - 1))
+    }
+
+    /// A statement for just that many rows. `OR FAIL` spares a statement journal: after a failure
+    /// the whole transaction is dropped.
+    pub(super) fn sqlite_values(&self, rows: usize) -> String {
+        format!("INSERT OR FAIL {} {} {}", self.head(), self.values(rows), self.table.on_conflict)
     }
 
     pub(super) async fn insert_sqlite(
@@ -89,8 +104,7 @@ impl<'a> Rows<'a> {
         Ok(())
     }
 
-    /// The statement has room for a power of two of rows, and skips those that are null. `OR FAIL`
-    /// spares a statement journal: after a failure the whole transaction is dropped.
+    /// The statement has room for a power of two of rows, and skips those that are null.
     fn sqlite_statement(
         &self,
         cells: &[Cell<'_>],
@@ -107,10 +121,8 @@ impl<'a> Rows<'a> {
             };
             added.map_err(sqlx::Error::Encode)?;
         }
-        let row = format!("({}?)", "?,".repeat(width - 1));
-        let (head, more, tail) =
-            (self.head(), format!(",{row}").repeat(rows - 1), self.table.on_conflict);
-        Ok(format!("INSERT OR FAIL {head} (VALUES {row}{more}) WHERE column1 NOT NULL {tail}"))
+        let (head, values, tail) = (self.head(), self.values(rows), self.table.on_conflict);
+        Ok(format!("INSERT OR FAIL {head} SELECT * FROM ({values}) WHERE column1 NOT NULL {tail}"))
     }
 
     pub(super) async fn insert_postgres(&self, connection: &mut PgConnection) -> sqlx::Result<()> {
@@ -142,38 +154,20 @@ impl<'a> Rows<'a> {
             added.map_err(sqlx::Error::Encode)?;
             arrays.push(format!("unnest(${})", arguments.len()));
         }
-        Ok(format!("INSERT {} (SELECT {}) new", self.head(), arrays.join(", ")))
+        Ok(format!("INSERT {} SELECT * FROM (SELECT {}) new", self.head(), arrays.join(", ")))
     }
 }
 
-/// Two inserts that commit together in one round trip. Neither may be empty.
+/// Two inserts that commit together in one round trip to PostgreSQL. Neither may be empty.
 pub(crate) struct Pair<'a> {
     pub rows: [Rows<'a>; 2],
-    /// On PostgreSQL nothing is inserted if the configuration is past this revision.
+    /// Nothing is inserted if the configuration is past this revision.
     pub revision: i64,
 }
 
 impl Pair<'_> {
-    /// The most rows of either insert.
-    pub const MAX_ROWS: usize = SQLITE_MAX_ROWS;
-
     /// Returns whether the rows went in.
-    pub(super) async fn insert_sqlite(
-        &self,
-        connection: &mut SqliteConnection,
-    ) -> sqlx::Result<bool> {
-        let ([first, second], mut arguments) = (&self.rows, SqliteArguments::default());
-        let first = first.sqlite_statement(&first.cells, &mut arguments)?;
-        let second = second.sqlite_statement(&second.cells, &mut arguments)?;
-        let sql = format!("BEGIN IMMEDIATE; {first}; {second}; COMMIT");
-        connection.execute(sqlx::query_with(AssertSqlSafe(sql), arguments)).await.map(|_| true)
-    }
-
-    /// Returns whether the rows went in.
-    pub(super) async fn insert_postgres(
-        &self,
-        connection: &mut PgConnection,
-    ) -> sqlx::Result<bool> {
+    pub(super) async fn insert(&self, connection: &mut PgConnection) -> sqlx::Result<bool> {
         let ([first, second], mut arguments) = (&self.rows, PgArguments::default());
         arguments.add(self.revision).map_err(sqlx::Error::Encode)?;
         let (first, second) =

@@ -1,13 +1,13 @@
 //! One connection, and the settings that it runs with.
 
-use std::{path::Path, pin::Pin, time::Duration};
+use std::{path::Path, pin::Pin};
 
 use sea_orm::{DbBackend, DbErr, ExecResult, QueryResult, RuntimeErr, Statement, Values};
 use sea_query_sqlx::SqlxValues;
 use sqlx::{
     AssertSqlSafe, ConnectOptions, Executor, PgConnection, SqliteConnection,
     postgres::PgConnectOptions,
-    sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous},
+    sqlite::SqliteConnectOptions,
 };
 
 use super::{Location, Pair, Rows};
@@ -22,6 +22,16 @@ const POSTGRES_SETTINGS: [(&str, &str); 7] = [
     ("plan_cache_mode", "force_generic_plan"),
     ("idle_in_transaction_session_timeout", "5s"),
     ("statement_timeout", "14s"),
+];
+
+pub(super) const SQLITE_PRAGMAS: [(&str, &str); 7] = [
+    ("busy_timeout", "10000"),
+    ("journal_mode", "WAL"),
+    ("synchronous", "FULL"),
+    ("fullfsync", "ON"),
+    ("wal_autocheckpoint", "4000"),
+    ("journal_size_limit", "67108864"),
+    ("secure_delete", "FAST"),
 ];
 
 /// The drivers' futures are large. In a box they stay out of the future of every caller.
@@ -80,17 +90,9 @@ impl Target {
 }
 
 fn sqlite_options(path: &Path) -> SqliteConnectOptions {
-    SqliteConnectOptions::new()
-        .filename(path)
-        .journal_mode(SqliteJournalMode::Wal)
-        .synchronous(SqliteSynchronous::Full)
-        .busy_timeout(Duration::from_secs(10))
-        .row_buffer_size(2048)
-        .pragma("wal_autocheckpoint", "4000")
-        .pragma("fullfsync", "ON")
-        .pragma("secure_delete", "FAST")
-        .pragma("journal_size_limit", "67108864")
-        .disable_statement_logging()
+    let options = SqliteConnectOptions::new().filename(path).row_buffer_size(2048);
+    let set = |options: SqliteConnectOptions, (name, value)| options.pragma(name, value);
+    SQLITE_PRAGMAS.into_iter().fold(options, set).disable_statement_logging()
 }
 
 /// Commits wait for the disk even where the server's default says otherwise.
@@ -158,18 +160,19 @@ impl Connection {
                         let rows = rows.into_iter().map(Into::into).collect();
                         Ok(Reply { rows, ..Reply::default() })
                     }
-                    Request::InsertPair(pair) => {
-                        Ok(Reply { inserted: pair.$insert($connection).await?, ..Reply::default() })
-                    }
+                    Request::InsertPair(_) => Ok(Reply::default()),
                     Request::Insert(rows) => {
                         rows.$insert($connection).await.map(|()| Reply::default())
                     }
                 }
             }};
         }
-        match self {
-            Self::Sqlite(connection) => run!(connection, insert_sqlite),
-            Self::Postgres(connection) => run!(connection, insert_postgres),
+        match (self, &request) {
+            (Self::Postgres(connection), Request::InsertPair(pair)) => {
+                Ok(Reply { inserted: pair.insert(connection).await?, ..Reply::default() })
+            }
+            (Self::Postgres(connection), _) => run!(connection, insert_postgres),
+            (Self::Sqlite(connection), _) => run!(connection, insert_sqlite),
         }
     }
 }

@@ -5,12 +5,14 @@
 
 mod bulk;
 mod connection;
+mod direct;
 mod location;
 mod pool;
 mod sql;
 
 pub(crate) use bulk::{Cell, Kind, Pair, Rows, Table};
 pub(crate) use connection::{Target, failed};
+pub(crate) use direct::{Abort, Direct, Writing};
 pub use location::Location;
 pub(crate) use pool::{Pool, Session};
 pub(crate) use sql::{Sql, pick};

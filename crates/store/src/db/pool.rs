@@ -53,6 +53,14 @@ impl Pool {
         }
     }
 
+    /// Waits for a place in the pool, and takes no connection.
+    pub async fn turn(&self) -> Result<OwnedSemaphorePermit, DbErr> {
+        let permit = async {
+            self.0.permits.clone().acquire_owned().await.map_err(|_| sqlx::Error::PoolClosed)
+        };
+        self.limit(permit).await.map_err(failed)
+    }
+
     /// Closes the idle connections in good order, so that SQLite folds its log into the file.
     pub async fn close(&self) {
         use sqlx::Connection as _;
@@ -79,10 +87,7 @@ impl Pool {
     /// Takes a connection and runs its first request. An idle connection may have died unnoticed,
     /// so a failure there gets a second try on a new one.
     async fn start(&self, request: Request<'_>) -> Result<(Session, Reply), DbErr> {
-        let permit = async {
-            self.0.permits.clone().acquire_owned().await.map_err(|_| sqlx::Error::PoolClosed)
-        };
-        let permit = Some(self.limit(permit).await.map_err(failed)?);
+        let permit = Some(self.turn().await?);
         let slot = Mutex::new(self.0.idle.lock().pop());
         let reused = slot.lock().is_some();
         let session = Session { pool: self.clone(), slot, permit, in_transaction: false };

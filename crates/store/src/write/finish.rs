@@ -1,6 +1,6 @@
 //! Records what became of deliveries.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 use hookwright_domain::{
     delivery::{Report, Verdict},
@@ -8,14 +8,16 @@ use hookwright_domain::{
     id::EventId,
     name::ProjectKey,
     outcome::{Cause, Failure},
+    time::Timestamp,
 };
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Tx;
 use crate::{
-    Result,
+    Catalog, Result,
     db::{Kind::Number, Rows, Sql, Table},
     entity::{attempt, delivery, queue},
+    stats::Tally,
 };
 
 const DEATHS: Table = Table {
@@ -98,40 +100,52 @@ impl Tx {
 
     /// Adds reports to the history.
     pub(super) async fn archive(&mut self, reports: &[&Report]) -> Result<()> {
-        let now = self.now;
-        let finished = reports
-            .iter()
-            .filter(|report| is_final(report))
-            .map(|report| delivery::row(report, now));
-        self.session.insert(&Rows::of(&delivery::TABLE, finished)).await?;
-        let numbers = self.take_ticks(reports.len()).await?;
-        let attempts =
-            reports.iter().zip(numbers).filter_map(|(report, seq)| attempt::row(report, seq));
-        self.session.insert(&Rows::of(&attempt::TABLE, attempts)).await?;
-
-        let deaths = self.count(reports).into_iter();
-        let deaths = deaths.map(|((route, cause), count)| {
-            [route.into(), cause.code().into(), count.into(), now.millis().into()]
-        });
-        Ok(self.session.insert(&Rows::of(&DEATHS, deaths)).await?)
-    }
-
-    /// Adds reports to the statistics, and returns the deaths that need an alert.
-    fn count(&mut self, reports: &[&Report]) -> BTreeMap<(i64, Cause), i64> {
-        let (catalog, mut deaths) = (self.store.catalog(), BTreeMap::new());
-        for report in reports {
-            let Some(route) = catalog.route(report.ticket.route) else { continue };
-            self.tally.at(route.stream, self.now).add_report(report);
-            if let Verdict::Dead(failure) = &report.verdict
-                && catalog.stream(route.stream).is_some_and(|stream| !stream.id.is_system())
-            {
-                *deaths.entry((route.key.0, failure.cause)).or_default() += 1;
-            }
+        let (numbers, reports) = (self.take_ticks(reports.len()).await?, reports.iter().copied());
+        for rows in history(reports.clone(), numbers, self.now) {
+            self.session.insert(&rows).await?;
         }
-        deaths
+        let deaths = count(&self.store.catalog(), reports, self.now, &mut self.tally);
+        Ok(self.session.insert(&deaths).await?)
     }
 }
 
-fn is_final(report: &Report) -> bool {
+/// The finished deliveries and the attempts of `reports`, which take one of `numbers` each.
+pub(super) fn history<'a>(
+    reports: impl Iterator<Item = &'a Report> + Clone,
+    numbers: Range<i64>,
+    now: Timestamp,
+) -> [Rows<'a>; 2] {
+    let finished = reports.clone().filter(|report| is_final(report));
+    let attempts = reports.zip(numbers).filter_map(|(report, seq)| attempt::row(report, seq));
+    [
+        Rows::of(&delivery::TABLE, finished.map(|report| delivery::row(report, now))),
+        Rows::of(&attempt::TABLE, attempts),
+    ]
+}
+
+/// Adds reports to the statistics, and returns the deaths that need an alert.
+pub(super) fn count<'a>(
+    catalog: &Catalog,
+    reports: impl Iterator<Item = &'a Report>,
+    now: Timestamp,
+    tally: &mut Tally,
+) -> Rows<'static> {
+    let mut deaths = BTreeMap::<(i64, Cause), i64>::new();
+    for report in reports {
+        let Some(route) = catalog.route(report.ticket.route) else { continue };
+        tally.at(route.stream, now).add_report(report);
+        if let Verdict::Dead(failure) = &report.verdict
+            && catalog.stream(route.stream).is_some_and(|stream| !stream.id.is_system())
+        {
+            *deaths.entry((route.key.0, failure.cause)).or_default() += 1;
+        }
+    }
+    let rows = deaths.into_iter().map(|((route, cause), count)| {
+        [route.into(), cause.code().into(), count.into(), now.millis().into()]
+    });
+    Rows::of(&DEATHS, rows)
+}
+
+pub(super) fn is_final(report: &Report) -> bool {
     !matches!(report.verdict, Verdict::Retry(_))
 }

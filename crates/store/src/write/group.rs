@@ -2,13 +2,13 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use hookwright_domain::{delivery::Report, id::EventId, lane::Rating, name::Epoch};
+use hookwright_domain::{delivery::Report, id::{DeliveryId, EventId}, lane::Rating, name::Epoch};
 use rustc_hash::FxHashSet;
 use tokio_util::sync::CancellationToken;
 
 use super::{
     Fanout, Tx,
-    inbox::{Group, Publish},
+    inbox::{Group, Publish, Share},
 };
 use crate::{
     Error, Recorded, Result, Signal, Store,
@@ -53,9 +53,22 @@ impl Store {
         self.inbox.record(records);
     }
 
+    /// PostgreSQL takes two writers, so there a publish need not wait for outcomes to be stored.
     pub(crate) async fn commit_groups(self: Arc<Self>, stop: CancellationToken) {
+        if self.is_clustered() {
+            tokio::join!(
+                self.commit_share(Share::Publishes, &stop),
+                self.commit_share(Share::Records, &stop)
+            );
+        } else {
+            self.commit_share(Share::All, &stop).await;
+        }
+        self.inbox.close();
+    }
+
+    async fn commit_share(self: &Arc<Self>, share: Share, stop: &CancellationToken) {
         let mut failing = false;
-        while let Some(mut group) = stop.run_until_cancelled(self.inbox.next()).await {
+        while let Some(mut group) = stop.run_until_cancelled(self.inbox.next(share)).await {
             let Some(result) = stop.run_until_cancelled(self.commit_group(&mut group)).await else {
                 break;
             };
@@ -71,7 +84,6 @@ impl Store {
             }
             failing = result.is_err();
         }
-        self.inbox.close();
     }
 
     /// On success it has answered everyone in `group`.
@@ -101,14 +113,26 @@ impl Store {
             let _ = publish.reply.send(Ok(Published::Stored(ids.by_ref().take(size).collect())));
         }
         if !group.records.is_empty() {
-            let answer = |Record { epoch, report, .. }| {
-                let verdict = applied.contains(&report.ticket.id.0.0).then_some(report.verdict);
-                Recorded { epoch, ticket: report.ticket, verdict }
-            };
-            self.signal(Signal::Recorded(group.records.drain(..).map(answer).collect()));
-            self.attempts_recorded.send_replace(());
+            self.shortcut.settle().await;
         }
+        self.answer_records(&mut group.records, |id| applied.contains(&id.0.0));
         Ok(())
+    }
+
+    pub(super) fn answer_records(
+        &self,
+        records: &mut Vec<Record>,
+        applied: impl Fn(DeliveryId) -> bool,
+    ) {
+        if records.is_empty() {
+            return;
+        }
+        let answer = |Record { epoch, report, .. }| {
+            let verdict = applied(report.ticket.id).then_some(report.verdict);
+            Recorded { epoch, ticket: report.ticket, verdict }
+        };
+        self.signal(Signal::Recorded(records.drain(..).map(answer).collect()));
+        self.attempts_recorded.send_replace(());
     }
 }
 
@@ -128,14 +152,18 @@ impl Tx {
             })
         };
         let applied = self.record(&own().map(|record| &*record.report).collect::<Vec<_>>()).await?;
-
-        let ratings: BTreeMap<_, _> = own()
-            .filter_map(|record| Some((record.report.ticket.route.0, record.rating?)))
-            .collect();
-        let rows = ratings.into_iter().map(|(route, Rating { round, rate })| {
-            [route.into(), round.into(), i32::from(rate.get()).into()]
-        });
-        self.session.insert(&Rows::of(&SUCCESS_RATES, rows)).await?;
+        self.session.insert(&ratings(own())).await?;
         Ok(applied)
     }
+}
+
+/// The last success rate of each route.
+pub(super) fn ratings<'a>(records: impl IntoIterator<Item = &'a Record>) -> Rows<'static> {
+    let ratings: BTreeMap<_, _> = (records.into_iter())
+        .filter_map(|record| Some((record.report.ticket.route.0, record.rating?)))
+        .collect();
+    let rows = ratings.into_iter().map(|(route, Rating { round, rate })| {
+        [route.into(), round.into(), i32::from(rate.get()).into()]
+    });
+    Rows::of(&SUCCESS_RATES, rows)
 }

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot},
-    time::{Instant, timeout_at},
+    time::{Instant, sleep_until},
 };
 
 use super::{Fanout, Published, Record};
@@ -34,6 +34,14 @@ pub(super) struct Group {
     pub records: Vec<Record>,
 }
 
+/// What one writer commits.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Share {
+    All,
+    Publishes,
+    Records,
+}
+
 #[derive(Default)]
 struct Waiting {
     group: Group,
@@ -43,7 +51,8 @@ struct Waiting {
 
 pub(crate) struct Inbox {
     waiting: Mutex<Waiting>,
-    arrived: Notify,
+    published: Notify,
+    recorded: Notify,
     memory: Arc<Semaphore>,
 }
 
@@ -51,7 +60,8 @@ impl Inbox {
     pub fn new() -> Self {
         Self {
             waiting: Mutex::default(),
-            arrived: Notify::new(),
+            published: Notify::new(),
+            recorded: Notify::new(),
             memory: Arc::new(Semaphore::new(INBOX_BYTES)),
         }
     }
@@ -66,7 +76,7 @@ impl Inbox {
         let memory = self.memory.clone().try_acquire_many_owned(weight).map_err(refused)?;
         let (reply, answer) = oneshot::channel();
         self.waiting.lock().group.publishes.push(Publish { fanouts, revision, reply, memory });
-        self.arrived.notify_one();
+        self.published.notify_one();
         Ok(answer)
     }
 
@@ -81,15 +91,17 @@ impl Inbox {
         if urgent || waiting.records_due.is_none() {
             waiting.records_due =
                 Some(Instant::now() + if urgent { Duration::ZERO } else { LINGER });
-            self.arrived.notify_one();
+            self.recorded.notify_one();
         }
     }
 
     /// Returns outcomes whose commit failed.
     pub(super) fn put_back(&self, records: Vec<Record>) {
         let mut waiting = self.waiting.lock();
-        waiting.group.records.splice(..0, records);
-        waiting.records_due = (!waiting.group.records.is_empty()).then(Instant::now);
+        if !records.is_empty() {
+            waiting.group.records.splice(..0, records);
+            waiting.records_due = Some(Instant::now());
+        }
     }
 
     pub(super) fn close(&self) {
@@ -98,29 +110,36 @@ impl Inbox {
     }
 
     /// Waits until there is something to commit.
-    pub(super) async fn next(&self) -> Group {
+    pub(super) async fn next(&self, share: Share) -> Group {
         loop {
-            match self.take() {
+            // Tasks that are about to add something run first.
+            tokio::task::yield_now().await;
+            let due = match self.take(share) {
                 Ok(group) => return group,
-                Err(Some(due)) => drop(timeout_at(due, self.arrived.notified()).await),
-                Err(None) => self.arrived.notified().await,
+                Err(due) => due,
+            };
+            tokio::select! {
+                () = self.published.notified(), if share != Share::Records => {}
+                () = self.recorded.notified(), if share != Share::Publishes => {}
+                Some(()) = async { sleep_until(due?).await; Some(()) } => {}
             }
         }
     }
 
     /// Fails with the time at which there will be something.
-    fn take(&self) -> Result<Group, Option<Instant>> {
+    fn take(&self, share: Share) -> Result<Group, Option<Instant>> {
         let (Waiting { group, records_due }, mut bytes) = (&mut *self.waiting.lock(), 0);
         let fits = |publish: &&Publish| {
-            let room = bytes < GROUP_BYTES;
+            let room = share != Share::Records && bytes < GROUP_BYTES;
             bytes += publish.memory.num_permits();
             room
         };
         let publishes = group.publishes.iter().take_while(fits).count();
-        let due = records_due.is_some_and(|due| due <= Instant::now());
-        let records = if due { group.records.len().min(GROUP_RECORDS) } else { 0 };
+        let due = records_due.filter(|_| share != Share::Publishes);
+        let is_due = due.is_some_and(|due| due <= Instant::now());
+        let records = if is_due { group.records.len().min(GROUP_RECORDS) } else { 0 };
         if publishes + records == 0 {
-            return Err(*records_due);
+            return Err(due);
         }
         records_due.take_if(|_| records == group.records.len());
         Ok(Group {

@@ -46,12 +46,10 @@ impl Fanout {
         self.jobs.len() + self.stillborn.len()
     }
 
-    /// Whether storing it only adds rows to `events` and `queue`, and depends on no other row.
+    /// Whether storing it only adds rows to `events` and `queue`.
     pub(super) fn is_plain(&self) -> bool {
-        let content = &self.event.content;
         self.event.state == EventState::Dispatched
-            && content.idempotency_key.is_empty()
-            && content.ordering_key.is_empty()
+            && self.event.content.ordering_key.is_empty()
             && self.transactions.is_empty()
             && self.stillborn.is_empty()
     }

@@ -14,6 +14,7 @@ pub use group::{Published, Record};
 use hookwright_domain::{delivery::Job, id::Serial, name::RouteKey, time::Timestamp};
 pub(crate) use inbox::Inbox;
 pub use intake::{Fanout, MAX_FANOUT};
+pub(crate) use plain::Shortcut;
 
 use crate::{
     Error, Result, Signal, Store,
@@ -133,8 +134,11 @@ impl Tx {
         if !jobs.is_empty() {
             store.signal(Signal::Queued(jobs));
         }
-        store.heed(notice);
         store.count(tally);
+        if !notice.forget.is_empty() {
+            store.shortcut.settle().await;
+        }
+        store.heed(notice);
         Ok(())
     }
 
