@@ -100,11 +100,12 @@ macro_rules! text_form {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 let split: fn(&Self) -> (Serial, u32) = $split;
                 let (serial, rest) = split(self);
-                let mut text = String::with_capacity(24);
-                text.push_str($prefix);
-                base32::push(&mut text, serial.0.cast_unsigned(), 13);
-                base32::push(&mut text, rest.into(), $digits);
-                f.write_str(&text)
+                let mut text = [0; $prefix.len() + 13 + $digits];
+                let (prefix, digits) = text.split_at_mut($prefix.len());
+                prefix.copy_from_slice($prefix.as_bytes());
+                base32::fill(&mut digits[..13], serial.0.cast_unsigned());
+                base32::fill(&mut digits[13..], rest.into());
+                f.write_str(str::from_utf8(&text).map_err(|_| fmt::Error)?)
             }
         }
 
@@ -149,9 +150,11 @@ text_form!(AttemptId, "att_", 3, |id| (id.delivery.0, id.number), |serial, numbe
 pub(crate) mod base32 {
     const DIGITS: &[u8; 32] = b"0123456789abcdefghjkmnpqrstvwxyz";
 
-    pub fn push(text: &mut String, number: u64, width: u32) {
-        let digit = |place: u32| char::from(DIGITS[(number >> (5 * place) & 31) as usize]);
-        text.extend((0..width).rev().map(digit));
+    pub fn fill(digits: &mut [u8], mut number: u64) {
+        for digit in digits.iter_mut().rev() {
+            *digit = DIGITS[(number & 31) as usize];
+            number >>= 5;
+        }
     }
 
     pub fn parse(text: &str) -> Option<u64> {

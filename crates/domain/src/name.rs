@@ -2,7 +2,11 @@
 //!
 //! A name can be used again after a delete. A key never is, so history cannot be mixed up.
 
-use std::{fmt, str::FromStr, sync::Arc};
+use std::{
+    fmt,
+    str::FromStr,
+    sync::{Arc, LazyLock},
+};
 
 use serde::{Deserialize, Serialize};
 
@@ -46,9 +50,9 @@ macro_rules! names {
 
         impl $name {
             pub fn generate() -> Self {
-                let mut text = String::from($prefix);
-                base32::push(&mut text, u64::from_le_bytes(crate::signing::random_bytes()), 13);
-                Self(text.into())
+                let mut digits = [0; 13];
+                base32::fill(&mut digits, u64::from_le_bytes(crate::signing::random_bytes()));
+                Self([$prefix, &String::from_utf8_lossy(&digits)].concat().into())
             }
 
             /// The caller's choice, or a new id when there is none.
@@ -82,7 +86,8 @@ names!(ProjectId "prj_", StreamId "str_", DestinationId "dst_", ScheduleId "sch_
 impl ProjectId {
     /// The project of a server without keys, and of operators.
     pub fn default_project() -> Self {
-        Self("default".into())
+        static DEFAULT: LazyLock<ProjectId> = LazyLock::new(|| ProjectId("default".into()));
+        DEFAULT.clone()
     }
 }
 

@@ -1,6 +1,8 @@
 //! Turns an event into the headers and body of a signed request.
 
-use bytes::Bytes;
+use std::fmt::{Display, Write};
+
+use bytes::{Bytes, BytesMut};
 use http::{
     HeaderMap, HeaderName, HeaderValue,
     header::{AUTHORIZATION, CONTENT_TYPE},
@@ -17,6 +19,28 @@ use crate::{
     signing,
     time::Timestamp,
 };
+
+macro_rules! header_names {
+    ($($name:ident $text:literal),+) => {
+        $(const $name: HeaderName = HeaderName::from_static($text);)+
+    };
+}
+
+header_names! {
+    ID "webhook-id",
+    TIMESTAMP "webhook-timestamp",
+    SIGNATURE "webhook-signature",
+    STREAM "hookwright-stream",
+    EVENT_TYPE "hookwright-event-type",
+    BACKLOG "hookwright-backlog",
+    DELIVERY_ID "hookwright-delivery-id",
+    ATTEMPT "hookwright-attempt",
+    REPLAY "hookwright-replay",
+    TEST "hookwright-test",
+    TRACEPARENT "traceparent",
+    MORALIS_SIGNATURE "x-signature",
+    MORALIS_BACKLOG "x-queue-size"
+}
 
 /// The test webhook of Moralis Streams, byte for byte.
 const MORALIS_TEST: &str = concat!(
@@ -74,61 +98,69 @@ impl Webhook {
                 }
             },
         };
-        let mut webhook = Self::signed(envelope, job.ticket.event, content, body, content_type);
-        webhook.set("hookwright-delivery-id", job.ticket.id.to_string());
-        webhook.headers.insert("hookwright-attempt", (job.attempts + 1).into());
+        let mut head = Head::signed(envelope, job.ticket.event, content, &body, content_type);
+        head.set(DELIVERY_ID, job.ticket.id);
+        head.set(ATTEMPT, job.attempts + 1);
         if job.ticket.origin != Origin::Event {
-            webhook.headers.insert("hookwright-replay", HeaderValue::from_static("true"));
+            head.set(REPLAY, true);
         }
-        Ok(webhook)
+        Ok(Self { headers: head.headers, body })
     }
 
     pub fn test(envelope: &Envelope, id: EventId, content: &Content) -> Self {
-        let mut webhook = Self::signed(envelope, id, content, content.payload.clone(), "");
-        webhook.headers.insert("hookwright-test", HeaderValue::from_static("true"));
-        webhook
+        let mut head = Head::signed(envelope, id, content, &content.payload, "");
+        head.set(TEST, true);
+        Self { headers: head.headers, body: content.payload.clone() }
     }
+}
 
+/// Headers whose values share one allocation.
+struct Head {
+    headers: HeaderMap,
+    text: BytesMut,
+}
+
+impl Head {
     fn signed(
         envelope: &Envelope,
         id: EventId,
         content: &Content,
-        body: Bytes,
+        body: &[u8],
         content_type: &str,
     ) -> Self {
         let Envelope { endpoint, stream, backlog, now } = *envelope;
         let id = id.to_string();
-        let signature = signing::signature(endpoint.secrets(now), &id, now.seconds(), &body);
-        let mut webhook = Self { headers: HeaderMap::with_capacity(16), body };
-        webhook.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        webhook.set("content-type", content_type);
-        webhook.set("webhook-id", id);
-        webhook.headers.insert("webhook-timestamp", now.seconds().into());
-        webhook.set("webhook-signature", signature);
-        webhook.set("hookwright-stream", stream.map_or("", StreamId::as_str));
-        webhook.set("hookwright-event-type", content.event_type.as_str());
-        webhook.headers.insert("hookwright-backlog", backlog.into());
-        webhook.set("traceparent", content.traceparent.as_str());
+        let mut head =
+            Self { headers: HeaderMap::with_capacity(16), text: BytesMut::with_capacity(256) };
+        head.headers.insert(CONTENT_TYPE, const { HeaderValue::from_static("application/json") });
+        head.set(CONTENT_TYPE, content_type);
+        head.set(ID, &id);
+        head.set(TIMESTAMP, now.seconds());
+        head.set(SIGNATURE, signing::signature(endpoint.secrets(now), &id, now.seconds(), body));
+        head.set(STREAM, stream.map_or("", StreamId::as_str));
+        head.set(EVENT_TYPE, &content.event_type);
+        head.set(BACKLOG, backlog);
+        head.set(TRACEPARENT, &content.traceparent);
         if content.format != Format::Plain {
-            webhook.set("x-signature", signing::moralis_signature(&endpoint.secret, &webhook.body));
-            webhook.headers.insert("x-queue-size", backlog.into());
+            head.set(MORALIS_SIGNATURE, signing::moralis_signature(&endpoint.secret, body));
+            head.set(MORALIS_BACKLOG, backlog);
         }
         if let Some(basic) = endpoint.url.authorization() {
-            webhook.headers.insert(AUTHORIZATION, basic.clone());
+            head.headers.insert(AUTHORIZATION, basic.clone());
         }
         for (name, value) in endpoint.headers.iter() {
-            webhook.headers.insert(name, value.clone());
+            head.headers.insert(name, value.clone());
         }
-        webhook
+        head
     }
 
     /// Leaves an empty value out. Values were checked for control characters when they came in.
-    fn set(&mut self, name: &'static str, value: impl Into<String>) {
-        let value = value.into();
-        if !value.is_empty()
-            && let Ok(value) = HeaderValue::from_maybe_shared(Bytes::from(value))
+    fn set(&mut self, name: HeaderName, value: impl Display) {
+        if write!(self.text, "{value}").is_ok()
+            && !self.text.is_empty()
+            && let Ok(value) = HeaderValue::from_maybe_shared(self.text.split().freeze())
         {
-            self.headers.insert(HeaderName::from_static(name), value);
+            self.headers.insert(name, value);
         }
     }
 }

@@ -10,7 +10,11 @@ use hookwright_api::v1::{
 };
 use tonic::transport::{Channel, Endpoint};
 
-use crate::{load::{in_parallel, until}, options::Client, publisher::Publisher};
+use crate::{
+    load::{in_parallel, until},
+    options::Client,
+    publisher::Publisher,
+};
 
 const CONNECTIONS: usize = 4;
 

@@ -97,11 +97,7 @@ fn request(stream: &str, event_type: &str, count: usize) -> PublishRequest {
     PublishRequest { stream_id: stream.to_owned(), events: vec![event; count] }
 }
 
-async fn publish(
-    client: Publisher,
-    stream: usize,
-    request: PublishRequest,
-) -> Result<Call> {
+async fn publish(client: Publisher, stream: usize, request: PublishRequest) -> Result<Call> {
     let (count, started) = (request.events.len(), Instant::now());
     let event_ids = client.publish(request).await.context("Publish")?.event_ids;
     ensure!(event_ids.len() == count, "{count} events were given {} ids", event_ids.len());

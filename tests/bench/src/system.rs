@@ -52,6 +52,26 @@ pub fn family_cpu(pid: u32) -> Result<Duration> {
     Ok(children.chain(stat(pid)).map(|stat| stat.own + stat.ended_children).sum())
 }
 
+/// Measures how much of the cores' time the host of a virtual machine gives to others.
+pub struct Steal {
+    ticks: u32,
+    since: Instant,
+}
+
+impl Steal {
+    pub fn start() -> Result<Self> {
+        let text = fs::read_to_string("/proc/stat")?;
+        let ticks = text.split_whitespace().nth(8).context("/proc/stat has no steal time")?;
+        Ok(Self { ticks: ticks.parse::<u64>()? as u32, since: Instant::now() })
+    }
+
+    pub fn percent(&self) -> Result<f64> {
+        let stolen = TICK * Self::start()?.ticks.wrapping_sub(self.ticks);
+        let cores = std::thread::available_parallelism()?.get() as f64;
+        Ok(100.0 * stolen.div_duration_f64(self.since.elapsed()) / cores)
+    }
+}
+
 /// The most resident memory that a process has had, in millions of bytes.
 pub fn peak_megabytes(pid: u32) -> Result<f64> {
     Ok(kibibytes(&format!("/proc/{pid}/status"), "VmHWM")? * 1024.0 / 1e6)

@@ -12,6 +12,7 @@ on_both_databases!(
     a_bad_retry_policy_is_refused_wherever_it_stands,
     a_bad_stream_is_refused,
     one_bad_event_refuses_its_whole_batch,
+    a_publish_that_is_not_one_plain_message_is_refused,
     a_nul_or_a_line_break_is_refused_in_every_name,
     a_bad_page_token_or_cursor_is_refused,
     an_unknown_id_is_not_found,
@@ -150,6 +151,37 @@ async fn one_bad_event_refuses_its_whole_batch(database: Database) {
     try_publish(&server, "system", vec![event("{}")]).await.refused(Code::FailedPrecondition);
     assert_only_the_shop_is_stored(&server).await;
     receiver.stays_at(0).await;
+}
+
+async fn a_publish_that_is_not_one_plain_message_is_refused(database: Database) {
+    let (server, _receiver) = shop(&database).await;
+    let request = PublishRequest { stream_id: "orders".into(), events: vec![event("{}")] };
+    let message = prost::Message::encode_to_vec(&request);
+    let frame =
+        |flag: u8, message: &[u8]| [&[flag, 0, 0, 0, message.len() as u8], message].concat();
+    let good = frame(0, &message);
+    let client = http_client_builder().http2_prior_knowledge().build().unwrap();
+    let call = async |encoding: &str, body: Vec<u8>| {
+        let call = client.post(format!("{}/hookwright.v1.EventService/Publish", server.url()));
+        let call =
+            call.header("content-type", "application/grpc").header("grpc-encoding", encoding);
+        let answer = call.body(body).send().await.unwrap();
+        tonic::Status::from_header_map(answer.headers()).map(|status| status.code())
+    };
+
+    for (encoding, body, code) in [
+        ("identity", Vec::new(), tonic::Code::InvalidArgument),
+        ("identity", good[..good.len() - 1].to_vec(), tonic::Code::InvalidArgument),
+        ("identity", frame(0, &message[..message.len() - 1]), tonic::Code::Internal),
+        ("identity", frame(1, &message), tonic::Code::Internal),
+        ("gzip", frame(1, &message), tonic::Code::Unimplemented),
+    ] {
+        assert_eq!(call(encoding, body.clone()).await, Some(code), "{encoding} {body:?}");
+    }
+
+    assert_only_the_shop_is_stored(&server).await;
+    assert_eq!(call("identity", good).await, None);
+    assert_eq!(server.events_of("orders").await.len(), 1);
 }
 
 async fn a_nul_or_a_line_break_is_refused_in_every_name(database: Database) {

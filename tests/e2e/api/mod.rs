@@ -1,6 +1,7 @@
 //! Resources, publishing and the history, as a gRPC client meets them.
 
 mod bad_input;
+mod commits;
 mod destinations;
 mod history;
 mod limits;

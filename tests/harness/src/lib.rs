@@ -43,7 +43,7 @@ pub use crate::{
     postgres::{Pooler, Postgres},
     process::{Process, binary, hookwright, repository, stdout_of},
     receiver::{Receiver, Reply, Webhook},
-    server::{Server, ServerBuilder, http_client},
+    server::{Server, ServerBuilder, http_client, http_client_builder},
     tcp::{Link, TcpServer, read_request},
     wait::{PATIENCE, eventually, eventually_within, holds_for, in_time, until},
 };

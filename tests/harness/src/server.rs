@@ -185,11 +185,15 @@ impl Server {
 }
 
 /// A client for plain HTTP that follows no redirect.
-#[allow(deprecated, reason = "the server uses ring too")]
 pub fn http_client() -> reqwest::Client {
+    http_client_builder().build().unwrap()
+}
+
+#[allow(deprecated, reason = "the server uses ring too")]
+pub fn http_client_builder() -> reqwest::ClientBuilder {
     let _ = rustls::crypto::ring::default_provider().install_default();
     let client = reqwest::Client::builder().no_proxy().tls_certs_only([]);
-    client.redirect(reqwest::redirect::Policy::none()).build().unwrap()
+    client.redirect(reqwest::redirect::Policy::none())
 }
 
 impl Deref for Server {

@@ -36,7 +36,8 @@ struct Gate {
 
 pub(crate) fn guard(routes: Routes, api: Api) -> (Routes, Publisher) {
     let memory = Arc::new(Semaphore::new(body::MEMORY_BYTES));
-    let gate = Arc::new(Gate { store: api.store.clone(), telemetry: api.telemetry.clone(), memory });
+    let gate =
+        Arc::new(Gate { store: api.store.clone(), telemetry: api.telemetry.clone(), memory });
     // `with_state` builds each route's stack once, where it would be built for every call.
     let router = routes.into_axum_router().layer(from_fn_with_state(gate.clone(), pass));
     (router.with_state(()).into(), Publisher { api, gate })

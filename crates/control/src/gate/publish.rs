@@ -40,7 +40,9 @@ impl Publisher {
         let caller = authenticate(&self.api.store, headers, Permission::Publish).await?;
         let (frame, _memory) = body::read(PUBLISH, &mut body, &self.gate.memory).await?;
         if frame.first() != Some(&0) {
-            return Err(Status::internal("the message is marked as compressed; send it plain").into());
+            return Err(
+                Status::internal("the message is marked as compressed; send it plain").into()
+            );
         }
         let request = PublishRequest::decode(frame.get(body::PREFIX_BYTES..).unwrap_or_default())
             .map_err(|error| Status::internal(error.to_string()))?;
@@ -59,7 +61,7 @@ fn success(message: &PublishResponse) -> Response {
     let _ = message.encode(&mut frame);
     let trailers = HeaderMap::from_iter([(Status::GRPC_STATUS, HeaderValue::from_static("0"))]);
     let trailers = ready(Some(Ok::<_, Infallible>(trailers)));
-    let body = Full::new(Bytes::from(frame)).with_trailers(trailers).map_frame(|frame| frame);
+    let body = Full::new(Bytes::from(frame)).with_trailers(trailers);
     let mut response = Response::new(Body::new(body));
     response.headers_mut().insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
     response

@@ -34,7 +34,7 @@ impl Congestion {
         };
         if !is_clear(&self.0.borrow()) {
             let mut changes = self.0.subscribe();
-            let _ = tokio::time::timeout(PATIENCE, changes.wait_for(is_clear)).await;
+            let _ = Box::pin(tokio::time::timeout(PATIENCE, changes.wait_for(is_clear))).await;
         }
     }
 }

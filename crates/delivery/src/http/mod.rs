@@ -27,7 +27,7 @@ use hookwright_domain::network::NetworkPolicy;
 use hookwright_domain::outcome::{Cause, Failure, Outcome};
 use hookwright_domain::target::TargetUrl;
 use http::header::{
-    self, ACCEPT, AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, PROXY_AUTHORIZATION,
+    self, ACCEPT, AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HOST, PROXY_AUTHORIZATION,
 };
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use http_body_util::Full;
@@ -43,7 +43,8 @@ pub use self::dns::{Resolver, SystemResolver};
 use self::scrub::Scrubber;
 pub use self::tls::provider as crypto_provider;
 
-const USER_AGENT: &str = concat!("Hookwright/", env!("CARGO_PKG_VERSION"));
+const USER_AGENT: HeaderValue =
+    HeaderValue::from_static(concat!("Hookwright/", env!("CARGO_PKG_VERSION")));
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug)]
@@ -101,6 +102,7 @@ impl Client {
         let http = legacy::Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE_TIMEOUT)
+            .set_host(false)
             .http1_ignore_invalid_headers_in_responses(true)
             .build(Connector::new(lookup, tls, options.proxy.clone()));
         Ok(Self { http: Arc::new(http), guard, proxy: options.proxy })
@@ -169,7 +171,9 @@ impl Client {
         // The connector dials an IP literal without asking its resolver.
         match (literal(url), url.url().domain()) {
             (Some(address), _) => self.guard.check(address)?,
-            (None, Some(name)) if self.proxy.is_some() => self.guard.check_name(name).await?,
+            (None, Some(name)) if self.proxy.is_some() => {
+                Box::pin(self.guard.check_name(name)).await?
+            }
             _ => {}
         }
         if let Some(credentials) = url.authorization() {
@@ -179,8 +183,9 @@ impl Client {
             // Some servers answer 411 when the length is left out.
             headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
         }
-        headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
-        headers.entry(ACCEPT).or_insert(HeaderValue::from_static("*/*"));
+        headers.entry(header::USER_AGENT).or_insert(USER_AGENT);
+        headers.entry(ACCEPT).or_insert(const { HeaderValue::from_static("*/*") });
+        headers.entry(HOST).or_insert_with(|| url.host_header().clone());
         // In a tunnel the target would read this header, so there the connector sends it.
         if let Some(credentials) = self.proxy.as_ref().and_then(TargetUrl::authorization)
             && !connect::is_https(url.uri())

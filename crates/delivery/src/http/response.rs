@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use hookwright_domain::outcome::{Cause, Failure, Outcome};
 use hookwright_domain::target::MASK;
-use http::header::RETRY_AFTER;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, DATE, RETRY_AFTER};
 use http::{HeaderMap, HeaderName, Response};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
@@ -87,10 +87,11 @@ fn header_lines(headers: &HeaderMap, scrubber: &Scrubber) -> Vec<u8> {
 }
 
 fn holds_credentials(name: &HeaderName) -> bool {
-    let name = name.as_str();
-    ["cookie", "authorization", "token", "secret", "password", "session", "api-key", "apikey"]
-        .iter()
-        .any(|word| name.contains(word))
+    const WORDS: [&str; 8] =
+        ["cookie", "authorization", "token", "secret", "password", "session", "api-key", "apikey"];
+    // Nearly every answer has these, so they are spared the search.
+    ![CONTENT_LENGTH, CONTENT_TYPE, DATE].contains(name)
+        && WORDS.iter().any(|word| name.as_str().contains(word))
 }
 
 /// At most [`KEPT_BYTES`] of UTF-8 without NUL, which PostgreSQL cannot store as text.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
-use url::Url;
+use url::{Position, Url};
 
 use super::MASK;
 use crate::error::Invalid;
@@ -23,6 +23,7 @@ struct Parts {
     credentials: Option<Range<usize>>,
     url: Url,
     uri: Uri,
+    host: HeaderValue,
     authorization: Option<HeaderValue>,
 }
 
@@ -89,9 +90,18 @@ impl TargetUrl {
         // These fail only for a URL without a host.
         let _ = (url.set_username(""), url.set_password(None));
         let uri = url.as_str().parse::<Uri>().map_err(|error| malformed(&error))?;
+        let host = &url[Position::BeforeHost..Position::AfterPort];
+        let host = HeaderValue::from_str(host).map_err(|error| malformed(&error))?;
         let start = text.len() - rest.len();
         let credentials = authority.rfind('@').filter(|at| *at > 0).map(|at| start..start + at);
-        Ok(Self(Arc::new(Parts { text: text.to_owned(), credentials, url, uri, authorization })))
+        Ok(Self(Arc::new(Parts {
+            text: text.to_owned(),
+            credentials,
+            url,
+            uri,
+            host,
+            authorization,
+        })))
     }
 
     /// The whole URL, credentials included, for storage.
@@ -112,6 +122,11 @@ impl TargetUrl {
     /// The same, as the HTTP client takes it.
     pub fn uri(&self) -> &Uri {
         &self.0.uri
+    }
+
+    /// The header `host`. The scheme's own port is left out.
+    pub fn host_header(&self) -> &HeaderValue {
+        &self.0.host
     }
 
     /// The credentials as Basic authentication, marked sensitive.

@@ -87,7 +87,12 @@ impl Site {
         Box::pin(router.clone().oneshot(request.map(Body::new))).await
     }
 
-    async fn greet(self: Arc<Self>, socket: TcpStream, calls: TaskTracker, stop: CancellationToken) {
+    async fn greet(
+        self: Arc<Self>,
+        socket: TcpStream,
+        calls: TaskTracker,
+        stop: CancellationToken,
+    ) {
         let _ = socket.set_nodelay(true);
         if !matches!(
             stop.run_until_cancelled(timeout(GREETING, socket.peek(&mut [0]))).await,
@@ -110,7 +115,9 @@ impl Site {
         stop: CancellationToken,
     ) {
         // In a box, because hyper moves the future several times.
-        let service = service_fn(move |request: Request<Incoming>| calls.track_future(Box::pin(self.clone().answer(request))));
+        let service = service_fn(move |request: Request<Incoming>| {
+            calls.track_future(Box::pin(self.clone().answer(request)))
+        });
         let mut builder = Builder::new(TokioExecutor::new());
         builder.http1().timer(TokioTimer::new()).header_read_timeout(GREETING);
         builder

@@ -113,7 +113,8 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
             hookwright_dashboard::Options { tls: tls.is_some() },
         ));
     }
-    let site = listener::Site { publisher, grpc: routes.into_axum_router(), web: web.with_state(()), tls };
+    let site =
+        listener::Site { publisher, grpc: routes.into_axum_router(), web: web.with_state(()), tls };
 
     parts.spawn(health.follow(store.reachable(), stop.clone()));
     parts.spawn(delivery.run(stop.clone()));

@@ -2,10 +2,7 @@
 
 use std::borrow::Cow;
 
-use sqlx::{
-    Arguments, AssertSqlSafe, Executor, PgConnection, SqliteConnection, postgres::PgArguments,
-    sqlite::SqliteArguments,
-};
+use sqlx::{Arguments, AssertSqlSafe, Executor, SqliteConnection, sqlite::SqliteArguments};
 
 const SQLITE_MAX_ROWS: usize = 128;
 
@@ -22,6 +19,13 @@ pub(crate) struct Table {
     pub columns: &'static [(&'static str, Kind)],
     /// Empty, or an `ON CONFLICT` clause.
     pub on_conflict: &'static str,
+}
+
+pub(super) struct Column {
+    /// Its place in a row.
+    pub index: usize,
+    pub name: &'static str,
+    pub kind: Kind,
 }
 
 pub(crate) enum Cell<'a> {
@@ -76,105 +80,77 @@ impl<'a> Rows<'a> {
         self.table.columns.len()
     }
 
-    fn head(&self) -> String {
-        let names: Vec<_> = self.table.columns.iter().map(|(name, _)| *name).collect();
+    /// Without those that are null in every row, which cost as much to pass as any other.
+    pub(super) fn columns(&self) -> Vec<Column> {
+        let is_used = |column: &Column| {
+            let mut cells = self.cells.iter().skip(column.index).step_by(self.width());
+            column.index == 0 || cells.any(|cell| !matches!(cell, Cell::Null))
+        };
+        let columns = self.table.columns.iter().enumerate();
+        columns.map(|(index, &(name, kind))| Column { index, name, kind }).filter(is_used).collect()
+    }
+
+    pub(super) fn head(&self, columns: &[Column]) -> String {
+        let names: Vec<_> = columns.iter().map(|column| column.name).collect();
         format!("INTO {} ({})", self.table.name, names.join(", "))
     }
 
-    fn values(&self, rows: usize) -> String {
-        let row = format!("({}?)", "?,".repeat(self.width() - 1));
-        format!("VALUES {row}{}", format!(",{row}").repeat(rows - 1))
+    pub(super) fn on_conflict(&self) -> &'static str {
+        self.table.on_conflict
     }
 
-    /// A statement for just that many rows. `OR FAIL` spares a statement journal: after a failure
-    /// the whole transaction is dropped.
-    pub(super) fn sqlite_values(&self, rows: usize) -> String {
-        format!("INSERT OR FAIL {} {} {}", self.head(), self.values(rows), self.table.on_conflict)
+    /// The cells of `columns` in some of the rows.
+    pub(super) fn pick<'r>(
+        &self,
+        rows: &'r [Cell<'a>],
+        columns: &'r [Column],
+    ) -> impl Iterator<Item = &'r Cell<'a>> + use<'a, 'r> {
+        let rows = rows.chunks(self.width());
+        rows.flat_map(|row| columns.iter().filter_map(|column| row.get(column.index)))
     }
 
+    /// `OR FAIL` spares a statement journal: after a failure the whole transaction is dropped.
+    pub(super) fn sqlite_insert(&self, columns: &[Column], source: &str) -> String {
+        format!("INSERT OR FAIL {} {source} {}", self.head(columns), self.on_conflict())
+    }
+
+    /// A statement has room for a power of two of rows, and skips those that are null.
     pub(super) async fn insert_sqlite(
         &self,
         connection: &mut SqliteConnection,
     ) -> sqlx::Result<()> {
+        let columns = self.columns();
         for chunk in self.cells.chunks(self.width() * SQLITE_MAX_ROWS) {
-            let mut arguments = SqliteArguments::default();
-            let sql = self.sqlite_statement(chunk, &mut arguments)?;
+            let rows = (chunk.len() / self.width()).next_power_of_two();
+            let arguments = sqlite_arguments(self.pick(chunk, &columns), rows * columns.len())?;
+            let source =
+                format!("SELECT * FROM ({}) WHERE column1 NOT NULL", values(&columns, rows));
+            let sql = self.sqlite_insert(&columns, &source);
             connection.execute(sqlx::query_with(AssertSqlSafe(sql), arguments)).await?;
         }
         Ok(())
     }
-
-    /// The statement has room for a power of two of rows, and skips those that are null.
-    fn sqlite_statement(
-        &self,
-        cells: &[Cell<'_>],
-        arguments: &mut SqliteArguments,
-    ) -> sqlx::Result<String> {
-        let (width, rows) = (self.width(), (cells.len() / self.width()).next_power_of_two());
-        arguments.reserve(rows * width, 0);
-        for cell in cells.iter().chain(std::iter::repeat(&Cell::Null)).take(rows * width) {
-            let added = match cell {
-                Cell::Null => arguments.add(None::<i64>),
-                Cell::Number(number) => arguments.add(number),
-                Cell::Text(text) => arguments.add(&**text),
-                Cell::Bytes(bytes) => arguments.add(*bytes),
-            };
-            added.map_err(sqlx::Error::Encode)?;
-        }
-        let (head, values, tail) = (self.head(), self.values(rows), self.table.on_conflict);
-        Ok(format!("INSERT OR FAIL {head} SELECT * FROM ({values}) WHERE column1 NOT NULL {tail}"))
-    }
-
-    pub(super) async fn insert_postgres(&self, connection: &mut PgConnection) -> sqlx::Result<()> {
-        let mut arguments = PgArguments::default();
-        let sql =
-            format!("{} {}", self.postgres_statement(&mut arguments)?, self.table.on_conflict);
-        connection.execute(sqlx::query_with(AssertSqlSafe(sql), arguments)).await.map(drop)
-    }
-
-    /// One array for each column.
-    fn postgres_statement(&self, arguments: &mut PgArguments) -> sqlx::Result<String> {
-        let mut arrays = Vec::with_capacity(self.width());
-        for (index, (_, kind)) in self.table.columns.iter().enumerate() {
-            let cells = self.cells.iter().skip(index).step_by(self.width());
-            macro_rules! array {
-                ($pattern:pat => $value:expr) => {{
-                    let values = cells.map(|cell| match cell {
-                        $pattern => Some($value),
-                        _ => None,
-                    });
-                    arguments.add(values.collect::<Vec<_>>())
-                }};
-            }
-            let added = match kind {
-                Kind::Number => array!(Cell::Number(number) => *number),
-                Kind::Text => array!(Cell::Text(text) => &**text),
-                Kind::Bytes => array!(Cell::Bytes(bytes) => *bytes),
-            };
-            added.map_err(sqlx::Error::Encode)?;
-            arrays.push(format!("unnest(${})", arguments.len()));
-        }
-        Ok(format!("INSERT {} SELECT * FROM (SELECT {}) new", self.head(), arrays.join(", ")))
-    }
 }
 
-/// Two inserts that commit together in one round trip to PostgreSQL. Neither may be empty.
-pub(crate) struct Pair<'a> {
-    pub rows: [Rows<'a>; 2],
-    /// Nothing is inserted if the configuration is past this revision.
-    pub revision: i64,
+pub(super) fn values(columns: &[Column], rows: usize) -> String {
+    let row = format!("({}?)", "?,".repeat(columns.len() - 1));
+    format!("VALUES {row}{}", format!(",{row}").repeat(rows - 1))
 }
 
-impl Pair<'_> {
-    /// Returns whether the rows went in.
-    pub(super) async fn insert(&self, connection: &mut PgConnection) -> sqlx::Result<bool> {
-        let ([first, second], mut arguments) = (&self.rows, PgArguments::default());
-        arguments.add(self.revision).map_err(sqlx::Error::Encode)?;
-        let (first, second) =
-            (first.postgres_statement(&mut arguments)?, second.postgres_statement(&mut arguments)?);
-        let guard = "WHERE (SELECT revision FROM counters WHERE id = 1) <= $1";
-        let sql = format!("WITH first AS ({first} {guard}) {second} {guard}");
-        let result = connection.execute(sqlx::query_with(AssertSqlSafe(sql), arguments)).await?;
-        Ok(result.rows_affected() > 0)
+fn sqlite_arguments<'a>(
+    cells: impl Iterator<Item = &'a Cell<'a>>,
+    count: usize,
+) -> sqlx::Result<SqliteArguments> {
+    let mut arguments = SqliteArguments::default();
+    arguments.reserve(count, 0);
+    for cell in cells.chain(std::iter::repeat(&Cell::Null)).take(count) {
+        let added = match cell {
+            Cell::Null => arguments.add(None::<i64>),
+            Cell::Number(number) => arguments.add(number),
+            Cell::Text(text) => arguments.add(&**text),
+            Cell::Bytes(bytes) => arguments.add(*bytes),
+        };
+        added.map_err(sqlx::Error::Encode)?;
     }
+    Ok(arguments)
 }

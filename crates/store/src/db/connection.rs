@@ -6,19 +6,20 @@ use sea_orm::{DbBackend, DbErr, ExecResult, QueryResult, RuntimeErr, Statement, 
 use sea_query_sqlx::SqlxValues;
 use sqlx::{
     AssertSqlSafe, ConnectOptions, Executor, PgConnection, SqliteConnection,
-    postgres::PgConnectOptions,
-    sqlite::SqliteConnectOptions,
+    postgres::PgConnectOptions, sqlite::SqliteConnectOptions,
 };
 
-use super::{Location, Pair, Rows};
+use super::{Compound, Location, Rows};
 
 /// The planner is kept to indexes, because the queue goes from empty to huge between two looks at
-/// its statistics. A frozen node gives up the write lock after 5 s.
-const POSTGRES_SETTINGS: [(&str, &str); 7] = [
+/// its statistics. Parallel plans would start processes for each count of a backlog. A frozen node
+/// gives up the write lock after 5 s.
+const POSTGRES_SETTINGS: [(&str, &str); 8] = [
     ("enable_seqscan", "off"),
     ("enable_bitmapscan", "off"),
     ("enable_sort", "off"),
     ("jit", "off"),
+    ("max_parallel_workers_per_gather", "0"),
     ("plan_cache_mode", "force_generic_plan"),
     ("idle_in_transaction_session_timeout", "5s"),
     ("statement_timeout", "14s"),
@@ -117,15 +118,14 @@ pub(super) enum Request<'a> {
     Execute(Statement),
     Query(Statement),
     Insert(&'a Rows<'a>),
-    InsertPair(&'a Pair<'a>),
+    /// For PostgreSQL only.
+    Compound(&'a Compound),
 }
 
 #[derive(Default)]
 pub(super) struct Reply {
     pub result: Option<ExecResult>,
     pub rows: Vec<QueryResult>,
-    /// Whether a pair went in.
-    pub inserted: bool,
     /// Whether the request had been sent before, on a connection that died.
     pub repeated: bool,
 }
@@ -133,6 +133,10 @@ pub(super) struct Reply {
 impl Reply {
     fn done(result: impl Into<ExecResult>) -> Self {
         Self { result: Some(result.into()), ..Self::default() }
+    }
+
+    fn rows(rows: Vec<impl Into<QueryResult>>) -> Self {
+        Self { rows: rows.into_iter().map(Into::into).collect(), ..Self::default() }
     }
 }
 
@@ -143,7 +147,7 @@ impl Connection {
 
     async fn answer(&mut self, request: Request<'_>) -> sqlx::Result<Reply> {
         macro_rules! run {
-            ($connection:ident, $insert:ident) => {{
+            ($connection:ident, |$rows:ident| $insert:expr, |$compound:pat_param| $fetch:expr) => {{
                 let bind = |Statement { sql, values, .. }| {
                     let values = SqlxValues(values.unwrap_or(Values(Vec::new())));
                     sqlx::query_with(AssertSqlSafe(sql), values)
@@ -156,23 +160,24 @@ impl Connection {
                         $connection.execute(bind(statement)).await.map(Reply::done)
                     }
                     Request::Query(statement) => {
-                        let rows = $connection.fetch_all(bind(statement)).await?;
-                        let rows = rows.into_iter().map(Into::into).collect();
-                        Ok(Reply { rows, ..Reply::default() })
+                        $connection.fetch_all(bind(statement)).await.map(Reply::rows)
                     }
-                    Request::InsertPair(_) => Ok(Reply::default()),
-                    Request::Insert(rows) => {
-                        rows.$insert($connection).await.map(|()| Reply::default())
-                    }
+                    Request::Insert($rows) => $insert.await.map(|_| Reply::default()),
+                    Request::Compound($compound) => $fetch,
                 }
             }};
         }
-        match (self, &request) {
-            (Self::Postgres(connection), Request::InsertPair(pair)) => {
-                Ok(Reply { inserted: pair.insert(connection).await?, ..Reply::default() })
+        match self {
+            Self::Sqlite(connection) => {
+                run!(connection, |rows| rows.insert_sqlite(connection), |_| Err(
+                    sqlx::Error::Protocol("a statement for PostgreSQL".to_owned())
+                ))
             }
-            (Self::Postgres(connection), _) => run!(connection, insert_postgres),
-            (Self::Sqlite(connection), _) => run!(connection, insert_sqlite),
+            Self::Postgres(connection) => run!(
+                connection,
+                |rows| connection.execute(Compound::inserting(rows)?.query()),
+                |compound| connection.fetch_all(compound.clone().query()).await.map(Reply::rows)
+            ),
         }
     }
 }

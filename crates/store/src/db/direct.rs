@@ -12,7 +12,7 @@ use rusqlite::{
 };
 use sea_orm::DbErr;
 
-use super::{Cell, Rows, connection::SQLITE_PRAGMAS};
+use super::{Cell, Rows, bulk::values, connection::SQLITE_PRAGMAS};
 use crate::{Error, Result};
 
 /// The numbers of rows that there are statements for.
@@ -74,7 +74,7 @@ impl Direct {
     fn open(&self) -> rusqlite::Result<Connection> {
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         let connection = Connection::open_with_flags(&self.path, flags)?;
-        connection.set_prepared_statement_cache_capacity(32);
+        connection.set_prepared_statement_cache_capacity(64);
         for (name, value) in SQLITE_PRAGMAS {
             connection.pragma_update(None, name, value)?;
         }
@@ -86,8 +86,8 @@ impl Direct {
 pub(crate) struct Writing(Connection);
 
 impl Writing {
-    fn execute(&self, sql: &str, values: impl Params) -> rusqlite::Result<usize> {
-        self.0.prepare_cached(sql)?.execute(values)
+    fn execute(&self, sql: &str, set: impl Params) -> rusqlite::Result<usize> {
+        self.0.prepare_cached(sql)?.execute(set)
     }
 
     pub fn number(&self, sql: &str) -> Result<i64, Abort> {
@@ -98,11 +98,11 @@ impl Writing {
     pub fn change_each(
         &self,
         sql: &str,
-        values: impl IntoIterator<Item: Params>,
+        sets: impl IntoIterator<Item: Params>,
     ) -> Result<(), Abort> {
         let mut statement = self.0.prepare_cached(sql)?;
-        for values in values {
-            if statement.execute(values)? == 0 {
+        for set in sets {
+            if statement.execute(set)? == 0 {
                 return Err(Abort::Conflict);
             }
         }
@@ -110,16 +110,17 @@ impl Writing {
     }
 
     pub fn insert(&self, rows: &Rows<'_>) -> Result<(), Abort> {
-        let mut rest = rows.cells();
+        let (mut rest, columns) = (rows.cells(), rows.columns());
         for count in CHUNKS {
             let chunks = rest.chunks_exact(count * rows.width());
             rest = chunks.remainder();
             if chunks.len() == 0 {
                 continue;
             }
-            let mut statement = self.0.prepare_cached(&rows.sqlite_values(count))?;
+            let mut statement =
+                self.0.prepare_cached(&rows.sqlite_insert(&columns, &values(&columns, count)))?;
             for chunk in chunks {
-                for (index, cell) in chunk.iter().enumerate() {
+                for (index, cell) in rows.pick(chunk, &columns).enumerate() {
                     statement.raw_bind_parameter(index + 1, cell)?;
                 }
                 statement.raw_execute()?;

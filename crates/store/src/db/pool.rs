@@ -4,11 +4,11 @@ use std::{io, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use sea_orm::{ConnectionTrait, DbBackend, DbErr, ExecResult, QueryResult, Statement};
+use sea_orm::{ConnectionTrait, DbBackend, DbErr, ExecResult, QueryResult, Statement, TryGetable};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{
-    Pair, Rows,
+    Compound, Rows,
     connection::{Connection, Reply, Request, Target, failed, postgres_settings},
 };
 
@@ -45,12 +45,10 @@ impl Pool {
         self.transaction(["BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"]).await
     }
 
-    /// Returns `false` if it is certain that nothing went in.
-    pub async fn insert_pair(&self, pair: &Pair<'_>) -> Result<bool, DbErr> {
-        match self.run(Request::InsertPair(pair)).await? {
-            Reply { inserted: false, repeated: true, .. } => Err(DbErr::RecordNotInserted),
-            reply => Ok(reply.inserted),
-        }
+    /// The one value that `statement` answers with, and whether it may have run before.
+    pub async fn compound<T: TryGetable>(&self, statement: &Compound) -> Result<(T, bool), DbErr> {
+        let Reply { rows, repeated, .. } = self.run(Request::Compound(statement)).await?;
+        Ok((rows.first().ok_or(DbErr::RecordNotInserted)?.try_get_by_index(0)?, repeated))
     }
 
     /// Waits for a place in the pool, and takes no connection.

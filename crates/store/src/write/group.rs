@@ -2,7 +2,12 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use hookwright_domain::{delivery::Report, id::{DeliveryId, EventId}, lane::Rating, name::Epoch};
+use hookwright_domain::{
+    delivery::Report,
+    id::{DeliveryId, EventId},
+    lane::Rating,
+    name::Epoch,
+};
 use rustc_hash::FxHashSet;
 use tokio_util::sync::CancellationToken;
 

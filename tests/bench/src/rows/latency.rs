@@ -11,6 +11,7 @@ use crate::{
     receiver::{Answer, Receiver},
     report::{Target, Unit, percentile},
     server::Server,
+    system::Steal,
 };
 
 const PER_SECOND: u32 = 200;
@@ -25,10 +26,12 @@ impl Bench<'_> {
     pub(super) async fn latency(&mut self) -> Result<()> {
         for _ in 0..self.options.runs {
             let (server, [stream]) = self.fresh_server().await?;
+            let steal = Steal::start()?;
             let [p50, p99] = self.percentiles(&server, &stream).await?;
             let name = "Publish to receipt at 200 events/s";
             self.judge(&format!("{name}: p50"), p50, Unit::Millis, Target::Under(2.0));
             self.judge(&format!("{name}: p99"), p99, Unit::Millis, Target::Under(10.0));
+            self.note(&format!("{name}: time stolen by the host"), steal.percent()?, Unit::Percent);
             if self.options.wants(&[Row::Hanging]) {
                 self.beside_hanging(&server, &stream, p99).await?;
             }

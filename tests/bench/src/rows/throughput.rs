@@ -8,6 +8,7 @@ use crate::{
     options::Database,
     report::{Target, Unit, median},
     server::Server,
+    system::Steal,
 };
 
 const LIMIT_REQUESTS: usize = 100_000;
@@ -71,12 +72,13 @@ impl Bench<'_> {
         streams: &[String],
         routing: Routing,
     ) -> Result<f64> {
-        let before = self.cpu(server)?;
+        let (before, steal) = (self.cpu(server)?, Steal::start()?);
         let calls = server.explain(load.publish(&server.api, streams).await)?;
         let receipt = server.explain(load::account(&self.receiver, &calls, routing).await)?;
         let webhooks = receipt.latencies.len() as f64;
         let rate = webhooks / receipt.elapsed.as_secs_f64();
         self.note(&format!("{name}: webhooks"), rate, Unit::PerSecond);
+        self.note(&format!("{name}: time stolen by the host"), steal.percent()?, Unit::Percent);
         let cpu = self.cpu(server)?.since(&before);
         let times = [("server", cpu.server), ("driver and receiver", cpu.driver)];
         for (who, time) in times.into_iter().chain(cpu.postgres.map(|time| ("PostgreSQL", time))) {
