@@ -1,7 +1,7 @@
 //! What was acknowledged, and what arrived.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     hash::{DefaultHasher, Hash, Hasher},
     sync::Arc,
 };
@@ -26,16 +26,22 @@ struct Book {
 #[derive(Clone, Default)]
 struct Entry {
     acknowledged_id: Option<u64>,
-    arrived_id: Option<u64>,
-    arrivals: usize,
-    split: bool,
+    has_idempotency_key: bool,
+    /// One for each arrival.
+    arrived_ids: Vec<u64>,
+}
+
+impl Entry {
+    fn distinct_ids(&self) -> usize {
+        self.arrived_ids.iter().collect::<HashSet<_>>().len()
+    }
 }
 
 #[derive(Debug)]
 pub struct Tally {
-    /// Acknowledged events that never arrived.
+    /// Acknowledged events that never arrived under the id that they were given.
     pub lost: usize,
-    /// Arrivals after an event's first.
+    /// Arrivals after the first of an id.
     pub duplicates: usize,
     /// Events that got two ids, in spite of their idempotency key.
     pub split: usize,
@@ -43,10 +49,10 @@ pub struct Tally {
     pub out_of_order: usize,
 }
 
-fn hash(id: &str) -> Option<u64> {
+fn hash(id: &str) -> u64 {
     let mut hasher = DefaultHasher::new();
     id.hash(&mut hasher);
-    Some(hasher.finish())
+    hasher.finish()
 }
 
 /// The payload of event `number`: `[NUMBER]`, or `[NUMBER,KEY]` if it has an ordering key.
@@ -74,11 +80,9 @@ impl Ledger {
             return Reply::status(503);
         }
         let book = &mut *self.0.lock();
-        let (entry, id) = (&mut book.entries[number], hash(webhook.id()));
-        entry.arrivals += 1;
-        entry.split |= entry.arrived_id.is_some_and(|first| Some(first) != id);
-        entry.arrived_id = id;
-        if entry.arrivals == 1 {
+        let arrived_ids = &mut book.entries[number].arrived_ids;
+        arrived_ids.push(hash(webhook.id()));
+        if arrived_ids.len() == 1 {
             book.arrived += 1;
             if let Some(key) = key {
                 let last = book
@@ -90,11 +94,12 @@ impl Ledger {
         Reply::ok()
     }
 
-    pub fn acknowledge(&self, first_number: usize, ids: &[String]) {
+    pub fn acknowledge(&self, first_number: usize, ids: &[String], have_idempotency_keys: bool) {
         let mut book = self.0.lock();
         book.acknowledged += ids.len();
         for (entry, id) in book.entries[first_number..].iter_mut().zip(ids) {
-            entry.acknowledged_id = hash(id);
+            entry.acknowledged_id = Some(hash(id));
+            entry.has_idempotency_key = have_idempotency_keys;
         }
     }
 
@@ -111,9 +116,9 @@ impl Ledger {
         let count =
             |test: fn(&Entry) -> bool| book.entries.iter().filter(|entry| test(entry)).count();
         Tally {
-            lost: count(|entry| entry.arrivals == 0),
-            duplicates: book.entries.iter().map(|entry| entry.arrivals.saturating_sub(1)).sum(),
-            split: count(|e| e.split || e.arrivals > 0 && e.arrived_id != e.acknowledged_id),
+            lost: count(|e| e.acknowledged_id.is_none_or(|id| !e.arrived_ids.contains(&id))),
+            duplicates: book.entries.iter().map(|e| e.arrived_ids.len() - e.distinct_ids()).sum(),
+            split: count(|entry| entry.has_idempotency_key && entry.distinct_ids() > 1),
             out_of_order: book.out_of_order,
         }
     }

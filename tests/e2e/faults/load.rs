@@ -1,5 +1,4 @@
-//! Publishers that behave as a careful client would: after any failure they repeat the call with the
-//! same idempotency keys, on any node.
+//! Publishers that repeat a call after any failure, on any node.
 
 use std::{
     ops::Range,
@@ -23,9 +22,21 @@ use crate::support::try_publish;
 
 /// Each has one destination.
 pub const STREAMS: usize = 8;
-const PUBLISHERS: usize = 4;
+/// The store commits each kind its own way.
+const PUBLISHERS: [Keys; 6] =
+    [Keys::Ordering, Keys::Ordering, Keys::Ordering, Keys::Idempotency, Keys::None, Keys::None];
 const MAX_BATCH: usize = 100;
 const CALL_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// What a publisher puts on its events.
+#[derive(Clone, Copy, PartialEq)]
+enum Keys {
+    /// A call that is repeated may then store its events twice.
+    None,
+    Idempotency,
+    /// Idempotency keys, and an ordering key on some.
+    Ordering,
+}
 
 pub fn stream_id(index: usize) -> String {
     format!("stream-{index}")
@@ -39,6 +50,7 @@ pub struct Load {
 
 struct Publisher {
     index: usize,
+    keys: Keys,
     apis: Vec<Api>,
     troubles: Vec<Arc<AtomicBool>>,
     open: Arc<Mutex<Range<usize>>>,
@@ -54,10 +66,10 @@ impl Load {
         rng: &mut Rng,
     ) -> Self {
         let open = Arc::new(Mutex::new(0..0));
-        let publishers = (0..PUBLISHERS).map(|index| {
+        let publishers = PUBLISHERS.into_iter().enumerate().map(|(index, keys)| {
             let (apis, troubles, open, ledger) =
                 (apis.clone(), troubles.clone(), open.clone(), ledger.clone());
-            Publisher { index, apis, troubles, open, ledger, rng: rng.fork() }.run()
+            Publisher { index, keys, apis, troubles, open, ledger, rng: rng.fork() }.run()
         });
         Self { _publishers: publishers.collect(), open }
     }
@@ -80,7 +92,7 @@ impl Publisher {
             };
             let events: Vec<_> = numbers.clone().map(|number| self.event(number)).collect();
             let ids = self.publish(&stream_id(stream), events).await;
-            self.ledger.acknowledge(numbers.start, &ids);
+            self.ledger.acknowledge(numbers.start, &ids, self.keys != Keys::None);
         }
     }
 
@@ -91,11 +103,15 @@ impl Publisher {
         taken
     }
 
-    /// Some events have an ordering key. It is the publisher's own, so their order is known.
+    /// An ordering key is the publisher's own, so the order of its events is known.
     fn event(&self, number: usize) -> Event {
-        let key = number.is_multiple_of(50).then_some(self.index);
+        let key = (self.keys == Keys::Ordering && number.is_multiple_of(50)).then_some(self.index);
         Event {
-            idempotency_key: number.to_string(),
+            idempotency_key: if self.keys == Keys::None {
+                String::new()
+            } else {
+                number.to_string()
+            },
             ordering_key: key.map(|key| key.to_string()).unwrap_or_default(),
             ..event(&payload(number, key))
         }
