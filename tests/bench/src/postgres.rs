@@ -56,11 +56,11 @@ impl Postgres {
         Ok(format!("PostgreSQL {}", line.split_whitespace().nth(2).unwrap_or_default()))
     }
 
-    /// Returns the URL of an empty database, which replaces the last one.
-    pub async fn fresh_database(&self) -> Result<String> {
-        self.programs.run("dropdb", &["--if-exists", "--force", "bench"]).await?;
-        self.programs.run("createdb", &["bench"]).await?;
-        Ok(format!("postgres://postgres@127.0.0.1:{}/bench", self.programs.port))
+    /// Returns the URL of an empty database, which replaces the last one of that name.
+    pub async fn fresh_database(&self, name: &str) -> Result<String> {
+        self.programs.run("dropdb", &["--if-exists", "--force", name]).await?;
+        self.programs.run("createdb", &[name]).await?;
+        Ok(format!("postgres://postgres@127.0.0.1:{}/{name}", self.programs.port))
     }
 
     pub fn cpu(&self) -> Result<Duration> {

@@ -27,11 +27,11 @@ pub struct Place {
 }
 
 impl Place {
-    /// An empty database: on `postgres`, or else in SQLite.
-    pub async fn new(options: &Options, postgres: Option<&Postgres>) -> Result<Self> {
+    /// An empty database: `name` on `postgres`, or else in SQLite.
+    pub async fn new(options: &Options, postgres: Option<&Postgres>, name: &str) -> Result<Self> {
         let home = TempDir::with_prefix_in("hookwright-bench-", &options.directory)?;
         let database = match postgres {
-            Some(postgres) => postgres.fresh_database().await?,
+            Some(postgres) => postgres.fresh_database(name).await?,
             None => format!("sqlite://{}", home.path().join("bench.db").display()),
         };
         Ok(Self { home, database })

@@ -29,7 +29,7 @@ const RARE_EVENTS: usize = 100;
 const NAME: &str = "With 1,000,000 waiting retries";
 
 impl Bench<'_> {
-    pub(super) async fn backlog(&mut self, baseline: f64) -> Result<()> {
+    pub(super) async fn backlog(&mut self) -> Result<()> {
         let (options, closed) = (self.options, loopback_socket()?);
         let url = format!("http://{}/", closed.local_addr()?);
         let (mut server, healthy) = self.fresh_server().await?;
@@ -71,9 +71,7 @@ impl Bench<'_> {
 
         for _ in 0..options.runs {
             server = self.restart(server, &healthy).await?;
-            let load = self.single_load();
-            let rate = self.throughput(NAME, &server, load, &healthy, Routing::Paired).await?;
-            self.judge_share(NAME, rate / baseline, 80.0);
+            self.against_first_row(NAME, &server, &healthy, 80.0).await?;
             let (measure, memory) =
                 (format!("{NAME}: peak server memory"), server.peak_megabytes()?);
             self.judge(&measure, memory, Unit::Megabytes, Target::Under(150.0));

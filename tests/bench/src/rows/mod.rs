@@ -19,7 +19,7 @@ use crate::{
     system,
 };
 
-/// Measures on one database, with one server at a time.
+/// Measures on one database.
 pub struct Bench<'a> {
     pub options: &'a Options,
     pub database: Database,
@@ -31,10 +31,8 @@ pub struct Bench<'a> {
 impl Bench<'_> {
     pub async fn run(mut self) -> Result<()> {
         let options = self.options;
-        // The median rate of the first row, which two later rows are compared with.
-        let mut baseline = f64::NAN;
-        if options.wants(&[Row::Single, Row::Spread, Row::Backlog]) {
-            baseline = self.single().await?;
+        if options.wants(&[Row::Single]) {
+            self.single().await?;
         }
         if options.wants(&[Row::Batch]) {
             self.batch().await?;
@@ -43,24 +41,27 @@ impl Bench<'_> {
             self.latency().await?;
         }
         if options.wants(&[Row::Spread, Row::FanOut, Row::Idle]) {
-            self.many_destinations(baseline).await?;
+            self.many_destinations().await?;
         }
         if options.wants(&[Row::Backlog]) {
-            self.backlog(baseline).await?;
+            self.backlog().await?;
         }
         Ok(())
     }
 
     /// A server on an empty database, with one stream to the receiver, and that stream's id.
     async fn fresh_server(&self) -> Result<(Server, [String; 1])> {
-        let server = self.empty_server().await?;
+        self.with_stream(self.empty_server("bench").await?).await
+    }
+
+    async fn with_stream(&self, server: Server) -> Result<(Server, [String; 1])> {
         let destinations = self.receiver.destinations(1);
         let streams = server.api.create_pairs("healthy", destinations, None).await?;
         Ok((server, [streams.concat()]))
     }
 
-    async fn empty_server(&self) -> Result<Server> {
-        Server::start(self.options, Place::new(self.options, self.postgres).await?).await
+    async fn empty_server(&self, name: &str) -> Result<Server> {
+        Server::start(self.options, Place::new(self.options, self.postgres, name).await?).await
     }
 
     fn judge(&mut self, measure: &str, value: f64, unit: Unit, target: Target) {

@@ -17,15 +17,14 @@ const FAN_OUT_EVENTS: usize = 5;
 const IDLE_TIME: Duration = Duration::from_secs(8);
 
 impl Bench<'_> {
-    pub(super) async fn many_destinations(&mut self, baseline: f64) -> Result<()> {
-        let (options, server) = (self.options, self.empty_server().await?);
+    pub(super) async fn many_destinations(&mut self) -> Result<()> {
+        let (options, server) = (self.options, self.empty_server("bench").await?);
         let destinations = self.receiver.destinations(options.scaled(DESTINATIONS));
         let ids = server.explain(server.api.create_pairs("spread", destinations, None).await)?;
         if options.wants(&[Row::Spread]) {
             for _ in 0..options.runs {
-                let (name, load) = ("10,000 streams and destinations", self.single_load());
-                let rate = self.throughput(name, &server, load, &ids, Routing::Paired).await?;
-                self.judge_share(name, rate / baseline, 70.0);
+                self.against_first_row("10,000 streams and destinations", &server, &ids, 70.0)
+                    .await?;
             }
         }
         if options.wants(&[Row::Idle]) {
@@ -44,11 +43,6 @@ impl Bench<'_> {
         self.note("Peak server memory with 10,000 destinations", memory, Unit::Megabytes);
         server.stop().await?;
         Ok(())
-    }
-
-    pub(super) fn judge_share(&mut self, name: &str, share: f64, target: f64) {
-        let measure = format!("{name}: share of the first row's throughput");
-        self.judge(&measure, 100.0 * share, Unit::Percent, Target::AtLeast(target));
     }
 
     /// Each destination gets a webhook first, so that the server holds whatever it keeps for one.

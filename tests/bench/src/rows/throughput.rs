@@ -6,7 +6,7 @@ use super::Bench;
 use crate::{
     load::{self, Load, Routing},
     options::Database,
-    report::{Target, Unit, median},
+    report::{Target, Unit},
     server::Server,
     system::Steal,
 };
@@ -15,26 +15,42 @@ const LIMIT_REQUESTS: usize = 100_000;
 
 impl Bench<'_> {
     /// The workload of the first row.
-    pub(super) fn single_load(&self) -> Load {
+    fn single_load(&self) -> Load {
         Load::new(64, 1, self.options.scaled(50_000))
     }
 
-    /// Returns the median rate.
-    pub(super) async fn single(&mut self) -> Result<f64> {
+    pub(super) async fn single(&mut self) -> Result<()> {
         let target = if self.database == Database::Sqlite { 25.0 } else { 20.0 };
-        let mut rates = Vec::new();
         for _ in 0..self.options.runs {
             let name = "One event per call, 64 publishers";
-            let (rate, memory) = self.against_limit(name, self.single_load(), target).await?;
+            let memory = self.against_limit(name, self.single_load(), target).await?;
             self.judge(
                 "Peak server memory in that run",
                 memory,
                 Unit::Megabytes,
                 Target::Under(50.0),
             );
-            rates.push(rate);
         }
-        Ok(median(&rates))
+        Ok(())
+    }
+
+    /// Puts the first row's load on `streams`, and compares it with a run on an empty database just
+    /// before. The speed of a shared machine drifts too much for one from minutes ago.
+    pub(super) async fn against_first_row(
+        &mut self,
+        name: &str,
+        server: &Server,
+        streams: &[String],
+        target: f64,
+    ) -> Result<()> {
+        let (load, beside) = (self.single_load(), format!("{name}, the run before"));
+        let (empty, stream) = self.with_stream(self.empty_server("baseline").await?).await?;
+        let baseline = self.throughput(&beside, &empty, load, &stream, Routing::Paired).await?;
+        empty.stop().await?;
+        let rate = self.throughput(name, server, load, streams, Routing::Paired).await?;
+        let measure = format!("{name}: share of the first row's throughput");
+        self.judge(&measure, 100.0 * rate / baseline, Unit::Percent, Target::AtLeast(target));
+        Ok(())
     }
 
     pub(super) async fn batch(&mut self) -> Result<()> {
@@ -46,8 +62,8 @@ impl Bench<'_> {
         Ok(())
     }
 
-    /// One run on an empty database. Returns the rate and the server's peak memory.
-    async fn against_limit(&mut self, name: &str, load: Load, target: f64) -> Result<(f64, f64)> {
+    /// One run on an empty database. Returns the server's peak memory.
+    async fn against_limit(&mut self, name: &str, load: Load, target: f64) -> Result<f64> {
         // The server starts first, so that PostgreSQL has no work left from the last run.
         let (server, stream) = self.fresh_server().await?;
         let limit = load::limit(&self.receiver, self.options.scaled(LIMIT_REQUESTS)).await?;
@@ -60,7 +76,7 @@ impl Bench<'_> {
         self.judge(&measure, share, Unit::Percent, Target::AtLeast(target));
         let memory = server.peak_megabytes()?;
         server.stop().await?;
-        Ok((rate, memory))
+        Ok(memory)
     }
 
     /// Webhooks per second, from the first publish to the last receipt.
