@@ -102,7 +102,7 @@ pub fn signature<'a>(
     timestamp: i64,
     body: &[u8],
 ) -> String {
-    // The exact length of one signature, so that it becomes a header value without a copy.
+    // The length of one signature.
     let mut header = String::with_capacity(47);
     for secret in secrets {
         header.push_str(if header.is_empty() { "v1," } else { " v1," });

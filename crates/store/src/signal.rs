@@ -19,7 +19,7 @@ use crate::{
 /// More would not fit in one notification.
 const MAX_ROUTES: usize = 300;
 
-/// Signals arrive in the order of the commits that caused them.
+/// Signals about one delivery arrive in the order of the commits that caused them.
 #[derive(Debug)]
 pub enum Signal {
     /// New deliveries, so that they need not be read back.

@@ -117,14 +117,11 @@ impl Store {
         for (publish, size) in group.publishes.drain(..).zip(sizes) {
             let _ = publish.reply.send(Ok(Published::Stored(ids.by_ref().take(size).collect())));
         }
-        if !group.records.is_empty() {
-            self.shortcut.settle().await;
-        }
-        self.answer_records(&mut group.records, |id| applied.contains(&id.0.0));
+        self.answer_records(&mut group.records, |id| applied.contains(&id.0.0)).await;
         Ok(())
     }
 
-    pub(super) fn answer_records(
+    pub(super) async fn answer_records(
         &self,
         records: &mut Vec<Record>,
         applied: impl Fn(DeliveryId) -> bool,
@@ -132,6 +129,7 @@ impl Store {
         if records.is_empty() {
             return;
         }
+        self.shortcut.settle().await;
         let answer = |Record { epoch, report, .. }| {
             let verdict = applied(report.ticket.id).then_some(report.verdict);
             Recorded { epoch, ticket: report.ticket, verdict }

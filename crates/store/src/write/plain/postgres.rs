@@ -54,8 +54,7 @@ impl Store {
         let reports = group.reports().filter(|report| applied.contains(&report.ticket.id.0.0));
         finish::count(&self.catalog(), reports, now, &mut tally);
         self.count(tally);
-        self.shortcut.settle().await;
-        self.answer_records(&mut group.records, |id| applied.contains(&id.0.0));
+        self.answer_records(&mut group.records, |id| applied.contains(&id.0.0)).await;
         Ok(true)
     }
 }

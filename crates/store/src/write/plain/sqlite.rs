@@ -36,7 +36,7 @@ impl Store {
         let committed = committed?;
         if committed {
             self.answer_publishes(group, tally);
-            self.answer_records(&mut group.records, |_| true);
+            self.answer_records(&mut group.records, |_| true).await;
         }
         Ok(committed)
     }
