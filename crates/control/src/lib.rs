@@ -14,9 +14,10 @@ use std::sync::Arc;
 
 pub use gate::{Publisher, authenticate};
 use hookwright_api::v1;
-use hookwright_delivery::{Handle, Telemetry, Watch, http::Client, wire::Refusal};
+use hookwright_delivery::{Handle, Telemetry, Watch, wire::Refusal};
 use hookwright_domain::{event::MAX_BATCH_BYTES, time::Timestamp};
 use hookwright_evm::{Evm, address::RateLimit};
+use hookwright_net::Client;
 use hookwright_store::Store;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;

@@ -1,11 +1,10 @@
-//! The sending side of Hookwright: the scheduler, the HTTP client, the node's place in the cluster,
-//! the timers and the live attempt log.
+//! The sending side of Hookwright: the scheduler, the node's place in the cluster, the timers and
+//! the live attempt log.
 //!
 //! It reads and writes through the store, and knows nothing of chains or of the other services.
 
 mod chores;
 mod engine;
-pub mod http;
 mod membership;
 pub mod metrics;
 mod request;
@@ -16,6 +15,7 @@ pub mod wire;
 use std::{sync::Arc, time::Duration};
 
 pub use engine::Handle;
+use hookwright_net::Client;
 use hookwright_store::Store;
 pub use request::send_test;
 use tokio_util::sync::CancellationToken;
@@ -51,7 +51,7 @@ impl Service {
     /// Joins the cluster. From then on this node may make ids.
     pub async fn join(
         store: Arc<Store>,
-        client: http::Client,
+        client: Client,
         telemetry: Arc<Telemetry>,
         options: Options,
     ) -> hookwright_store::Result<(Self, Handle)> {

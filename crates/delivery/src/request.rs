@@ -12,12 +12,10 @@ use hookwright_domain::{
     time::Timestamp,
     webhook::{Envelope, Webhook, test_content},
 };
+use hookwright_net::{Client, Request};
 use hookwright_store::Store;
 
-use crate::{
-    Telemetry,
-    http::{Client, Request},
-};
+use crate::Telemetry;
 
 /// The start and outcome of a request, or why it could not be made.
 pub(crate) type Sent = Result<(Timestamp, Outcome), Failure>;

@@ -23,7 +23,6 @@ mod token;
 
 use std::sync::Arc;
 
-use hookwright_delivery::http;
 use hookwright_domain::chain::Chain;
 use hookwright_store::Store;
 use tokio::sync::watch;
@@ -37,13 +36,13 @@ pub use crate::{
 #[derive(Clone)]
 pub struct Evm {
     store: Arc<Store>,
-    http: http::Client,
+    http: hookwright_net::Client,
     /// Makes this node's followers look at their heads now.
     wake: watch::Sender<()>,
 }
 
 impl Evm {
-    pub fn new(store: Arc<Store>, http: http::Client) -> Self {
+    pub fn new(store: Arc<Store>, http: hookwright_net::Client) -> Self {
         Self { store, http, wake: watch::Sender::new(()) }
     }
 

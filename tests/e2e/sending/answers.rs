@@ -10,7 +10,7 @@ use crate::support::*;
 
 on_both_databases!(
     a_200_with_odd_bytes_is_one_successful_request,
-    a_200_with_a_nul_in_a_header_is_a_success,
+    an_answer_with_a_nul_in_a_header_is_not_valid_http,
     a_200_with_a_huge_endless_or_dripping_body_is_a_success_ended_early,
     a_redirect_fails_and_is_not_followed,
     each_kind_of_failure_is_named_and_retried,
@@ -36,10 +36,10 @@ async fn a_200_with_odd_bytes_is_one_successful_request(database: Database) {
     }
 }
 
-async fn a_200_with_a_nul_in_a_header_is_a_success(database: Database) {
+async fn an_answer_with_a_nul_in_a_header_is_not_valid_http(database: Database) {
     let receiver = TcpServer::answering("HTTP/1.1 200 OK\r\nx-a: a\0b\r\n\r\nok").await;
     let attempt = first_attempt(&*Server::start(&database).await, "shop", &receiver.url()).await;
-    assert!(attempt.succeeded && attempt.response_body == "ok", "{attempt:?}");
+    assert!(!attempt.succeeded && attempt.cause() == Cause::Transport, "{attempt:?}");
     assert_eq!(receiver.connections(), 1);
 }
 

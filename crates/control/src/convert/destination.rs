@@ -1,7 +1,7 @@
 //! Destinations.
 
 use hookwright_api::v1::{self, circuit_breaker::State as BreakerState, destination::State};
-use hookwright_delivery::{http::Client, wire};
+use hookwright_delivery::wire;
 use hookwright_domain::{
     At, Invalid,
     breaker::BreakerPolicy,
@@ -10,6 +10,7 @@ use hookwright_domain::{
     target::{Headers, TargetUrl},
     time::Timestamp,
 };
+use hookwright_net::Client;
 
 use super::{duration_or, number_or, retry};
 use crate::mask::Resource;

@@ -8,12 +8,13 @@ use hookwright_domain::{
     name::{DestinationKey, Epoch, RouteKey},
     time::Timestamp,
 };
+use hookwright_net::Client;
 use hookwright_store::{Record, Result, Store};
 use tokio::sync::mpsc;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{Answer, Handle, Message, load::Load};
-use crate::{Telemetry, http::Client, request};
+use crate::{Telemetry, request};
 
 struct Shared {
     store: Arc<Store>,

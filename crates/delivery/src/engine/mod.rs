@@ -20,10 +20,11 @@ use hookwright_domain::{
     name::{DestinationKey, RouteKey, Shards, StreamKey},
     time::Timestamp,
 };
+use hookwright_net::Client;
 use hookwright_store::{Catalog, Signal, Store};
 use tokio::{sync::mpsc, time::Instant};
 
-use crate::{Telemetry, http::Client};
+use crate::Telemetry;
 
 /// The wall clock may step, so no sleep is longer than this.
 const MAX_SLEEP: Duration = Duration::from_secs(1);

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hookwright_domain::{outcome::Outcome, target::TargetUrl};
+use hookwright_net::{Client, Request};
 use http::{HeaderMap, HeaderValue, Method, header::CONTENT_TYPE};
 use prometheus_client::metrics::counter::Counter;
 use tokio::{
@@ -13,10 +14,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{Tracer, otlp};
-use crate::{
-    http::{Client, Request},
-    metrics::Metrics,
-};
+use crate::metrics::Metrics;
 
 const QUEUE_SPANS: usize = 8192;
 const BATCH_SPANS: usize = 512;

@@ -22,7 +22,6 @@ struct Parts {
     /// Where the credentials are in `text`, without their `@`.
     credentials: Option<Range<usize>>,
     url: Url,
-    uri: Uri,
     host: HeaderValue,
     authorization: Option<HeaderValue>,
 }
@@ -89,19 +88,13 @@ impl TargetUrl {
         let authorization = basic(&url);
         // These fail only for a URL without a host.
         let _ = (url.set_username(""), url.set_password(None));
-        let uri = url.as_str().parse::<Uri>().map_err(|error| malformed(&error))?;
+        // The HTTP client needs this stricter form.
+        url.as_str().parse::<Uri>().map_err(|error| malformed(&error))?;
         let host = &url[Position::BeforeHost..Position::AfterPort];
         let host = HeaderValue::from_str(host).map_err(|error| malformed(&error))?;
         let start = text.len() - rest.len();
         let credentials = authority.rfind('@').filter(|at| *at > 0).map(|at| start..start + at);
-        Ok(Self(Arc::new(Parts {
-            text: text.to_owned(),
-            credentials,
-            url,
-            uri,
-            host,
-            authorization,
-        })))
+        Ok(Self(Arc::new(Parts { text: text.to_owned(), credentials, url, host, authorization })))
     }
 
     /// The whole URL, credentials included, for storage.
@@ -117,11 +110,6 @@ impl TargetUrl {
     /// The URL to request, without credentials.
     pub fn url(&self) -> &Url {
         &self.0.url
-    }
-
-    /// The same, as the HTTP client takes it.
-    pub fn uri(&self) -> &Uri {
-        &self.0.uri
     }
 
     /// The header `host`. The scheme's own port is left out.

@@ -19,7 +19,6 @@ use futures_util::{
     future::{join_all, try_join},
     stream,
 };
-use hookwright_delivery::http;
 use hookwright_domain::target::TargetUrl;
 use serde_json::json;
 use tokio::{
@@ -99,7 +98,7 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(http: &http::Client, chain_id: u64, urls: &[TargetUrl]) -> Self {
+    pub fn new(http: &hookwright_net::Client, chain_id: u64, urls: &[TargetUrl]) -> Self {
         let nodes = urls.iter().map(|url| Node::new(http.clone(), url.clone(), chain_id)).collect();
         Self { chain_id, nodes, permits: Semaphore::new(CONCURRENCY), tokens: Default::default() }
     }

@@ -5,7 +5,6 @@ use std::{
     time::Duration,
 };
 
-use hookwright_delivery::http;
 use hookwright_domain::{
     outcome::Cause,
     target::{MASK, TargetUrl},
@@ -70,7 +69,7 @@ struct Health {
 }
 
 pub struct Node {
-    http: http::Client,
+    http: hookwright_net::Client,
     url: TargetUrl,
     chain_id: u64,
     health: Mutex<Health>,
@@ -85,7 +84,7 @@ struct Reply<'a> {
 }
 
 impl Node {
-    pub fn new(http: http::Client, url: TargetUrl, chain_id: u64) -> Self {
+    pub fn new(http: hookwright_net::Client, url: TargetUrl, chain_id: u64) -> Self {
         Self { http, url, chain_id, health: Mutex::default(), traces: Habit::default() }
     }
 

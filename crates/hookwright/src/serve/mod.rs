@@ -12,9 +12,10 @@ use std::{net::SocketAddr, sync::Arc};
 
 use anyhow::{Context, bail};
 use hookwright_control::Api;
-use hookwright_delivery::{Telemetry, http::Client, metrics::Metrics, trace::Exporter};
+use hookwright_delivery::{Telemetry, metrics::Metrics, trace::Exporter};
 use hookwright_domain::time::Timestamp;
 use hookwright_evm::Evm;
+use hookwright_net::Client;
 use hookwright_store::Store;
 pub use options::Options;
 use options::Role;

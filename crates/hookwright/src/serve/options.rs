@@ -3,9 +3,9 @@
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::Context;
-use hookwright_delivery::http::ClientOptions;
 use hookwright_domain::{check, network::NetworkPolicy, target::TargetUrl, time::DAY};
 use hookwright_evm::address::RateLimit;
+use hookwright_net::ClientOptions;
 use hookwright_store::{Location, Purpose};
 use ipnet::IpNet;
 

@@ -33,7 +33,7 @@ pub fn acceptor(options: &Options) -> anyhow::Result<Option<TlsAcceptor>> {
             key.display()
         ))
     })?;
-    let provider = hookwright_delivery::http::crypto_provider();
+    let provider = hookwright_net::crypto_provider();
     let builder = ServerConfig::builder_with_provider(provider.clone())
         .with_safe_default_protocol_versions()?;
     let builder = match &options.tls_client_ca {

@@ -1,10 +1,8 @@
 //! The flags that turn traces on.
 
-use hookwright_delivery::{
-    http::{Client, ClientOptions},
-    trace::Collector,
-};
+use hookwright_delivery::trace::Collector;
 use hookwright_domain::{network::NetworkPolicy, target::TargetUrl};
+use hookwright_net::{Client, ClientOptions};
 use ipnet::{Ipv4Net, Ipv6Net};
 
 use crate::exit::bad_input;

@@ -7,9 +7,9 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
-use super::ClientError;
+use crate::ClientError;
 
-pub(super) fn config(extra_roots_pem: Option<&[u8]>) -> Result<ClientConfig, ClientError> {
+pub(crate) fn config(extra_roots_pem: Option<&[u8]>) -> Result<ClientConfig, ClientError> {
     let mut roots = RootCertStore::empty();
     if let Some(pem) = extra_roots_pem {
         let unreadable = |error: &dyn std::error::Error| {

@@ -1,16 +1,12 @@
-//! Resolves host names and keeps denied addresses from the connector.
+//! Resolves host names, so that one that hangs delays no other.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
-use std::pin::Pin;
+use std::net::{IpAddr, ToSocketAddrs};
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use hookwright_domain::network::NetworkPolicy;
 use hookwright_domain::outcome::{Cause, Failure};
-use hyper_util::client::legacy::connect::dns::Name;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -37,7 +33,7 @@ type Answer = Result<Arc<[IpAddr]>, Failure>;
 /// A system lookup cannot be cancelled. On a shared pool, a few names that hang would soon hold
 /// every thread; here a name holds one thread of its own, however many requests wait for it.
 #[derive(Clone)]
-pub(super) struct Names {
+pub(crate) struct Names {
     resolver: Arc<dyn Resolver>,
     table: Arc<Mutex<Table>>,
 }
@@ -62,11 +58,11 @@ impl Table {
 }
 
 impl Names {
-    pub(super) fn new(resolver: Arc<dyn Resolver>) -> Self {
+    pub(crate) fn new(resolver: Arc<dyn Resolver>) -> Self {
         Self { resolver, table: Arc::default() }
     }
 
-    async fn lookup(&self, name: &str) -> Answer {
+    pub(crate) async fn lookup(&self, name: &str) -> Answer {
         let mut pending = {
             let mut table = self.table.lock();
             if let Some(addresses) = table.recent().get(name) {
@@ -108,79 +104,6 @@ impl Names {
     }
 }
 
-/// Gives the connector only allowed addresses, so what was checked is what gets dialled.
-#[derive(Clone)]
-pub(super) struct Guard {
-    policy: NetworkPolicy,
-    names: Names,
-}
-
-impl Guard {
-    pub(super) fn new(policy: NetworkPolicy, names: Names) -> Self {
-        Self { policy, names }
-    }
-
-    pub(super) fn check(&self, address: IpAddr) -> Result<(), Failure> {
-        if self.policy.allows(address) {
-            return Ok(());
-        }
-        Err(blocked(format_args!("{address} is not a public address")))
-    }
-
-    /// For a name that a proxy will dial, and so may reach at any of its addresses.
-    pub(super) async fn check_name(&self, name: &str) -> Result<(), Failure> {
-        let addresses = self.names.lookup(name).await?;
-        let allowed = addresses.iter().all(|address| self.policy.allows(*address));
-        if allowed { Ok(()) } else { Err(blocked_name()) }
-    }
-}
-
-/// How the connector turns a name into addresses.
-#[derive(Clone)]
-pub(super) enum Lookup {
-    Guarded(Guard),
-    /// For the proxy's own name.
-    Trusted(Names),
-}
-
-impl Lookup {
-    async fn sockets(self, name: Name) -> Result<std::vec::IntoIter<SocketAddr>, Failure> {
-        let (names, policy) = match &self {
-            Self::Guarded(guard) => (&guard.names, Some(&guard.policy)),
-            Self::Trusted(names) => (names, None),
-        };
-        let addresses = names.lookup(name.as_str()).await?;
-        let allowed = addresses.iter().filter(|ip| policy.is_none_or(|policy| policy.allows(**ip)));
-        // The connector replaces port 0 with the URL's.
-        let sockets: Vec<_> = allowed.map(|ip| SocketAddr::new(*ip, 0)).collect();
-        if sockets.is_empty() { Err(blocked_name()) } else { Ok(sockets.into_iter()) }
-    }
-}
-
-impl tower::Service<Name> for Lookup {
-    type Response = std::vec::IntoIter<SocketAddr>;
-    type Error = Failure;
-    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Failure>> + Send>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, name: Name) -> Self::Future {
-        Box::pin(self.clone().sockets(name))
-    }
-}
-
 fn unresolved(reason: impl std::fmt::Display) -> Failure {
     Failure::new(Cause::Dns, format!("the host name did not resolve: {reason}"))
-}
-
-/// Leaves the address out, which would let a project map the server's internal names.
-fn blocked_name() -> Failure {
-    blocked("the host name has an address that is not public")
-}
-
-fn blocked(what: impl std::fmt::Display) -> Failure {
-    let fix = "use a public one, or start the server with its range in --allow-network";
-    Failure::new(Cause::BlockedAddress, format!("{what}; {fix}"))
 }

@@ -2,35 +2,32 @@
 
 use std::time::{Duration, SystemTime};
 
-use bytes::Bytes;
 use hookwright_domain::outcome::{Cause, Failure, Outcome};
 use hookwright_domain::target::MASK;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, DATE, RETRY_AFTER};
-use http::{HeaderMap, HeaderName, Response};
-use http_body_util::BodyExt;
-use hyper::body::{Body, Incoming};
+use http::{HeaderMap, HeaderName};
+use reqwest::Response;
 use tokio::time::Instant;
 
-use super::scrub::Scrubber;
+use crate::scrub::Scrubber;
 
 const KEPT_BYTES: usize = 1024;
 /// A body that ends within both limits leaves its connection fit for reuse.
 const DRAINED_BYTES: usize = 64 * 1024;
 const DRAIN_TIME: Duration = Duration::from_secs(1);
 
-pub(super) async fn record(
-    mut answer: Response<Incoming>,
+pub(crate) async fn record(
+    mut answer: Response,
     scrubber: &Scrubber,
     started: Instant,
     timeout: Duration,
 ) -> Outcome {
     let latency = started.elapsed();
     let status = answer.status();
-    let (mut body, mut whole) = (Vec::new(), answer.body().is_end_stream());
+    let (mut body, mut whole) = (Vec::new(), answer.content_length() == Some(0));
     if !whole {
         let time_left = DRAIN_TIME.min(timeout.saturating_sub(latency));
-        whole =
-            tokio::time::timeout(time_left, drain(answer.body_mut(), &mut body)).await == Ok(true);
+        whole = tokio::time::timeout(time_left, drain(&mut answer, &mut body)).await == Ok(true);
     }
     let failure = (!status.is_success()).then(|| {
         let reason = status.canonical_reason().unwrap_or_default();
@@ -49,9 +46,9 @@ pub(super) async fn record(
 }
 
 /// Reads the start of the body, and says whether that was all of it.
-async fn drain(answer: &mut Incoming, body: &mut Vec<u8>) -> bool {
+async fn drain(answer: &mut Response, body: &mut Vec<u8>) -> bool {
     loop {
-        match next_chunk(answer).await {
+        match answer.chunk().await {
             Ok(Some(chunk)) => {
                 let room = DRAINED_BYTES - body.len();
                 body.extend_from_slice(chunk.get(..room).unwrap_or(&chunk));
@@ -62,11 +59,6 @@ async fn drain(answer: &mut Incoming, body: &mut Vec<u8>) -> bool {
             end => return end.is_ok(),
         }
     }
-}
-
-/// Trailers count as an empty chunk.
-pub(super) async fn next_chunk(body: &mut Incoming) -> hyper::Result<Option<Bytes>> {
-    Ok(body.frame().await.transpose()?.map(|frame| frame.into_data().unwrap_or_default()))
 }
 
 fn header_lines(headers: &HeaderMap, scrubber: &Scrubber) -> Vec<u8> {
@@ -105,7 +97,7 @@ fn text(bytes: Vec<u8>) -> String {
     text
 }
 
-pub(super) fn retry_after(
+pub(crate) fn retry_after(
     headers: &HeaderMap,
     now: impl FnOnce() -> SystemTime,
 ) -> Option<Duration> {

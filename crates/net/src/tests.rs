@@ -1,7 +1,14 @@
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::{Duration, SystemTime};
 
+use bytes::Bytes;
+use hookwright_domain::network::NetworkPolicy;
+use hookwright_domain::outcome::{Cause, Outcome};
+use hookwright_domain::target::TargetUrl;
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use parking_lot::Mutex;
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -124,6 +131,18 @@ async fn answers_are_recorded_and_connections_reused() {
 }
 
 #[tokio::test]
+async fn a_request_gains_only_the_standard_headers() {
+    let server = Server::answering(OK).await;
+    post(&server).await;
+    let (port, version) = (server.port, env!("CARGO_PKG_VERSION"));
+    let expected = format!(
+        "POST /hook?token=hunter2 HTTP/1.1\r\nuser-agent: Hookwright/{version}\r\n\
+         host: 127.0.0.1:{port}\r\naccept: */*\r\ncontent-length: 2\r\n\r\n{{}}"
+    );
+    assert_eq!(*server.requests.lock(), [expected]);
+}
+
+#[tokio::test]
 async fn each_kind_of_failure_is_named() {
     let client = client(options());
     assert_eq!(cause(client.send(request("http://none.test/hunter2")).await), Cause::Dns);
@@ -188,6 +207,18 @@ async fn a_proxy_carries_only_requests_that_the_guard_allows() {
     assert!(seen.len() == 1 && seen[0].starts_with(&format!("POST {url} ")), "{seen:?}");
     assert!(seen[0].contains("proxy-authorization: Basic dXNlcjpwYXNz"), "{seen:?}");
     assert_eq!(target.connections.load(SeqCst), 0);
+}
+
+#[tokio::test]
+async fn the_proxy_itself_may_be_at_a_denied_address() {
+    let proxy = TargetUrl::parse("http://hook.test").ok();
+    let names = dns::Names::new(Arc::new(StubResolver::default()));
+    let resolves = async |proxy| {
+        let guard = guard::Guard::new(NetworkPolicy::new(Vec::new()), names.clone(), proxy);
+        reqwest::dns::Resolve::resolve(&guard, "hook.test".parse().unwrap()).await.is_ok()
+    };
+    assert!(resolves(proxy).await);
+    assert!(!resolves(TargetUrl::parse("http://other.test").ok()).await);
 }
 
 #[tokio::test]

@@ -10,16 +10,16 @@ use http::HeaderValue;
 /// Shorter values, such as a version `2`, turn up everywhere by chance.
 const MIN_SECRET_BYTES: usize = 4;
 
-pub(super) struct Scrubber(Vec<HeaderValue>);
+pub(crate) struct Scrubber(Vec<HeaderValue>);
 
 impl Scrubber {
-    pub(super) fn new<'a>(sent: impl Iterator<Item = &'a HeaderValue>) -> Self {
+    pub(crate) fn new<'a>(sent: impl Iterator<Item = &'a HeaderValue>) -> Self {
         Self(sent.filter(|value| value.is_sensitive()).cloned().collect())
     }
 
     /// About `limit` bytes from the start of `text`, with secrets masked. When `text` is not the
     /// `whole` of what was sent, the beginning of a secret at its end is masked too.
-    pub(super) fn scrub<'t>(&self, text: &'t [u8], whole: bool, limit: usize) -> Cow<'t, [u8]> {
+    pub(crate) fn scrub<'t>(&self, text: &'t [u8], whole: bool, limit: usize) -> Cow<'t, [u8]> {
         if self.0.is_empty() {
             return Cow::Borrowed(text.get(..limit).unwrap_or(text));
         }

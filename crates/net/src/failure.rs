@@ -5,15 +5,16 @@ use std::time::Duration;
 use std::{io, iter};
 
 use hookwright_domain::outcome::{Cause, Failure};
-use hyper_util::client::legacy;
 
 const MAX_DETAIL_CHARS: usize = 200;
 
-pub(super) fn timed_out(timeout: Duration) -> Failure {
+pub(crate) fn timed_out(timeout: Duration) -> Failure {
     Failure::new(Cause::Timeout, format!("no answer within {timeout:?}"))
 }
 
-pub(super) fn classify(error: impl Error + 'static) -> Failure {
+pub(crate) fn classify(error: reqwest::Error) -> Failure {
+    // The path and query of a URL can hold a secret.
+    let (connecting, error) = (error.is_connect(), error.without_url());
     let error: &(dyn Error + 'static) = &error;
     if let Some(refusal) = causes(error).find_map(|cause| cause.downcast_ref::<Failure>()) {
         return refusal.clone();
@@ -23,7 +24,7 @@ pub(super) fn classify(error: impl Error + 'static) -> Failure {
         let kind = cause.downcast_ref::<io::Error>().map(io::Error::kind);
         cause.is::<rustls::Error>() || kind == Some(io::ErrorKind::UnexpectedEof)
     };
-    let (cause, summary) = match error.downcast_ref().is_some_and(legacy::Error::is_connect) {
+    let (cause, summary) = match connecting {
         true if causes(error).any(is_tls) => (Cause::Tls, "the TLS handshake failed"),
         true => (Cause::Connect, "could not connect"),
         false if causes(error).any(|cause| cause.is::<rustls::Error>()) => {

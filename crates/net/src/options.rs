@@ -1,0 +1,71 @@
+//! What the operator may choose, and how reqwest is set up from it.
+
+use std::time::Duration;
+
+use hookwright_domain::network::NetworkPolicy;
+use hookwright_domain::target::TargetUrl;
+use reqwest::{Proxy, redirect, retry};
+
+use crate::guard::Guard;
+use crate::tls;
+
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+/// The pool finishes a connection in the background when its request found another. Without a limit
+/// of its own, a stalled handshake there would keep its socket for good.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(300);
+
+#[derive(Clone, Debug)]
+pub struct ClientOptions {
+    pub network: NetworkPolicy,
+    /// Certificates to trust beside the system's.
+    pub extra_roots_pem: Option<Vec<u8>>,
+    pub proxy: Option<TargetUrl>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ClientError {
+    #[error("the CA file {0}; give a file of PEM certificates")]
+    Roots(String),
+    #[error("cannot set up TLS: {0}")]
+    Tls(#[from] rustls::Error),
+    #[error("cannot set up the HTTP client")]
+    Http(#[source] reqwest::Error),
+}
+
+impl From<reqwest::Error> for ClientError {
+    fn from(error: reqwest::Error) -> Self {
+        Self::Http(error.without_url())
+    }
+}
+
+impl ClientOptions {
+    pub(crate) fn build(&self, guard: Guard) -> Result<reqwest::Client, ClientError> {
+        let mut builder = reqwest::Client::builder()
+            .dns_resolver(guard)
+            .tls_backend_preconfigured(tls::config(self.extra_roots_pem.as_deref())?)
+            .no_proxy()
+            .redirect(redirect::Policy::none())
+            // With `never` alone, reqwest still copies each request in case of a retry.
+            .retry(retry::never().max_retries_per_request(0))
+            // HTTP/2 would put every destination of a host on one connection, where a hanging one
+            // can take all the streams.
+            .http1_only()
+            .http1_ignore_invalid_headers_in_responses(true)
+            .pool_idle_timeout(IDLE_TIMEOUT)
+            .connect_timeout(CONNECT_TIMEOUT);
+        // By default reqwest gives up on a peer that takes no data for 30 s, however long the
+        // request's own timeout is.
+        #[cfg(target_os = "linux")]
+        {
+            builder = builder.tcp_user_timeout(None);
+        }
+        if let Some(url) = &self.proxy {
+            let mut proxy = Proxy::all(url.url().clone())?;
+            if let Some(credentials) = url.authorization() {
+                proxy = proxy.custom_http_auth(credentials.clone());
+            }
+            builder = builder.proxy(proxy);
+        }
+        Ok(builder.build()?)
+    }
+}
