@@ -1,5 +1,7 @@
 //! The generated gRPC clients, servers and messages of Hookwright. The comments come from `proto/`.
 
+mod codec;
+
 /// The `hookwright.v1` package.
 #[allow(clippy::large_enum_variant, reason = "generated code")]
 pub mod v1 {

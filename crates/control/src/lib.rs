@@ -12,7 +12,7 @@ mod service;
 
 use std::sync::Arc;
 
-pub use gate::{Publisher, authenticate};
+pub use gate::{Gate, authenticate};
 use hookwright_api::v1;
 use hookwright_delivery::{Handle, Telemetry, Watch, wire::Refusal};
 use hookwright_domain::{event::MAX_BATCH_BYTES, time::Timestamp};
@@ -38,9 +38,8 @@ pub struct Api {
 }
 
 impl Api {
-    /// Adds every service to `routes`, and puts all of them behind the gate. Watchers end at `stop`.
-    pub fn routes(self, routes: Routes, stop: CancellationToken) -> (Routes, Publisher) {
-        let mut routes = routes;
+    /// Adds every service to `routes`, which then belong behind a [`Gate`]. Watchers end at `stop`.
+    pub fn routes(&self, mut routes: Routes, stop: CancellationToken) -> Routes {
         macro_rules! add {
             ($($server:ident::$name:ident),+) => {$(
                 routes = routes.add_service(v1::$server::$name::new(self.clone()).max_decoding_message_size(MAX_BATCH_BYTES));
@@ -63,6 +62,6 @@ impl Api {
             self.store.clone(),
             stop,
         ));
-        gate::guard(routes.add_service(watch), self)
+        routes.add_service(watch)
     }
 }

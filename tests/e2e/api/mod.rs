@@ -3,6 +3,7 @@
 mod bad_input;
 mod commits;
 mod destinations;
+mod framing;
 mod history;
 mod limits;
 mod publishing;

@@ -16,7 +16,7 @@ pub(super) const MEMORY_BYTES: usize = 128 << 20;
 /// What a call costs beside its message.
 const CALL_BYTES: usize = 8 << 10;
 /// A flag for compression, and the length.
-pub(super) const PREFIX_BYTES: usize = 5;
+const PREFIX_BYTES: usize = 5;
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The message with its prefix, and the permit that stands for its memory.
@@ -67,15 +67,17 @@ async fn message(
         }
         start = bytes.into();
     }
+    let surplus =
+        || Status::invalid_argument("the call has more than one message; send one").into();
+    if start.len() > whole {
+        return Err(surplus());
+    }
     // Reading to the end spares the client a reset of its stream.
     while let Some(Ok(frame)) = body.frame().await {
         if frame.data_ref().is_some_and(|data| !data.is_empty()) {
-            return Err(
-                Status::invalid_argument("the call has more than one message; send one").into()
-            );
+            return Err(surplus());
         }
     }
-    start.truncate(whole);
     Ok((start, permit))
 }
 

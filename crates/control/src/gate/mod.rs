@@ -4,58 +4,65 @@
 mod auth;
 mod body;
 mod calls;
-mod publish;
 mod shape;
 
 use std::sync::Arc;
 
 pub use auth::authenticate;
-use axum::{
-    extract::{Request, State},
-    middleware::{Next, from_fn_with_state},
-    response::Response,
-};
+use axum::{Router, extract::Request, response::Response};
 use hookwright_delivery::Telemetry;
 use hookwright_store::Store;
-pub use publish::Publisher;
 pub(crate) use shape::DESCRIPTORS;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Status, service::Routes};
+use tower::Service;
 
 use crate::{Api, Result};
 
 const OWN_PREFIX: &str = "/hookwright.v1.";
 const PUBLISH: &str = "/hookwright.v1.EventService/Publish";
 
-struct Gate {
+/// The only way to the gRPC services. It stands before their router, because a middleware inside it
+/// would be cloned and boxed several times for each call.
+pub struct Gate {
+    services: Router,
     store: Arc<Store>,
     telemetry: Arc<Telemetry>,
     /// The bytes of the calls under way.
     memory: Arc<Semaphore>,
 }
 
-pub(crate) fn guard(routes: Routes, api: Api) -> (Routes, Publisher) {
-    let memory = Arc::new(Semaphore::new(body::MEMORY_BYTES));
-    let gate =
-        Arc::new(Gate { store: api.store.clone(), telemetry: api.telemetry.clone(), memory });
-    // `with_state` builds each route's stack once, where it would be built for every call.
-    let router = routes.into_axum_router().layer(from_fn_with_state(gate.clone(), pass));
-    (router.with_state(()).into(), Publisher { api, gate })
-}
-
-async fn pass(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -> Response {
-    let method = calls::method(request.uri().path());
-    let response = match gate.admit(&mut request).await {
-        Ok(_memory) => next.run(request).await,
-        Err(refusal) => Status::from(refusal).into_http(),
-    };
-    if let Some(method) = method {
-        gate.telemetry.metrics.answered(method, calls::code(&response));
-    }
-    response
-}
-
 impl Gate {
+    pub fn new(api: &Api, routes: Routes) -> Arc<Self> {
+        Arc::new(Self {
+            services: routes.prepare().into_axum_router(),
+            store: api.store.clone(),
+            telemetry: api.telemetry.clone(),
+            memory: Arc::new(Semaphore::new(body::MEMORY_BYTES)),
+        })
+    }
+
+    /// The gate as a transport for tonic's clients within this process.
+    pub fn in_process(self: Arc<Self>) -> Routes {
+        Router::new().fallback(async move |request: Request| self.answer(request).await).into()
+    }
+
+    pub async fn answer(&self, mut request: Request) -> Response {
+        let method = calls::method(request.uri().path());
+        let response = match self.admit(&mut request).await {
+            Ok(_memory) => {
+                // A router is always ready, and its clone is one pointer.
+                let Ok(response) = self.services.clone().call(request).await;
+                response
+            }
+            Err(refusal) => Status::from(refusal).into_http(),
+        };
+        if let Some(method) = method {
+            self.telemetry.metrics.answered(method, calls::code(&response));
+        }
+        response
+    }
+
     async fn admit(&self, request: &mut Request) -> Result<Option<OwnedSemaphorePermit>> {
         let path = request.uri().path();
         let Some(permission) = auth::permission(path) else { return Ok(None) };
@@ -63,7 +70,7 @@ impl Gate {
         // A call sees every change that returned before it, on any node. A publish checks that in
         // its commit instead.
         if own && path != PUBLISH && self.store.is_clustered() {
-            self.store.refresh().await?;
+            Box::pin(self.store.refresh()).await?;
         }
         let caller = authenticate(&self.store, request.headers(), permission).await?;
         request.extensions_mut().insert(caller);
@@ -71,8 +78,7 @@ impl Gate {
             return Ok(None);
         }
         let mut body = std::mem::take(request.body_mut());
-        let uri = request.uri().clone();
-        let (message, memory) = body::read(uri.path(), &mut body, &self.memory).await?;
+        let (message, memory) = body::read(request.uri().path(), &mut body, &self.memory).await?;
         *request.body_mut() = message.into();
         Ok(Some(memory))
     }

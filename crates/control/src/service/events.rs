@@ -28,9 +28,9 @@ impl v1::event_service_server::EventService for Api {
         request: Request<v1::PublishRequest>,
     ) -> Result<Response<v1::PublishResponse>, Status> {
         let caller = wire::caller(&request)?;
-        let (metadata, _, request) = request.into_parts();
-        let traceparent = metadata.get(trace::HEADER).and_then(|value| value.to_str().ok());
-        Ok(Response::new(self.publish_events(caller, request, traceparent).await?))
+        let header = request.metadata().get(trace::HEADER).and_then(|value| value.to_str().ok());
+        let parent = header.and_then(Context::parse);
+        Ok(Response::new(self.publish_events(caller, request.into_inner(), parent).await?))
     }
 
     async fn reschedule_event(
@@ -56,13 +56,13 @@ impl v1::event_service_server::EventService for Api {
 }
 
 impl Api {
-    pub(crate) async fn publish_events(
+    async fn publish_events(
         &self,
         caller: Caller,
         v1::PublishRequest { stream_id, events }: v1::PublishRequest,
-        traceparent: Option<&str>,
+        parent: Option<Context>,
     ) -> Result<v1::PublishResponse> {
-        let (started, parent) = (Instant::now(), traceparent.and_then(Context::parse));
+        let started = Instant::now();
         let span = self.telemetry.tracer.as_ref().map(|tracer| tracer.start(parent));
         let context = span.as_ref().map(Span::context).or(parent);
         let traceparent = context.map(|context| context.to_string()).unwrap_or_default();

@@ -4,8 +4,8 @@ use std::{convert::Infallible, sync::Arc, task::Poll, time::Duration};
 
 use axum::{Router, body::Body, response::Response};
 use futures_util::{pending, poll};
-use hookwright_control::Publisher;
-use http::{Request, Version, header::CONTENT_TYPE, request::Parts};
+use hookwright_control::Gate;
+use http::{Request, Version, header::CONTENT_TYPE};
 use hyper::{body::Incoming, service::service_fn};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
@@ -27,8 +27,7 @@ const CALLS_GRACE: Duration = Duration::from_secs(20);
 const FLUSH_GRACE: Duration = Duration::from_secs(1);
 
 pub struct Site {
-    pub publisher: Option<Publisher>,
-    pub grpc: Router,
+    pub grpc: Arc<Gate>,
     pub web: Router,
     pub tls: Option<TlsAcceptor>,
 }
@@ -75,16 +74,12 @@ async fn unhurried<F: Future + Unpin>(mut future: F) -> F::Output {
 
 impl Site {
     async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response, Infallible> {
-        let grpc = is_grpc(&request);
-        if let Some(publisher) = &self.publisher
-            && grpc
-            && Publisher::takes(&request)
-        {
-            let (Parts { headers, .. }, body) = request.into_parts();
-            return Ok(publisher.answer(&headers, Body::new(body)).await);
+        let request = request.map(Body::new);
+        if is_grpc(&request) {
+            Ok(self.grpc.answer(request).await)
+        } else {
+            self.web.clone().oneshot(request).await
         }
-        let router = if grpc { &self.grpc } else { &self.web };
-        Box::pin(router.clone().oneshot(request.map(Body::new))).await
     }
 
     async fn greet(

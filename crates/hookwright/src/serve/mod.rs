@@ -11,7 +11,7 @@ mod traces;
 use std::{net::SocketAddr, sync::Arc};
 
 use anyhow::{Context, bail};
-use hookwright_control::Api;
+use hookwright_control::{Api, Gate};
 use hookwright_delivery::{Telemetry, metrics::Metrics, trace::Exporter};
 use hookwright_domain::time::Timestamp;
 use hookwright_evm::Evm;
@@ -103,19 +103,20 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
 
     let [(stop, mut parts), (close, mut storage)] =
         <[(CancellationToken, JoinSet<()>); 2]>::default();
-    let (health, mut routes) = health::Health::new(options.role != Role::Delivery).await?;
-    let mut web = metrics::router(api.clone());
-    let mut publisher = None;
-    if options.role != Role::Delivery {
-        let (all, short_way) = api.routes(with_reflection(routes)?, stop.clone());
-        (routes, publisher) = (all, Some(short_way));
+    let serves_api = options.role != Role::Delivery;
+    let (health, mut routes) = health::Health::new(serves_api).await?;
+    if serves_api {
+        routes = api.routes(with_reflection(routes)?, stop.clone());
+    }
+    let grpc = Gate::new(&api, routes);
+    let mut web = metrics::router(api);
+    if serves_api {
         web = web.merge(hookwright_dashboard::router(
-            routes.clone(),
+            grpc.clone().in_process(),
             hookwright_dashboard::Options { tls: tls.is_some() },
         ));
     }
-    let site =
-        listener::Site { publisher, grpc: routes.into_axum_router(), web: web.with_state(()), tls };
+    let site = listener::Site { grpc, web: web.with_state(()), tls };
 
     parts.spawn(health.follow(store.reachable(), stop.clone()));
     parts.spawn(delivery.run(stop.clone()));
