@@ -5,6 +5,7 @@ mod commits;
 mod destinations;
 mod framing;
 mod history;
+mod idle_clients;
 mod limits;
 mod publishing;
 mod streams;

@@ -1,6 +1,6 @@
 //! The one port: it accepts connections, and sends each request to gRPC or to the web pages.
 
-use std::{convert::Infallible, sync::Arc, task::Poll, time::Duration};
+use std::{io, sync::Arc, task::Poll, time::Duration};
 
 use axum::{Router, body::Body, response::Response};
 use futures_util::{pending, poll};
@@ -20,6 +20,8 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tower::ServiceExt;
 
+use super::clients::{Answer, Call, Client, Clients};
+
 /// How long a client may take to say what it wants.
 const GREETING: Duration = Duration::from_secs(30);
 /// At shutdown, the wait for calls under way, and then for clients to take their answers.
@@ -33,12 +35,17 @@ pub struct Site {
 }
 
 /// Serves until `stop`, and then until the calls under way have been answered.
-pub async fn serve(listener: TcpListener, site: Site, stop: CancellationToken) {
+pub async fn serve(listener: TcpListener, site: Site, max_clients: usize, stop: CancellationToken) {
     let (site, connections, calls) = (Arc::new(site), TaskTracker::new(), TaskTracker::new());
+    let mut clients = Clients::new(max_clients);
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         match accepted {
             Ok((socket, _)) => {
-                drop(connections.spawn(site.clone().greet(socket, calls.clone(), stop.clone())))
+                let Some(client) = stop.run_until_cancelled(clients.admit()).await else { break };
+                let (site, calls, stop) = (site.clone(), calls.clone(), stop.clone());
+                connections.spawn(async move {
+                    client.serve(site.greet(socket, client.clone(), calls, stop)).await;
+                });
             }
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a connection");
@@ -73,18 +80,26 @@ async fn unhurried<F: Future + Unpin>(mut future: F) -> F::Output {
 }
 
 impl Site {
-    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response, Infallible> {
+    async fn answer(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+        call: Option<Call>,
+    ) -> io::Result<Response<Answer<Body>>> {
+        let call = call.ok_or(io::ErrorKind::ConnectionAborted)?;
         let request = request.map(Body::new);
-        if is_grpc(&request) {
-            Ok(self.grpc.answer(request).await)
+        let response = if is_grpc(&request) {
+            self.grpc.answer(request).await
         } else {
-            self.web.clone().oneshot(request).await
-        }
+            let Ok(response) = self.web.clone().oneshot(request).await;
+            response
+        };
+        Ok(response.map(|body| Answer::new(body, call)))
     }
 
     async fn greet(
         self: Arc<Self>,
         socket: TcpStream,
+        client: Arc<Client>,
         calls: TaskTracker,
         stop: CancellationToken,
     ) {
@@ -95,9 +110,11 @@ impl Site {
         ) {
             return;
         }
-        let Some(tls) = self.tls.clone() else { return self.talk(socket, calls, stop).await };
+        let Some(tls) = self.tls.clone() else {
+            return self.talk(socket, client, calls, stop).await;
+        };
         match timeout(GREETING, tls.accept(socket)).await {
-            Ok(Ok(stream)) => self.talk(stream, calls, stop).await,
+            Ok(Ok(stream)) => self.talk(stream, client, calls, stop).await,
             Ok(Err(error)) => tracing::debug!(%error, "a TLS handshake failed"),
             Err(_) => {}
         }
@@ -106,12 +123,13 @@ impl Site {
     async fn talk(
         self: Arc<Self>,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        client: Arc<Client>,
         calls: TaskTracker,
         stop: CancellationToken,
     ) {
         // In a box, because hyper moves the future several times.
         let service = service_fn(move |request: Request<Incoming>| {
-            calls.track_future(Box::pin(self.clone().answer(request)))
+            calls.track_future(Box::pin(self.clone().answer(request, client.start_call())))
         });
         let mut builder = Builder::new(TokioExecutor::new());
         builder.http1().timer(TokioTimer::new()).header_read_timeout(GREETING);

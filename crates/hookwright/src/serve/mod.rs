@@ -1,5 +1,6 @@
 //! `hookwright serve`: wires the crates together, and stops them in order.
 
+mod clients;
 mod health;
 mod listener;
 mod metrics;
@@ -75,7 +76,8 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
         .with_context(|| format!("cannot listen on {}; choose another --listen", options.listen))?;
     let address = listener.local_addr()?;
 
-    let delivery_options = options.delivery(process::max_in_flight());
+    let files = process::share_files();
+    let delivery_options = options.delivery(files.in_flight);
     let node_name = delivery_options.node_name.clone();
     let metrics = Metrics::default();
     let (exporter, tracer) =
@@ -121,7 +123,7 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
     parts.spawn(health.follow(store.reachable(), stop.clone()));
     parts.spawn(delivery.run(stop.clone()));
     parts.spawn(evm.run(stop.clone()));
-    parts.spawn(listener::serve(listener, site, stop.clone()));
+    parts.spawn(listener::serve(listener, site, files.clients, stop.clone()));
     storage.spawn(store.run(close.clone()));
     if let Some(exporter) = exporter {
         storage.spawn(exporter.run(close.clone()));

@@ -26,14 +26,24 @@ pub fn start_log(filter: &str, format: LogFormat) -> anyhow::Result<()> {
     started.map_err(anyhow::Error::from_boxed)
 }
 
-/// Raises the limit on open files as far as allowed, and returns how many requests may be in flight.
-/// Half of the files are kept for clients and for idle connections.
-pub fn max_in_flight() -> usize {
+/// How the limit on open files is shared out. The last quarter is left for the database, name lookups
+/// and kept-alive connections to receivers.
+pub struct Files {
+    /// Outbound requests in flight: half.
+    pub in_flight: usize,
+    /// Connections of clients: a quarter.
+    pub clients: usize,
+}
+
+/// Raises the limit on open files as far as allowed, and shares it out.
+pub fn share_files() -> Files {
     const WANTED: u64 = 65_536;
     let limit = getrlimit(Resource::Nofile);
     let raised = limit.maximum.map_or(WANTED, |maximum| maximum.min(WANTED));
     if limit.current.is_some_and(|current| current < raised) {
         let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(raised), ..limit });
     }
-    (getrlimit(Resource::Nofile).current.unwrap_or(WANTED) / 2).clamp(16, 16_384) as usize
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(WANTED);
+    let share = |parts: u64| (files / parts).clamp(16, 16_384) as usize;
+    Files { in_flight: share(2), clients: share(4) }
 }
