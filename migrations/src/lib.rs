@@ -4,17 +4,27 @@
 
 mod m0001_core;
 mod m0002_evm;
+mod m0003_buckets;
+mod m0004_drop_old_tables;
+mod transfer;
+mod upgrade;
 
 use sea_orm_migration::{prelude::*, sea_orm::DbBackend};
+pub use upgrade::{State, state, upgrade};
 
 /// The table that lists the migrations that have run.
-pub const TABLE: &str = "hookwright_migrations";
+const TABLE: &str = "hookwright_migrations";
 
-pub struct Migrator;
+struct Migrator;
 
 impl MigratorTrait for Migrator {
     fn migrations() -> Vec<Box<dyn MigrationTrait>> {
-        vec![Box::new(m0001_core::Migration), Box::new(m0002_evm::Migration)]
+        vec![
+            Box::new(m0001_core::Migration),
+            Box::new(m0002_evm::Migration),
+            Box::new(m0003_buckets::Migration),
+            Box::new(m0004_drop_old_tables::Migration),
+        ]
     }
 
     fn migration_table_name() -> DynIden {

@@ -1,35 +1,46 @@
 //! The work that one node does for the whole cluster: timers, replay jobs, alerts and retention.
 //!
-//! Each step checks again under the write lock, so two leaders at once do no harm.
+//! Each step locks or compares the rows that it changes, so two leaders at once do no harm.
 
 use std::{sync::Arc, time::Duration};
 
 use hookwright_domain::{
-    name::Shard,
-    replay::Source,
-    time::{MINUTE, Timestamp},
+    id::JobId,
+    name::{ProjectKey, Shard, StreamKey},
+    replay::{ReplayJob, Source},
+    time::{CautiousClock, MINUTE, Timestamp},
 };
-use hookwright_store::{Pace, Result, Store};
+use hookwright_store::{Cleared, Pace, Result, Store};
 use tokio::{
     sync::Notify,
+    task::JoinSet,
     time::{Instant, sleep, timeout},
 };
 
-use crate::Options;
+use crate::{Options, crew::Crew};
 
 /// How often the leader looks even when it has heard of no change.
 const POLL: Duration = Duration::from_secs(1);
-const REPLAY_PAUSE: Duration = Duration::from_millis(10);
+const SHORT_PAUSE: Duration = Duration::from_millis(10);
+/// A stream's timers, or a replay job, give way to those that wait after this long.
+const SHIFT: Duration = Duration::from_secs(1);
 
+/// Returns only if a chore has failed for good.
 pub(crate) async fn run(store: Arc<Store>, options: Options) {
-    let (mut shards, replays_changed) = (store.shards(), Notify::new());
+    let mut shards = store.signals.shards();
     while shards.wait_for(|shards| shards.contains(Shard::LEADER)).await.is_ok() {
+        // Each has a task of its own, because running filters blocks a task.
+        let (mut chores, replays_changed) = (JoinSet::new(), Arc::new(Notify::new()));
+        chores.spawn(timers(store.clone(), replays_changed.clone()));
+        chores.spawn(replays(store.clone(), replays_changed));
+        chores.spawn(terminations(store.clone()));
+        chores.spawn(ended_streams(store.clone()));
+        chores.spawn(leftovers(store.clone()));
+        chores.spawn(alerts(store.clone(), options.alert_window));
+        chores.spawn(retention(store.clone(), options.retention));
         tokio::select! {
             _ = shards.wait_for(|shards| !shards.contains(Shard::LEADER)) => {}
-            () = timers(&store, &replays_changed) => {}
-            () = replays(&store, &replays_changed) => {}
-            () = alerts(&store, options.alert_window) => {}
-            () = retention(&store, options.retention) => {}
+            _ = chores.join_next() => return,
         }
     }
 }
@@ -44,62 +55,137 @@ fn or_log<T>(chore: &str, store: &Store, result: Result<T>) -> Option<T> {
     result.inspect_err(log).ok()
 }
 
-async fn timers(store: &Arc<Store>, replays_changed: &Notify) {
+async fn timers(store: Arc<Store>, replays_changed: Arc<Notify>) {
     let poll = if store.hears_notices() { POLL } else { POLL / 4 };
+    let mut crew = Crew::<StreamKey>::default();
     loop {
-        let fire = or_log("timers", store, store.fire_due(Timestamp::now()).await).flatten();
-        let terminate =
-            or_log("termination", store, store.terminate_overdue(Timestamp::now()).await).flatten();
-        let pause = fire
-            .into_iter()
-            .chain(terminate)
-            .min()
-            .map_or(poll, |time| time.since(Timestamp::now()).min(poll));
-        if timeout(pause, store.timers_changed()).await.is_ok() {
-            replays_changed.notify_one();
+        let (start, now) = (Instant::now(), Timestamp::now());
+        let due = store.timers.due(&crew.busy(), &crew.full_projects(), now).await;
+        let due = or_log("timers", &store, due).unwrap_or_default();
+        let mut started = false;
+        for key in due.streams {
+            let project = store.catalog().stream(key).map_or(ProjectKey(0), |stream| stream.project);
+            started |= crew.start(project, key, fire(store.clone(), key));
+        }
+        let pause = match due.next.map(|time| time.since(Timestamp::now())) {
+            // More is due than one look takes in, but there is no room for it.
+            Some(_) if !started && due.next <= Some(now) => poll,
+            Some(pause) => pause.min(poll),
+            None => poll,
+        };
+        // A look steps over all that is due on the busy streams, which may be a lot.
+        let rest = start.elapsed();
+        tokio::select! {
+            () = sleep(pause) => {}
+            () = crew.one_ends() => {}
+            () = store.signals.timers_changed.notified() => replays_changed.notify_one(),
+        }
+        if rest > Duration::from_millis(5) {
+            sleep(rest.min(poll)).await;
         }
     }
 }
 
-async fn replays(store: &Arc<Store>, changed: &Notify) {
-    let mut pause = REPLAY_PAUSE;
+async fn fire(store: Arc<Store>, stream: StreamKey) {
+    let (end, mut fired) = (Instant::now() + SHIFT, false);
+    while Instant::now() < end {
+        match or_log("timers", &store, store.timers.fire(stream).await) {
+            Some(true) => fired = true,
+            Some(false) if fired => return,
+            // It would be started again at once.
+            Some(false) => return sleep(SHORT_PAUSE).await,
+            None => return sleep(POLL).await,
+        }
+    }
+}
+
+/// Termination cannot be undone, so it does not go by a clock that has jumped ahead.
+async fn terminations(store: Arc<Store>) {
+    let (mut clock, mut last) = (CautiousClock(Timestamp::now()), Instant::now());
+    let mut versions = store.config.versions();
     loop {
-        let mut pace = Pace::Waiting;
-        let jobs = or_log("replay", store, store.running_replay_jobs().await).unwrap_or_default();
+        let elapsed = std::mem::replace(&mut last, Instant::now()).elapsed();
+        let now = clock.advance(Timestamp::now(), elapsed);
+        let next = or_log("termination", &store, store.monitor.terminate_overdue(now).await).flatten();
+        let _ = timeout(next.map_or(POLL, |time| time.since(now).min(POLL)), versions.changed()).await;
+        sleep(SHORT_PAUSE).await;
+    }
+}
+
+async fn ended_streams(store: Arc<Store>) {
+    let (mut cleared, mut versions) = (Cleared::default(), store.config.versions());
+    loop {
+        or_log("clearing timers", &store, store.timers.clear_ended(&mut cleared).await);
+        let _ = timeout(POLL * 10, versions.changed()).await;
+        sleep(SHORT_PAUSE).await;
+    }
+}
+
+/// Queues the deliveries that a node which crashed had left for later. Those of a node that is still
+/// at it may be among them, which does no harm.
+async fn leftovers(store: Arc<Store>) {
+    loop {
+        while or_log("queueing", &store, store.writer.queue_leftovers().await) == Some(true) {}
+        sleep(POLL * 2).await;
+    }
+}
+
+async fn replays(store: Arc<Store>, changed: Arc<Notify>) {
+    let (mut crew, mut last) = (Crew::<JobId>::default(), None);
+    loop {
+        let mut jobs = or_log("replay", &store, store.replays.running_jobs().await).unwrap_or_default();
         // Blocks are replayed by the chains' followers.
-        for job in jobs.iter().filter(|job| !matches!(job.source, Source::Blocks { .. })) {
-            pace = pace.max(
-                or_log("replay", store, store.step_replay_job(job).await).unwrap_or(Pace::Waiting),
-            );
+        jobs.retain(|job| !matches!(job.source, Source::Blocks { .. }));
+        let served = jobs.partition_point(|job| Some(job.id) <= last);
+        jobs.rotate_left(served);
+        for job in jobs {
+            let (project, id) = (job.project, job.id);
+            if crew.start(project, id, replay(store.clone(), job)) {
+                last = Some(id);
+            }
         }
-        if pace == Pace::Moving {
-            pause = REPLAY_PAUSE;
-        } else {
-            let _ = timeout(if jobs.is_empty() { POLL } else { pause }, changed.notified()).await;
-            pause = (pause * 3 / 2).min(POLL);
+        tokio::select! {
+            () = sleep(POLL) => {}
+            () = changed.notified() => {}
+            () = crew.one_ends() => {}
         }
     }
 }
 
-async fn alerts(store: &Arc<Store>, window: Duration) {
+async fn replay(store: Arc<Store>, job: ReplayJob) {
+    let (end, mut pause) = (Instant::now() + SHIFT, SHORT_PAUSE);
+    while Instant::now() < end {
+        match or_log("replay", &store, store.replays.step(&job).await) {
+            Some(Pace::Ended) => return sleep(SHORT_PAUSE).await,
+            Some(Pace::Moving) => pause = SHORT_PAUSE,
+            Some(Pace::Waiting) | None => {
+                sleep(pause).await;
+                pause = pause * 3 / 2;
+            }
+        }
+    }
+}
+
+async fn alerts(store: Arc<Store>, window: Duration) {
     loop {
         sleep(window).await;
-        or_log("alerts", store, store.tell_deaths().await);
+        or_log("alerts", &store, store.monitor.tell_deaths().await);
     }
 }
 
 /// A pass also walks old events that are still unfinished, so a long one that found little to do is
 /// followed by a long pause.
-async fn retention(store: &Arc<Store>, retention: Duration) {
+async fn retention(store: Arc<Store>, retention: Duration) {
     let interval = (retention / 10).clamp(Duration::from_millis(100), MINUTE);
-    let mut pause = interval;
+    let (mut pause, mut last) = (Duration::ZERO, Instant::now());
     loop {
-        sleep(pause).await;
-        let (mut sweep, mut fruitless) =
-            (store.sweep(Timestamp::now() - retention), Duration::ZERO);
+        sleep(std::mem::replace(&mut pause, interval)).await;
+        let elapsed = std::mem::replace(&mut last, Instant::now()).elapsed();
+        let sweep = or_log("retention", &store, store.retention.sweep(retention, elapsed).await);
+        let (Some(mut sweep), mut fruitless) = (sweep, Duration::ZERO) else { continue };
         loop {
             let (start, removed) = (Instant::now(), sweep.removed());
-            if or_log("retention", store, store.prune(&mut sweep).await) != Some(true) {
+            if or_log("retention", &store, store.retention.prune(&mut sweep).await) != Some(true) {
                 break;
             }
             if sweep.removed() == removed {

@@ -4,6 +4,7 @@
 //! It reads and writes through the store, and knows nothing of chains or of the other services.
 
 mod chores;
+mod crew;
 mod engine;
 mod membership;
 pub mod metrics;

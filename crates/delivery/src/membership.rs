@@ -1,14 +1,15 @@
 //! This node's lease, and the shards that it holds under it.
 //!
 //! Every node works out the same fair share from the list of nodes. It claims what is free of its
-//! share, and gives up the rest once no request of those shards is in flight. On SQLite the file lock
-//! stands in for all of it.
+//! share, and gives up the rest once no request of those shards is in flight. On SQLite the one
+//! node holds them all.
 
 use std::{fs, sync::Arc, time::Duration};
 
 use hookwright_domain::{
     health::SuccessRate,
     name::{Epoch, RouteKey, Shards},
+    share::Tenant,
 };
 use hookwright_store::{Member, Node, Result, Store};
 use rustc_hash::FxHashMap;
@@ -18,6 +19,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{Handle, Options, engine::Tenure};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
+/// A node whose renewals have stood still for this long, as this node sees it, is evicted.
 const LEASE: Duration = Duration::from_secs(8);
 /// A node starts no request this long after it last asked for a renewal that it got.
 const VALIDITY: Duration = Duration::from_secs(6);
@@ -39,6 +41,8 @@ pub(crate) struct Membership {
     held: Shards,
     /// Since when every renewal has worked.
     steady_since: Option<Instant>,
+    /// The last renewal of each node, and when this node first saw it.
+    beats: FxHashMap<Epoch, (i64, Instant)>,
     next_stall_check: Instant,
     leaving: bool,
 }
@@ -47,8 +51,8 @@ impl Membership {
     pub async fn join(store: Arc<Store>, engine: Handle, options: &Options) -> Result<Self> {
         let (name, pid) = (options.node_name.clone(), std::process::id().cast_signed());
         let member =
-            Member { name, delivers: options.delivers, host: process_space(), pid, lease: LEASE };
-        let epoch = if store.is_clustered() { store.join(&member).await? } else { Epoch(1) };
+            Member { name, delivers: options.delivers, host: process_space(), pid };
+        let epoch = store.leases.join(&member).await?;
         let (tenure, held) = (Tenure { epoch, ..Tenure::default() }, Shards::default());
         Ok(Self {
             store,
@@ -57,6 +61,7 @@ impl Membership {
             tenure,
             held,
             steady_since: None,
+            beats: FxHashMap::default(),
             next_stall_check: Instant::now(),
             leaving: false,
         })
@@ -67,7 +72,7 @@ impl Membership {
             let pause = if self.step().await { HEARTBEAT } else { HANDOVER };
             tokio::select! {
                 () = sleep(pause) => {}
-                () = self.store.cluster_changed() => {}
+                () = self.store.signals.cluster_changed.notified() => {}
                 () = stop.cancelled() => {}
             }
         }
@@ -88,7 +93,7 @@ impl Membership {
             }
         }
         if self.store.is_clustered()
-            && let Err(error) = self.store.evict(self.tenure.epoch, true).await
+            && let Err(error) = self.store.leases.leave().await
         {
             tracing::warn!(%error, "cannot give up the lease; it will run out");
         }
@@ -105,7 +110,7 @@ impl Membership {
             tracing::debug!(%error, "cannot renew the lease");
             self.steady_since = None;
             if self.tenure.valid_until.is_some_and(|until| until <= Instant::now()) {
-                self.store.set_shards(Shards::default());
+                self.store.signals.set_shards(Shards::default());
             }
             true
         })
@@ -114,8 +119,10 @@ impl Membership {
     async fn step_alone(&mut self) -> Result<bool> {
         if self.leaving {
             self.held = self.held.without(self.engine.retire(self.held).await);
+        } else if !self.store.leases.is_held() {
+            return self.rejoin().await;
         } else if self.member.delivers && self.held.is_empty() {
-            self.serve(Shards::ALL, self.store.success_rates(None).await?);
+            self.serve(Shards::ALL, self.store.monitor.success_rates(Tenant::NODE, None).await?);
             self.held = Shards::ALL;
         }
         Ok(true)
@@ -123,7 +130,7 @@ impl Membership {
 
     async fn step_in_cluster(&mut self) -> Result<bool> {
         let asked = Instant::now();
-        if !self.store.renew(self.tenure.epoch, LEASE, self.leaving).await? {
+        if !self.store.leases.renew(self.leaving).await? {
             return self.rejoin().await;
         }
         // After a long gap this node stood still, and perhaps the database with it.
@@ -141,13 +148,13 @@ impl Membership {
             .unwrap_or_default();
         let workers: Vec<_> = nodes
             .iter()
-            .filter(|node| node.delivers && !node.leaving)
+            .filter(|node| node.member.delivers && !node.leaving)
             .map(|node| node.epoch)
             .collect();
         let share = Shards::share(epoch, &workers);
         let free = nodes.iter().fold(share, |free, node| free.without(node.shards));
         if !free.is_empty() {
-            self.held = self.held.with(self.store.claim(epoch, free).await?);
+            self.held = self.held.with(self.store.leases.claim(free).await?);
         }
 
         let (surplus, mut rates) = (self.held.without(share), FxHashMap::default());
@@ -155,13 +162,13 @@ impl Membership {
         if !kept.without(self.tenure.shards).is_empty() {
             // What the last owner stored about breakers and streams comes first.
             self.store.refresh().await?;
-            rates = self.store.success_rates(None).await?;
+            rates = self.store.monitor.success_rates(Tenant::NODE, None).await?;
         }
         self.serve(kept, rates);
         if !surplus.is_empty() {
             let quiet = self.engine.retire(surplus).await;
             if !quiet.is_empty() {
-                self.store.release(epoch, quiet).await?;
+                self.store.leases.release(quiet).await?;
                 self.held = self.held.without(quiet);
             }
         }
@@ -171,20 +178,24 @@ impl Membership {
 
     /// Returns the nodes that are left.
     async fn evict_the_dead(&mut self, steady: bool) -> Result<Vec<Node>> {
-        let mut left = Vec::new();
-        for node in self.store.nodes().await? {
-            let gone =
-                node.host.is_some() && node.host == self.member.host && !is_running(node.pid);
-            if node.epoch != self.tenure.epoch && (gone || node.expired && steady) {
-                tracing::warn!(node = node.name, "a node is gone; its work moves to the others");
-                self.store.evict(node.epoch, gone).await?;
+        let nodes = self.store.leases.nodes().await?;
+        let (mut left, known) = (Vec::new(), std::mem::take(&mut self.beats));
+        for node in nodes {
+            let seen = known.get(&node.epoch).filter(|(beat, _)| *beat == node.beat);
+            let since = seen.map_or_else(Instant::now, |(_, since)| *since);
+            self.beats.insert(node.epoch, (node.beat, since));
+            let Member { host, pid, name, .. } = &node.member;
+            let gone = host.is_some() && *host == self.member.host && !is_running(*pid);
+            if node.epoch != self.tenure.epoch && (gone || steady && since.elapsed() >= LEASE) {
+                tracing::warn!(node = name, "a node is gone; its work moves to the others");
+                self.store.leases.evict(&node).await?;
             } else {
                 left.push(node);
             }
         }
         if self.next_stall_check <= Instant::now() {
             self.next_stall_check = Instant::now() + STALL_CHECK;
-            self.store.end_stalled_sessions().await?;
+            self.store.leases.end_stalled_sessions().await?;
         }
         Ok(left)
     }
@@ -196,7 +207,7 @@ impl Membership {
         self.serve(Shards::default(), FxHashMap::default());
         if !self.leaving {
             tracing::warn!(epoch = lost.0, "this node lost its lease, and joins again");
-            self.tenure.epoch = self.store.join(&self.member).await?;
+            self.tenure.epoch = self.store.leases.join(&self.member).await?;
         }
         Ok(false)
     }
@@ -204,7 +215,7 @@ impl Membership {
     fn serve(&mut self, shards: Shards, rates: FxHashMap<RouteKey, SuccessRate>) {
         self.tenure.shards = shards;
         self.engine.serve(self.tenure, rates);
-        self.store.set_shards(shards);
+        self.store.signals.set_shards(shards);
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hookwright_domain::{
     destination::{Destination, Endpoint},
     event::Content,
-    id::EventId,
+    expression::MAX_OUTPUT_BYTES,
     lane::Dispatch,
     name::StreamId,
     outcome::{Cause, Failure, Outcome},
@@ -37,7 +37,7 @@ pub async fn send_test(
     let now = Timestamp::now();
     let webhook = Webhook::test(
         &Envelope { endpoint, stream, backlog: 0, now },
-        EventId::new(store.next_serial(now)),
+        store.router.event_id(),
         content,
     );
     client.send(request(destination, endpoint, webhook)).await
@@ -50,21 +50,30 @@ pub(crate) async fn send(
     destination: Arc<Destination>,
     dispatch: &Dispatch,
 ) -> Sent {
-    let (now, stream) = (Timestamp::now(), Some(&dispatch.stream.id));
+    let stream = Some(&dispatch.stream.id);
     let Some(job) = &dispatch.job else {
-        let content = test_content(dispatch.stream.is_evm());
+        let (now, content) = (Timestamp::now(), test_content(dispatch.stream.is_evm()));
         return Ok((now, Box::pin(send_test(store, client, &destination, stream, &content)).await));
     };
-    let envelope =
-        Envelope { endpoint: &dispatch.endpoint, stream, backlog: dispatch.backlog, now };
-    let webhook = match &dispatch.route.connection.transform {
-        None => Webhook::attempt(&envelope, job, None),
-        // A costly one must not hold up the other tasks of this thread.
+    let render = |transform| {
+        let now = Timestamp::now();
+        let envelope = Envelope { endpoint: &dispatch.endpoint, stream, backlog: dispatch.backlog, now };
+        Webhook::attempt(&envelope, job, transform).map(|webhook| (now, webhook))
+    };
+    let ((now, webhook), _body_memory) = match &dispatch.route.connection.transform {
+        None => (render(None)?, None),
         Some(transform) => {
-            tokio::task::block_in_place(|| Webhook::attempt(&envelope, job, Some(transform)))
+            let transformed = async {
+                let tenant = destination.tenant();
+                let mut memory = store.queue.payloads.bodies.acquire(tenant, MAX_OUTPUT_BYTES).await;
+                let rendered = store.router.evaluate(dispatch.route.tenant(), || render(Some(transform))).await?;
+                memory.shrink_to(rendered.1.body.len());
+                Ok((rendered, Some(memory)))
+            };
+            Box::pin(transformed).await?
         }
     };
-    let mut request = request(&destination, &dispatch.endpoint, webhook?);
+    let mut request = request(&destination, &dispatch.endpoint, webhook);
     let span =
         telemetry.tracer.as_ref().map(|tracer| tracer.start_attempt(job, &mut request.headers));
     telemetry.metrics.attempt_started(now.since(job.due_at));

@@ -68,9 +68,9 @@ impl From<Invalid> for Refusal {
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         let code = match error {
-            Error::Unavailable(_) | Error::Stopping => Code::Unavailable,
+            Error::Unavailable(_) | Error::Stopping | Error::Newer(_) | Error::WrongKey => Code::Unavailable,
             Error::Full | Error::Overloaded => Code::ResourceExhausted,
-            Error::WrongKey | Error::Unreadable(_) => Code::Internal,
+            Error::Unreadable(_) => Code::Internal,
         };
         Self(Status::new(code, error.to_string()))
     }
@@ -144,7 +144,7 @@ pub fn attempt(catalog: &Catalog, attempt: Attempt) -> v1::Attempt {
         stream_id,
         destination_id,
         start_time: Some(timestamp(attempt.started_at)),
-        create_time: Some(timestamp(attempt.cursor.0.time())),
+        create_time: Some(timestamp(attempt.seq.time())),
     }
 }
 

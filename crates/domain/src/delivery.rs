@@ -1,12 +1,13 @@
 //! Deliveries and their attempts.
 
-use std::sync::Arc;
+use std::{any::Any, sync::Arc};
 
 use crate::{
     coded::coded,
+    cursor::Writer,
     event::Content,
-    id::{AttemptId, Cursor, DeliveryId, EventId},
-    name::{ProjectKey, RouteKey},
+    id::{AttemptId, DeliveryId, EventId, Serial},
+    name::{Bucket, ProjectKey, RouteKey},
     outcome::{Failure, Outcome},
     time::Timestamp,
 };
@@ -31,6 +32,7 @@ pub enum Origin {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ticket {
     pub id: DeliveryId,
+    pub bucket: Bucket,
     pub project: ProjectKey,
     pub route: RouteKey,
     pub event: EventId,
@@ -45,6 +47,8 @@ pub struct Job {
     pub attempts: u32,
     pub due_at: Timestamp,
     pub content: Arc<Content>,
+    /// Stands for the memory of `content`, which counts as free once the last clone is dropped.
+    pub memory: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 impl Job {
@@ -86,16 +90,15 @@ pub struct Report {
     pub ticket: Ticket,
     /// Attempts recorded before this report.
     pub attempts: u32,
-    /// Empty for none.
-    pub ordering_key: String,
+    /// Whether the delivery has an ordering key.
+    pub ordered: bool,
     pub request: Option<(Timestamp, Outcome)>,
     pub verdict: Verdict,
 }
 
 impl Report {
     pub fn new(job: &Job, request: Option<(Timestamp, Outcome)>, verdict: Verdict) -> Self {
-        let ordering_key = job.content.ordering_key.clone();
-        Self { ticket: job.ticket, attempts: job.attempts, ordering_key, request, verdict }
+        Self { ticket: job.ticket, attempts: job.attempts, ordered: job.is_ordered(), request, verdict }
     }
 
     /// Attempts with this report counted.
@@ -118,7 +121,9 @@ pub struct Delivery {
 #[derive(Clone, Debug)]
 pub struct Attempt {
     pub id: AttemptId,
-    pub cursor: Cursor,
+    pub writer: Writer,
+    /// Its place in the log. It also tells when it was recorded.
+    pub seq: Serial,
     pub route: RouteKey,
     pub event: EventId,
     pub started_at: Timestamp,

@@ -11,6 +11,7 @@ use crate::{
     coded::coded,
     name::{DestinationId, DestinationKey, ProjectKey},
     retry::RetryPolicy,
+    share::Tenant,
     signing::Secret,
     target::{Headers, TargetUrl},
     time::{MINUTE, Timestamp},
@@ -45,6 +46,12 @@ pub struct Destination {
     pub breaker: BreakerState,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
+}
+
+impl Destination {
+    pub fn tenant(&self) -> Tenant {
+        Tenant::destination(self.project, self.key)
+    }
 }
 
 /// The part of a destination that can hold secrets.

@@ -28,17 +28,23 @@ impl Serial {
 
     /// The lowest serial of that millisecond.
     pub fn first_at(time: Timestamp) -> Self {
-        let millis = time.millis().saturating_sub(START_MILLIS).max(0);
-        Self(millis.saturating_mul(1 << TIME_SHIFT))
+        Self(Self::millis_at(time).saturating_mul(1 << TIME_SHIFT))
+    }
+
+    /// The milliseconds that serials count at `time`.
+    pub fn millis_at(time: Timestamp) -> i64 {
+        time.millis().saturating_sub(START_MILLIS).max(0)
     }
 
     pub fn time(self) -> Timestamp {
         Timestamp::from_millis((self.0 >> TIME_SHIFT) + START_MILLIS)
     }
 
-    /// The serials made within `time`.
-    pub fn range(time: TimeRange) -> std::ops::Range<Self> {
-        time.start.map_or(Self(0), Self::first_at)..time.end.map_or(Self::MAX, Self::first_at)
+    /// The serials made within `time`. After the clock has stepped back, serials run ahead of it, so
+    /// a range that has not ended by `now` takes all the newest.
+    pub fn range(time: TimeRange, now: Timestamp) -> std::ops::Range<Self> {
+        let end = time.end.filter(|end| *end <= now);
+        time.start.map_or(Self(0), Self::first_at)..end.map_or(Self::MAX, Self::first_at)
     }
 }
 
@@ -54,6 +60,11 @@ impl Generator {
 
     pub fn set_slot(&self, slot: u16) {
         self.slot.store(slot % Self::SLOTS, Ordering::Relaxed);
+    }
+
+    /// Makes all later serials higher than `serial`.
+    pub fn rise_above(&self, serial: Serial) {
+        self.last.fetch_max((serial.0 >> SLOT_BITS) + 1, Ordering::Relaxed);
     }
 
     pub fn next(&self, now: Timestamp) -> Serial {
@@ -88,10 +99,6 @@ pub struct AttemptId {
     /// From 1.
     pub number: u32,
 }
-
-/// A place in the attempt log. Unlike a serial of a node, it rises in the order of commits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Cursor(pub Serial);
 
 /// Writes and reads an id as its prefix, 13 digits of serial and `$digits` more.
 macro_rules! text_form {
@@ -140,7 +147,6 @@ text_form!(EventId, "evt_", 7, |id| (id.serial, id.nonce.cast_unsigned()), |seri
 });
 text_form!(DeliveryId, "dlv_", 0, |id| (id.0, 0), |serial, _| Self(serial));
 text_form!(JobId, "job_", 0, |id| (id.0, 0), |serial, _| Self(serial));
-text_form!(Cursor, "cur_", 0, |id| (id.0, 0), |serial, _| Self(serial));
 text_form!(AttemptId, "att_", 3, |id| (id.delivery.0, id.number), |serial, number| Self {
     delivery: DeliveryId(serial),
     number: number.cast_unsigned()

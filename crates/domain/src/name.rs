@@ -121,6 +121,17 @@ keys!(
     Epoch
 );
 
+/// The group of streams whose rows Citus keeps on one worker.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Bucket(pub i64);
+
+impl StreamKey {
+    /// Rows are stored with it, so this function never changes.
+    pub fn bucket(self) -> Bucket {
+        Bucket(self.0 % 64)
+    }
+}
+
 /// The unit of work that a node owns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Shard(pub u8);

@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 use crate::{
     At, Invalid, check,
     expression::{Filter, Transform},
-    health::{Health, HealthPolicy},
+    health::{Health, HealthPolicy, StreamState},
     name::{DestinationKey, ProjectKey, RouteKey, StreamId, StreamKey},
+    share::Tenant,
     time::Timestamp,
 };
 
@@ -31,6 +32,15 @@ pub struct Stream {
 impl Stream {
     pub fn is_evm(&self) -> bool {
         self.settings.evm.is_some()
+    }
+
+    /// Whether it is deleted or terminated, and so will never send again.
+    pub fn has_ended(&self) -> bool {
+        self.deleted || self.health.state == StreamState::Terminated
+    }
+
+    pub fn tenant(&self) -> Tenant {
+        Tenant::stream(self.project, self.key)
     }
 }
 
@@ -69,4 +79,11 @@ pub struct Route {
     pub connection: Connection,
     /// Its place among the stream's connections; `None` once removed.
     pub position: Option<i32>,
+}
+
+impl Route {
+    /// Work for a route counts as its stream's.
+    pub fn tenant(&self) -> Tenant {
+        Tenant::stream(self.project, self.stream)
+    }
 }

@@ -42,6 +42,19 @@ impl Timestamp {
     }
 }
 
+/// A time for what cannot be undone. It follows the clock, but at most twice as fast as time really
+/// passes, so a clock that jumps ahead does not take it along.
+#[derive(Clone, Copy, Debug)]
+pub struct CautiousClock(pub Timestamp);
+
+impl CautiousClock {
+    /// `elapsed` is the time since the last call, by a monotonic clock.
+    pub fn advance(&mut self, now: Timestamp, elapsed: Duration) -> Timestamp {
+        self.0 = now.clamp(self.0, self.0 + elapsed.saturating_mul(2));
+        self.0.min(now)
+    }
+}
+
 fn whole_millis(duration: Duration) -> i64 {
     i64::try_from(duration.as_millis()).unwrap_or(i64::MAX)
 }
@@ -77,4 +90,19 @@ impl fmt::Display for Timestamp {
 pub struct TimeRange {
     pub start: Option<Timestamp>,
     pub end: Option<Timestamp>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_cautious_clock_ignores_a_jump_and_catches_up_after_downtime() {
+        let start = Timestamp::EPOCH + DAY * 100;
+        let mut clock = CautiousClock(start);
+        assert_eq!(clock.advance(start + DAY * 40, MINUTE), start + MINUTE * 2);
+        assert_eq!(clock.advance(start - DAY, MINUTE), start - DAY);
+        assert_eq!(clock.advance(start + MINUTE * 3, MINUTE), start + MINUTE * 3);
+        assert_eq!(clock.advance(start + HOUR * 2, HOUR), start + HOUR * 2);
+    }
 }

@@ -1,17 +1,13 @@
 //! Turns reports into events of their streams.
 
 use alloy_primitives::B256;
-use hookwright_domain::{delivery::Origin, health::StreamState, stream::Stream, time::Timestamp};
+use hookwright_domain::{delivery::Origin};
 use hookwright_store::{BlockReport, Fanout, Store};
 
 use crate::payload::{self, Stage};
 
-/// About the most payload that one commit takes. It keeps the write lock short.
+/// About the most payload that one commit takes. It keeps the transaction short.
 pub const COMMIT_BYTES: usize = 8 << 20;
-
-pub fn has_ended(stream: &Stream) -> bool {
-    stream.deleted || stream.health.state == StreamState::Terminated
-}
 
 /// The events of one commit.
 pub struct Events<'a> {
@@ -29,10 +25,15 @@ impl<'a> Events<'a> {
     /// Adds nothing for a stream that has ended.
     pub fn add(&mut self, report: &BlockReport, hash: B256, stage: Stage) {
         let stream = self.store.catalog().stream(report.stream).cloned();
-        let Some(stream) = stream.filter(|stream| !has_ended(stream)) else { return };
+        let Some(stream) = stream.filter(|stream| !stream.has_ended()) else { return };
         let content = payload::content(self.chain_id, report.number, hash, &report.body, stage);
-        let mut fanout = self.store.fan_out(&stream, content, self.origin, Timestamp::now());
+        let mut fanout = self.store.router.fan_out(&stream, content, self.origin);
         fanout.transactions.clone_from(&report.transactions);
         self.fanouts.push(fanout);
+    }
+
+    /// Call it before the transaction begins. Filters that have not run by then run after the commit.
+    pub async fn filter(&mut self) {
+        self.store.router.filter(&mut self.fanouts).await;
     }
 }

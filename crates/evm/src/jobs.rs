@@ -8,6 +8,7 @@ use hookwright_domain::{
     id::JobId,
     name::ProjectKey,
     replay::{JobState, ReplayJob, Source},
+    share::Tenant,
 };
 use hookwright_store::Tx;
 use tokio::time::sleep;
@@ -15,7 +16,6 @@ use tokio::time::sleep;
 use crate::{
     Error, Evm, Result,
     error::pause_after,
-    events::has_ended,
     replay::{Depth, Scan, check_branch},
     rpc::{Client, Fault},
 };
@@ -34,7 +34,7 @@ struct Runner {
 pub async fn run(evm: Evm, project: ProjectKey, id: JobId) {
     let (mut runner, mut failures, mut refusals) = (Runner { evm, client: None }, 0_u32, 0);
     loop {
-        let result = match runner.evm.store.replay_job(project, id).await {
+        let result = match runner.evm.store.replays.job(project, id).await {
             Ok(Some(job)) if job.state == JobState::Running => match runner.step(&job).await {
                 Err(error) if is_final(&error, &mut refusals) => runner.fail(&job, &error).await,
                 result => result,
@@ -75,10 +75,10 @@ impl Runner {
         let (evm, next) = (&self.evm, from_block + job.processed);
         evm.store.refresh().await?;
         let stream =
-            evm.store.catalog().stream(stream).filter(|stream| !has_ended(stream)).cloned();
+            evm.store.catalog().stream(stream).filter(|stream| !stream.has_ended()).cloned();
         let stream = stream
             .ok_or_else(|| Error::Ended("the stream was deleted or terminated".to_owned()))?;
-        let room = evm.store.room_in(&stream).await?;
+        let room = evm.store.replays.room_in(&stream).await?;
         if room == 0 {
             sleep(WAIT_FOR_ROOM).await;
             return Ok(());
@@ -93,7 +93,7 @@ impl Runner {
         }
         let scan = Scan::new(&evm.store, client, &stream, source);
         let blocks = scan.range(next..=to_block.min(end - 1), room).await?;
-        let events = evm.replays(&chain, depth, &blocks);
+        let events = evm.replays(&chain, depth, &blocks).await;
 
         let (mut tx, mut job) = begin(evm, job).await?;
         check_branch(&tx, &chain, &blocks).await?;
@@ -102,7 +102,7 @@ impl Runner {
         if job.processed >= job.total {
             job.finish(JobState::Succeeded, tx.now);
         }
-        tx.publish(events.fanouts).await?;
+        tx.publish(&events.fanouts).await?;
         tx.put_replay_job(&job).await?;
         Ok(tx.commit().await?)
     }
@@ -118,7 +118,7 @@ impl Runner {
 
 /// Begins a change to a job, unless it was cancelled or moved on since it was `read`.
 async fn begin(evm: &Evm, read: &ReplayJob) -> Result<(Tx, ReplayJob)> {
-    let tx = evm.store.begin().await?;
+    let tx = evm.store.writer.begin(Tenant::call(read.project)).await?;
     match tx.replay_job(read.project, read.id).await? {
         Some(job) if job.state == JobState::Running && job.processed == read.processed => {
             Ok((tx, job))

@@ -28,15 +28,15 @@ impl Mirror {
     pub async fn current(&mut self, store: &Store, project: ProjectKey) -> Result<&Lists> {
         loop {
             let Some(applied) = self.applied else {
-                let last = store.last_address_change(project).await?;
+                let last = store.chains.last_address_change(project).await?;
                 self.lists = Lists::default();
-                for list in store.address_lists(project).await? {
-                    self.lists.load(store, list).await?;
+                for list in store.chains.address_lists(project).await? {
+                    self.lists.load(store, project, list).await?;
                 }
                 self.applied = Some(last);
                 continue;
             };
-            let changes = store.address_changes(project, applied).await?;
+            let changes = store.chains.address_changes(project, applied).await?;
             match changes.first() {
                 None => return Ok(&self.lists),
                 Some(first) if first.number != applied + 1 => self.applied = None,
@@ -44,7 +44,7 @@ impl Mirror {
                     for change in changes {
                         let addresses = change.addresses.split(' ');
                         match change.edit {
-                            Edit::Reload => self.lists.load(store, change.list).await?,
+                            Edit::Reload => self.lists.load(store, project, change.list).await?,
                             edit => self.lists.edit(change.list, edit, addresses),
                         }
                         self.applied = Some(change.number);
@@ -67,17 +67,17 @@ impl Lists {
         let mut lists = Self::default();
         if !candidates.is_empty() {
             for list in [AddressList::Watched(stream), AddressList::Spam(project)] {
-                let found = store.addresses_among(list, &candidates).await?;
+                let found = store.chains.addresses_among(project, list, &candidates).await?;
                 lists.edit(list, Edit::Add, found.iter().map(String::as_str));
             }
         }
         Ok(lists)
     }
 
-    async fn load(&mut self, store: &Store, list: AddressList) -> Result<()> {
+    async fn load(&mut self, store: &Store, project: ProjectKey, list: AddressList) -> Result<()> {
         let (mut after, mut edit) = (String::new(), Edit::Replace);
         loop {
-            let mut page = store.addresses(list, &after, PAGE).await?;
+            let mut page = store.chains.addresses(project, list, &after, PAGE).await?;
             self.edit(list, edit, page.iter().map(String::as_str));
             if page.len() < PAGE {
                 return Ok(());

@@ -125,10 +125,10 @@ impl Evm {
             return Err(Error::Unconfirmed(number));
         }
         let block = Scan::new(&self.store, &client, stream, source).block(number).await?;
-        let events = self.replays(&chain, depth, std::slice::from_ref(&block));
-        let mut tx = self.store.begin().await?;
+        let events = self.replays(&chain, depth, std::slice::from_ref(&block)).await;
+        let mut tx = self.store.writer.begin(stream.tenant()).await?;
         check_branch(&tx, &chain, &[block]).await?;
-        let ids = tx.publish(events.fanouts).await?;
+        let ids = tx.publish(&events.fanouts).await?;
         tx.commit().await?;
         Ok(ids)
     }
@@ -139,13 +139,14 @@ impl Evm {
         Depth::reaching(&self.client(&chain), &chain, last).await.map(drop)
     }
 
-    pub(crate) fn replays(&self, chain: &Chain, depth: Depth, blocks: &[Evaluated]) -> Events<'_> {
+    pub(crate) async fn replays(&self, chain: &Chain, depth: Depth, blocks: &[Evaluated]) -> Events<'_> {
         let mut events = Events::new(&self.store, chain.id, Origin::Replay(None));
         for (hash, report) in blocks {
             if let Some(report) = report {
                 events.add(report, *hash, depth.stage(report.number));
             }
         }
+        events.filter().await;
         events
     }
 
@@ -164,7 +165,7 @@ impl Evm {
         let settings =
             Settings::of(stream).filter(|settings| settings.chain_ids.contains(&chain_id));
         let source = Source::new(settings.ok_or_else(foreign)?)?;
-        let chain = self.store.chain(stream.project, chain_id).await?.ok_or_else(foreign)?;
+        let chain = self.store.chains.get(stream.project, chain_id).await?.ok_or_else(foreign)?;
         Ok((chain, Arc::new(source)))
     }
 }

@@ -43,11 +43,17 @@ impl Evm {
     }
 
     async fn supervise(&self) {
-        let (mut revisions, mut shards) = (self.store.revisions(), self.store.shards());
+        let (mut revisions, mut shards) = (self.store.config.versions(), self.store.signals.shards());
         let (mut running, mirrors) =
             (BTreeMap::<Work, AbortOnDropHandle<()>>::new(), Mirrors::default());
+        let mut replacements = 0;
         loop {
             revisions.mark_unchanged();
+            let replaced = self.store.config.replacements();
+            if std::mem::replace(&mut replacements, replaced) != replaced {
+                running.clear();
+                mirrors.lock().clear();
+            }
             let owned = *shards.borrow_and_update();
             let next_look = match self.work(owned).await {
                 Ok(wanted) => {
@@ -79,11 +85,11 @@ impl Evm {
         if owned.is_empty() {
             return Ok(work);
         }
-        let chains = self.store.chain_revisions().await?.into_iter();
+        let chains = self.store.chains.revisions().await?.into_iter();
         let chains = chains.filter(|(key, _)| owned.contains(key.shard()));
         work.extend(chains.map(|(key, revision)| Work::Follow(key, revision)));
         if owned.contains(Shard::LEADER) {
-            let jobs = self.store.running_replay_jobs().await?.into_iter();
+            let jobs = self.store.replays.running_jobs().await?.into_iter();
             let jobs = jobs.filter(|job| matches!(job.source, Source::Blocks { .. }));
             work.extend(jobs.map(|job| Work::Replay(job.project, job.id)));
             work.insert(Work::Sweep);
@@ -104,7 +110,7 @@ impl Evm {
             Work::Replay(project, id) => Box::pin(jobs::run(evm, project, id)),
             Work::Sweep => Box::pin(async move {
                 loop {
-                    if let Err(error) = evm.store.sweep_addresses().await {
+                    if let Err(error) = evm.store.chains.sweep().await {
                         tracing::debug!(%error, "cannot sweep the address lists");
                     }
                     sleep(REVIEW * 2).await;

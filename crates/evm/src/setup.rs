@@ -110,7 +110,7 @@ impl Evm {
 
     async fn settle_one(&self, project: ProjectKey, chain_id: u64) -> Result<()> {
         let mut head = None;
-        while let Some(chain) = self.store.chain(project, chain_id).await? {
+        while let Some(chain) = self.store.chains.get(project, chain_id).await? {
             if chain.progress.error.is_some() {
                 break;
             }

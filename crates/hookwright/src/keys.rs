@@ -8,6 +8,7 @@ use hookwright_domain::{
     check,
     name::{ApiKeyId, ProjectId},
 };
+use hookwright_domain::share::Tenant;
 use hookwright_store::{Purpose, Store};
 
 use crate::{
@@ -84,7 +85,7 @@ async fn create(
     }
     let description =
         check::description(description).map_err(|invalid| bad_input(format!("--{invalid}")))?;
-    let mut tx = store.begin().await?;
+    let mut tx = store.writer.change(Tenant::NODE.project).await?;
     let known = store.catalog().project_by_id(&project).map(|project| project.key);
     let owner = match known {
         Some(key) => key,
@@ -125,7 +126,7 @@ fn list(store: &Store) -> anyhow::Result<()> {
 }
 
 async fn revoke(store: &Arc<Store>, id: &ApiKeyId) -> anyhow::Result<()> {
-    let mut tx = store.begin().await?;
+    let mut tx = store.writer.change(Tenant::NODE.project).await?;
     let missing = || Failure {
         exit: Exit::NotFound,
         message: "there is no such key; take its id from `hookwright keys list`".to_owned(),

@@ -2,9 +2,11 @@
 
 use std::{fs, io, path::Path, time::Duration};
 
+use sea_orm::{ConnectionTrait, DbBackend, Statement};
+
 use crate::{
     Location, OpenError,
-    db::{Pool, Sql, Target},
+    db::Target,
     open::private_file,
 };
 
@@ -25,9 +27,10 @@ pub async fn backup(location: &Location, to: &Path) -> Result<(), OpenError> {
     let file =
         private_file().create(true).truncate(true).open(name).map_err(OpenError::file(to))?;
 
-    let pool = Pool::new(Target::new(location, false), 1, Duration::MAX);
-    let copied = Sql::new("VACUUM INTO ?").bind(name).execute(&pool).await;
-    pool.close().await;
+    let db = Target::new(location.clone(), false).connect(1, Duration::from_secs(15));
+    let copy = Statement::from_sql_and_values(DbBackend::Sqlite, "VACUUM INTO ?", [name.into()]);
+    let copied = db.execute_raw(copy).await;
+    let _ = db.close().await;
     let finish = || {
         file.sync_all()?;
         fs::rename(name, to)?;

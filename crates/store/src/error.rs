@@ -1,6 +1,6 @@
 //! The ways that the store fails.
 
-use std::{io, path::PathBuf};
+use std::{borrow::Cow, io, path::PathBuf};
 
 use sea_orm::{DbErr, RuntimeErr};
 
@@ -16,8 +16,16 @@ pub enum Error {
     Overloaded,
     #[error("the server is stopping; try again")]
     Stopping,
-    #[error("a stored secret is sealed with another master key; give that key")]
+    #[error(
+        "the database's secrets are encrypted with a master key that this node does not have; \
+         start it with that key in --master-key"
+    )]
     WrongKey,
+    #[error(
+        "the database's schema is newer than this version (it has the migration {}); upgrade Hookwright",
+        .0.escape_default()
+    )]
+    Newer(String),
     #[error("the database holds a value that this version cannot read: {0}")]
     Unreadable(String),
 }
@@ -26,18 +34,55 @@ impl Error {
     pub(crate) fn unreadable(what: impl ToString) -> Self {
         Self::Unreadable(what.to_string())
     }
+
+    pub(crate) fn unavailable(why: &str) -> Self {
+        Self::Unavailable(DbErr::Custom(why.to_owned()))
+    }
+
+    /// Whether the statement gave way to another transaction, and so changed nothing.
+    pub(crate) fn is_contention(&self) -> bool {
+        matches!(self, Self::Unavailable(error) if code(error).is_some_and(|code| code == "55P03" || code == "40P01"))
+    }
+
+    /// Whether the database refused a value, and so changed nothing. Other rows may still go in.
+    pub(crate) fn is_about_data(&self) -> bool {
+        let Self::Unavailable(error) = self else { return false };
+        code(error).is_some_and(|code| match code.parse::<u16>() {
+            // SQLite: too big, a constraint, a mismatch.
+            Ok(number) if code.len() < 5 => matches!(number & 0xff, 18..=20),
+            _ => ["22", "23", "54", "P0"].iter().any(|class| code.starts_with(class)),
+        })
+    }
+}
+
+/// The SQLSTATE, or SQLite's result code, if the database itself refused.
+fn code(error: &DbErr) -> Option<Cow<'_, str>> {
+    driver_error(error)?.as_database_error()?.code()
+}
+
+fn driver_error(error: &DbErr) -> Option<&sqlx::Error> {
+    match error {
+        DbErr::Query(RuntimeErr::SqlxError(cause))
+        | DbErr::Exec(RuntimeErr::SqlxError(cause))
+        | DbErr::Conn(RuntimeErr::SqlxError(cause)) => Some(cause),
+        _ => None,
+    }
+}
+
+/// Whether a connection has died or stalled, or leads to a server that has become a standby.
+pub(crate) fn is_disconnect(error: &DbErr) -> bool {
+    matches!(error, DbErr::Conn(_) | DbErr::ConnectionAcquire(_))
+        || matches!(driver_error(error), Some(sqlx::Error::Io(_)))
+        || code(error).is_some_and(|code| ["08", "57P", "25006"].iter().any(|class| code.starts_with(class)))
 }
 
 impl From<DbErr> for Error {
     fn from(error: DbErr) -> Self {
         const FULL: [&str; 2] = ["13", "53100"];
-        if let DbErr::Query(RuntimeErr::SqlxError(cause)) = &error
-            && let Some(code) = cause.as_database_error().and_then(|cause| cause.code())
-            && FULL.contains(&&*code)
-        {
-            return Self::Full;
+        match code(&error) {
+            Some(code) if FULL.contains(&&*code) => Self::Full,
+            _ => Self::Unavailable(error),
         }
-        Self::Unavailable(error)
     }
 }
 
@@ -63,10 +108,6 @@ pub enum OpenError {
         .0.display()
     )]
     InUse(PathBuf),
-    #[error(
-        "the database's schema is newer than this version (it has the migration {0}); upgrade Hookwright"
-    )]
-    Newer(String),
     #[error("the database's secrets are encrypted; give its master key with --master-key")]
     KeyMissing,
     #[error(

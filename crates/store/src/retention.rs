@@ -3,122 +3,175 @@
 //! An event goes together with its deliveries and attempts, once all of them are finished and old.
 //! Unfinished work therefore keeps its whole history.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use hookwright_domain::{id::Serial, name::ProjectKey, time::Timestamp};
+use hookwright_domain::{
+    event::EventState,
+    id::Serial,
+    share::Tenant,
+    time::{CautiousClock, Timestamp},
+};
 use rustc_hash::FxHashSet;
-use sea_orm::ConnectionTrait;
+use sea_orm::{
+    ColumnTrait, EntityTrait, ExprTrait, QueryFilter,
+    sea_query::{Expr, Order, Query},
+};
 
-use crate::{Result, Store, db::Sql, stats};
+use crate::{
+    Result,
+    db::{Conn, Database, plus_zero, unindexed},
+    entity::{attempt, delivery, event, replay_job, revision, settings, stat, writer},
+    history::events::{self, Stub},
+    stats,
+};
 
-const BATCH: i64 = 500;
-/// The most deliveries that one batch removes, beyond those of its first event.
-const MAX_DELIVERIES: i64 = 5000;
+const BATCH: u64 = 500;
+/// About the most deliveries and attempts that one transaction removes.
+const MAX_ROWS: i64 = 2000;
+/// A node that is further behind than this many changes of configuration loads all of it anew.
+const KEPT_REVISIONS: u64 = 10_000;
+
+pub struct Retention {
+    db: Arc<Database>,
+}
 
 /// One pass over all that is older than its cutoff.
 #[derive(Debug)]
 pub struct Sweep {
     cutoff: Timestamp,
-    projects: Vec<ProjectKey>,
-    next_id: i64,
+    /// `None` once it has been through the events.
+    next_id: Option<i64>,
     removed: usize,
 }
 
 impl Sweep {
-    /// About how many events it has removed so far.
+    /// About how many rows it has removed so far.
     pub fn removed(&self) -> usize {
         self.removed
     }
 }
 
-impl Store {
-    pub fn sweep(&self, cutoff: Timestamp) -> Sweep {
-        Sweep { cutoff, projects: self.catalog().project_keys(), next_id: 0, removed: 0 }
+impl Retention {
+    pub(crate) fn new(db: Arc<Database>) -> Self {
+        Self { db }
+    }
+
+    /// Starts a pass. `elapsed` is the time since the last, by a monotonic clock.
+    pub async fn sweep(&self, retention: Duration, elapsed: Duration) -> Result<Sweep> {
+        let (conn, now) = (self.db.write(Tenant::NODE).await?, Timestamp::now());
+        let stored = settings::Entity::find().one(&conn).await?.and_then(|settings| settings.retention_time);
+        let mut clock = CautiousClock(stored.map_or(now, Timestamp::from_millis));
+        let cutoff = clock.advance(now, elapsed) - retention;
+        conn.run(Query::update().table(settings::Entity).value(settings::Column::RetentionTime, clock.0.millis())).await?;
+        Ok(Sweep { cutoff, next_id: Some(0), removed: 0 })
     }
 
     /// Does one batch, and returns whether there is more to do.
-    pub async fn prune(self: &Arc<Self>, sweep: &mut Sweep) -> Result<bool> {
-        let Some(&project) = sweep.projects.last() else {
-            return self.prune_leftovers(sweep.cutoff).await;
-        };
-        let old = Sql::new(
-            "SELECT id FROM events WHERE project = ? AND id >= ? AND id < ? AND state + 0 <> 1 ORDER BY id LIMIT ?",
-        );
-        let old = old
-            .bind(project.0)
-            .bind(sweep.next_id)
-            .bind(Serial::first_at(sweep.cutoff).0)
-            .bind(BATCH);
-        let mut ids: Vec<i64> = old.all(&self.reader).await?;
-        let overflow = Sql::new(
-            "SELECT event FROM deliveries WHERE event IN (?) ORDER BY event LIMIT 1 OFFSET ?",
-        );
-        if ids.len() > 1
-            && let Some(last) =
-                overflow.list(ids.clone()).bind(MAX_DELIVERIES).first::<i64>(&self.reader).await?
-        {
-            ids.retain(|id| *id <= last);
-        }
-        let Some(next_id) = ids.last().map(|last| last + 1) else {
-            sweep.projects.pop();
-            sweep.next_id = 0;
-            return Ok(true);
-        };
-        // Checked twice: first without the write lock, which most passes over a backlog never need.
-        let ids = done(&self.reader, ids, sweep.cutoff).await?;
+    pub async fn prune(&self, sweep: &mut Sweep) -> Result<bool> {
+        let Some(next_id) = sweep.next_id else { return self.prune_leftovers(sweep.cutoff).await };
+        let (conn, mut old) = (self.db.background(Tenant::NODE).await?, events::stubs());
+        old.and_where(event::Column::Id.gte(next_id)).and_where(event::Column::Id.lt(Serial::first_at(sweep.cutoff).0));
+        old.and_where(unindexed(event::Column::State).ne(i64::from(EventState::Scheduled.code())));
+        let old = conn.all(old.order_by(event::Column::Id, Order::Asc).limit(BATCH)).await?;
+        let old: Vec<_> = old.into_iter().map(|(id, size)| Stub { id, size }).collect();
+        let mut ids: Vec<_> = old[..events::fitting(&old)].iter().map(|stub| stub.id).collect();
+        let after = ids.last().map(|last| last + 1);
+        let busy = busy(&conn, &ids, sweep.cutoff).await?;
+        ids.retain(|id| !busy.contains(id));
+        let (deliveries, whole) = deliveries_of(&conn, &ids, sweep.cutoff).await?;
+        drop(conn);
+
         sweep.removed += ids.len();
-        if !ids.is_empty() {
-            let tx = self.begin().await?;
-            remove(&tx.session, project, done(&tx.session, ids, sweep.cutoff).await?).await?;
-            tx.commit().await?;
+        if !whole {
+            ids.clear();
+        } else {
+            sweep.next_id = after;
         }
-        sweep.next_id = next_id;
+        if !ids.is_empty() || !deliveries.is_empty() {
+            self.remove(&ids, &deliveries, sweep.cutoff).await?;
+        }
         Ok(true)
     }
 
+    async fn remove(&self, events: &[i64], deliveries: &[(i64, i64)], cutoff: Timestamp) -> Result<()> {
+        let conn = self.db.write(Tenant::NODE).await?;
+        let among = |conn: &Conn, column, ids: &[i64]| conn.one_of(Expr::col(column), ids.to_vec());
+        let (delivery_ids, of_events): (Vec<_>, Vec<_>) = deliveries.iter().copied().unzip();
+        // Watchers learn of a gap before it opens. Each update commits at once, because the writer
+        // needs that row for its own commits.
+        let mut last = Query::select();
+        last.column(attempt::Column::Writer).expr(unindexed(attempt::Column::Seq).max()).from(attempt::Entity);
+        last.and_where(among(&conn, "delivery", &delivery_ids)).group_by_col(attempt::Column::Writer);
+        for (number, seq) in conn.all::<(i64, i64)>(&last).await? {
+            let mut mark = Query::update();
+            mark.table(writer::Entity).value(writer::Column::Pruned, seq);
+            conn.run(mark.and_where(writer::Column::Writer.eq(number).and(writer::Column::Pruned.lt(seq)))).await?;
+        }
+
+        let conn = conn.begin().await?;
+        for (table, test) in [
+            ("events", among(&conn, "id", events)),
+            ("event_transactions", among(&conn, "event", events)),
+            ("attempts", among(&conn, "delivery", &delivery_ids)),
+            ("deliveries", among(&conn, "event", &of_events).and(conn.one_of(unindexed("id"), delivery_ids.clone()))),
+        ] {
+            conn.run(Query::delete().from_table(table).and_where(test)).await?;
+        }
+        // A replay locks its event, so one that came in between has committed by now.
+        if busy(&conn, events, cutoff).await?.is_empty() { conn.commit().await } else { Ok(()) }
+    }
+
     async fn prune_leftovers(&self, cutoff: Timestamp) -> Result<bool> {
-        let stats = "DELETE FROM stats WHERE (stream, minute) IN (SELECT stream, minute FROM stats WHERE minute < ? LIMIT ?)";
-        let removed =
-            Sql::new(stats).bind(stats::minute(cutoff)).bind(BATCH).execute(&self.writer).await?;
-        let jobs = Sql::new("DELETE FROM replay_jobs WHERE id < ? AND finished_at < ?");
-        jobs.bind(Serial::first_at(cutoff).0).bind(cutoff.millis()).execute(&self.writer).await?;
-        Ok(removed > 0)
+        let (conn, mut old) = (self.db.write(Tenant::NODE).await?, Query::select());
+        old.columns([stat::Column::Stream, stat::Column::Minute]).from(stat::Entity).limit(BATCH);
+        old.and_where(plus_zero(stat::Column::Minute).lt(stats::minute(cutoff)));
+        let old: Vec<(i64, i64)> = conn.all(old.order_by_expr(plus_zero(stat::Column::Minute), Order::Asc)).await?;
+        if let Some(&(_, last)) = old.last() {
+            let streams = conn.one_of(Expr::col(stat::Column::Stream), old.iter().map(|(stream, _)| *stream));
+            stat::Entity::delete_many().filter(streams.and(stat::Column::Minute.lte(last))).exec(&conn).await?;
+            return Ok(true);
+        }
+        let mut jobs = Query::select();
+        jobs.column(replay_job::Column::Id).from(replay_job::Entity).limit(BATCH);
+        jobs.and_where(replay_job::Column::Id.lt(Serial::first_at(cutoff).0));
+        jobs.and_where(replay_job::Column::FinishedAt.lt(cutoff.millis()));
+        let jobs = replay_job::Entity::delete_many().filter(replay_job::Column::Id.in_subquery(jobs));
+
+        let mut revisions = Query::select();
+        revisions.column(revision::Column::Revision).from(revision::Entity);
+        revisions.order_by(revision::Column::Revision, Order::Desc).limit(BATCH).offset(KEPT_REVISIONS);
+        let revisions = revision::Entity::delete_many().filter(revision::Column::Revision.in_subquery(revisions));
+        Ok(jobs.exec(&conn).await?.rows_affected + revisions.exec(&conn).await?.rows_affected > 0)
     }
 }
 
-/// The events among `ids` whose deliveries all finished before `cutoff`.
-async fn done(db: &impl ConnectionTrait, mut ids: Vec<i64>, cutoff: Timestamp) -> Result<Vec<i64>> {
-    let busy = "SELECT event FROM queue WHERE event IN (?) UNION SELECT event FROM deliveries WHERE event IN (?) AND finished_at >= ?";
-    let busy = Sql::new(busy).list(ids.clone()).list(ids.clone()).bind(cutoff.millis());
-    let busy: FxHashSet<i64> = busy.all(db).await?.into_iter().collect();
-    ids.retain(|id| !busy.contains(id));
-    Ok(ids)
+/// The events among `ids` with a delivery that is unfinished, or finished after `cutoff`.
+async fn busy(conn: &Conn, ids: &[i64], cutoff: Timestamp) -> Result<FxHashSet<i64>> {
+    let mut busy = FxHashSet::default();
+    // In the order in which a delivery passes through them, so that one on the move is not missed.
+    for (table, recent) in
+        [("fanouts", None), ("queue", None), ("deliveries", Some(delivery::Column::FinishedAt.gte(cutoff.millis())))]
+    {
+        let mut find = Query::select();
+        find.distinct().column("event").from(table).and_where_option(recent);
+        busy.extend(conn.all::<i64>(find.and_where(conn.one_of(Expr::col("event"), ids.to_vec()))).await?);
+    }
+    Ok(busy)
 }
 
-async fn remove(db: &impl ConnectionTrait, project: ProjectKey, events: Vec<i64>) -> Result<()> {
-    let deliveries = Sql::new("DELETE FROM deliveries WHERE event IN (?) RETURNING id")
-        .list(events.clone())
-        .all::<i64>(db)
-        .await?;
-    let attempts = Sql::new("DELETE FROM attempts WHERE delivery IN (?) RETURNING seq")
-        .list(deliveries)
-        .all::<i64>(db)
-        .await?;
-    if let Some(last) = attempts.into_iter().max() {
-        Sql::new("UPDATE counters SET pruned = ? WHERE id = 1 AND pruned < ?")
-            .bind(last)
-            .bind(last)
-            .execute(db)
-            .await?;
-    }
-    Sql::new("DELETE FROM event_transactions WHERE event IN (?)")
-        .list(events.clone())
-        .execute(db)
-        .await?;
-    Sql::new("DELETE FROM events WHERE project = ? AND id IN (?)")
-        .bind(project.0)
-        .list(events)
-        .execute(db)
-        .await?;
-    Ok(())
+/// As many old deliveries of `events` as one transaction removes, each with its event, and whether
+/// those are all.
+async fn deliveries_of(conn: &Conn, events: &[i64], cutoff: Timestamp) -> Result<(Vec<(i64, i64)>, bool)> {
+    use delivery::Column::{Attempts, Event, FinishedAt, Id};
+    let mut find = Query::select();
+    find.columns([Id, Event, Attempts]).from(delivery::Entity).limit(MAX_ROWS.unsigned_abs() + 1);
+    find.and_where(conn.one_of(Expr::col(Event), events.to_vec())).and_where(FinishedAt.lt(cutoff.millis()));
+    let (found, mut rows) = (conn.all::<(i64, i64, i64)>(&find).await?, 0);
+    let fitting = found.iter().take_while(|(.., attempts)| {
+        rows += 1 + attempts;
+        rows - 1 - attempts < MAX_ROWS
+    });
+    let fitting: Vec<_> = fitting.map(|(id, event, _)| (*id, *event)).collect();
+    let whole = fitting.len() == found.len();
+    Ok((fitting, whole))
 }

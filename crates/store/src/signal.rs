@@ -1,40 +1,38 @@
-//! How the store tells the sender of new work: in memory on this node, by `NOTIFY` on others.
+//! How the store tells of new work. Signals are hints: every node also polls, so one that is lost
+//! costs time only.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::OnceLock,
+};
 
 use hookwright_domain::{
     delivery::{Job, Ticket, Verdict},
-    name::{DestinationKey, Epoch, RouteKey, StreamKey},
+    name::{DestinationKey, Epoch, RouteKey, Shards, StreamKey},
+    time::Timestamp,
 };
-use sea_orm::ConnectionTrait;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc, watch};
 
-use crate::{
-    Result, Store,
-    db::{Sql, Target},
-};
-
-/// More would not fit in one notification.
-const MAX_ROUTES: usize = 300;
-
-/// Signals about one delivery arrive in the order of the commits that caused them.
+/// What the sender of this node hears.
 #[derive(Debug)]
 pub enum Signal {
     /// New deliveries, so that they need not be read back.
     Queued(Vec<Job>),
     Recorded(Vec<Recorded>),
-    /// These routes have deliveries that are due.
-    Wake(Vec<RouteKey>),
+    /// These routes have deliveries that are due, none from before the given time.
+    Wake(BTreeMap<RouteKey, Timestamp>),
     /// Deliveries of these routes were cancelled.
-    Forget(Vec<RouteKey>),
+    Forget(BTreeSet<RouteKey>),
     Changed {
         destinations: Vec<DestinationKey>,
         streams: Vec<StreamKey>,
     },
     /// Signals may have been lost: look at the queue itself.
     Rescan,
+    /// The database is another one. All work in memory is void.
+    Replaced,
 }
 
 /// The answer to a [`Record`](crate::Record).
@@ -46,82 +44,92 @@ pub struct Recorded {
     pub verdict: Option<Verdict>,
 }
 
-/// What a commit has to tell. Losing one costs time only, because every node also polls.
-#[derive(Default, PartialEq, Serialize, Deserialize)]
+/// What a commit has to tell every node.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Notice {
-    pub wake: BTreeSet<RouteKey>,
+    pub wake: BTreeMap<RouteKey, Timestamp>,
     pub forget: BTreeSet<RouteKey>,
-    pub rescan: bool,
-    pub revision: i64,
+    pub config: bool,
     pub timers: bool,
     pub cluster: bool,
 }
 
-impl Store {
+impl Notice {
+    pub fn wake(&mut self, route: RouteKey, since: Timestamp) {
+        self.wake.entry(route).and_modify(|known| *known = since.min(*known)).or_insert(since);
+    }
+
+    fn absorb(&mut self, other: &Self) {
+        other.wake.iter().for_each(|(route, since)| self.wake(*route, *since));
+        self.forget.extend(&other.forget);
+        self.config |= other.config;
+        self.timers |= other.timers;
+        self.cluster |= other.cluster;
+    }
+}
+
+pub struct Signals {
+    sender: OnceLock<mpsc::UnboundedSender<Signal>>,
+    /// What the other nodes have not been told yet. `None` where there can be no others.
+    outbox: Option<(Mutex<Notice>, Notify)>,
+    shards: watch::Sender<Shards>,
+    /// A schedule, a scheduled event or a replay job may have changed.
+    pub timers_changed: Notify,
+    /// A node may have come, gone or given up shards.
+    pub cluster_changed: Notify,
+    /// This node has recorded attempts.
+    pub attempts_recorded: Notify,
+}
+
+impl Signals {
+    pub(crate) fn new(clustered: bool) -> Self {
+        let (sender, shards, timers_changed, cluster_changed, attempts_recorded) = Default::default();
+        let outbox = clustered.then(Default::default);
+        Self { sender, outbox, shards, timers_changed, cluster_changed, attempts_recorded }
+    }
+
     /// Starts the signals. There is one listener: a later call gets a closed channel.
-    pub fn signals(&self) -> mpsc::UnboundedReceiver<Signal> {
+    pub fn listen(&self) -> mpsc::UnboundedReceiver<Signal> {
         let (sender, receiver) = mpsc::unbounded_channel();
-        let _ = self.signals.set(sender);
+        let _ = self.sender.set(sender);
         receiver
     }
 
-    /// Waits until a schedule, a scheduled event or a replay job may have changed.
-    pub async fn timers_changed(&self) {
-        self.timers_changed.notified().await;
+    /// The shards that this node may work on now.
+    pub fn shards(&self) -> watch::Receiver<Shards> {
+        self.shards.subscribe()
     }
 
-    /// Waits until a node may have come, gone or given up shards.
-    pub async fn cluster_changed(&self) {
-        self.cluster_changed.notified().await;
+    pub fn own_shards(&self) -> Shards {
+        *self.shards.borrow()
     }
 
-    /// Whether other nodes' commits reach this one without polling.
-    pub fn hears_notices(&self) -> bool {
-        !self.writer.target().has_pooler()
+    pub fn set_shards(&self, shards: Shards) {
+        self.shards.send_if_modified(|old| std::mem::replace(old, shards) != shards);
     }
 
-    pub(crate) fn signal(&self, signal: Signal) {
-        if let Some(signals) = self.signals.get() {
-            let _ = signals.send(signal);
+    pub(crate) fn send(&self, signal: Signal) {
+        if let Some(sender) = self.sender.get() {
+            let _ = sender.send(signal);
         }
     }
 
-    /// Sends a notice to every node when the transaction of `db` commits.
-    pub(crate) async fn broadcast(
-        &self,
-        db: &impl ConnectionTrait,
-        mut notice: Notice,
-    ) -> Result<()> {
-        if !self.is_clustered() || notice == Notice::default() {
-            return Ok(());
+    /// Tells this node at once, and the others soon.
+    pub(crate) fn tell(&self, notice: Notice) {
+        if let Some((outbox, filled)) = self.outbox.as_ref().filter(|_| notice != Notice::default()) {
+            outbox.lock().absorb(&notice);
+            filled.notify_one();
         }
-        if notice.wake.len() > MAX_ROUTES {
-            (notice.wake, notice.rescan) = (BTreeSet::new(), true);
-        }
-        let mut forget: Vec<_> = std::mem::take(&mut notice.forget).into_iter().collect();
-        loop {
-            notice.forget =
-                forget.split_off(forget.len().saturating_sub(MAX_ROUTES)).into_iter().collect();
-            let notify =
-                Sql::new("SELECT pg_notify('hookwright', ?)").bind(serde_json::to_string(&notice)?);
-            notify.execute(db).await?;
-            if forget.is_empty() {
-                return Ok(());
-            }
-            notice = Notice::default();
-        }
+        self.heed(notice);
     }
 
     pub(crate) fn heed(&self, notice: Notice) {
         if !notice.forget.is_empty() {
-            self.signal(Signal::Forget(notice.forget.into_iter().collect()));
+            self.send(Signal::Forget(notice.forget));
         }
         if !notice.wake.is_empty() {
-            self.signal(Signal::Wake(notice.wake.into_iter().collect()));
-        }
-        if notice.rescan {
-            self.signal(Signal::Rescan);
+            self.send(Signal::Wake(notice.wake));
         }
         if notice.timers {
             self.timers_changed.notify_one();
@@ -131,46 +139,15 @@ impl Store {
         }
     }
 
-    /// Listens to the other nodes, for good.
-    pub(crate) async fn listen(&self) {
-        let Target::Postgres { options, pooler: false } = self.writer.target() else {
-            return std::future::pending().await;
-        };
-        loop {
-            if let Err(error) = self.listen_once(options.clone()).await {
-                tracing::debug!(%error, "lost the connection for notifications");
-            }
-            tokio::time::sleep(Duration::from_secs(1)).await;
+    /// Waits until there may be something to tell the other nodes.
+    pub(crate) async fn outbox_filled(&self) {
+        match &self.outbox {
+            Some((_, filled)) => filled.notified().await,
+            None => std::future::pending().await,
         }
     }
 
-    async fn listen_once(&self, options: PgConnectOptions) -> sqlx::Result<()> {
-        const PATIENCE: Duration = Duration::from_secs(10);
-        let timed_out = |_| sqlx::Error::PoolTimedOut;
-        let pool = PgPoolOptions::new()
-            .max_connections(1)
-            .acquire_timeout(PATIENCE)
-            .connect_lazy_with(options);
-        let mut listener = PgListener::connect_with(&pool).await?;
-        listener.eager_reconnect(false);
-        tokio::time::timeout(PATIENCE, listener.listen("hookwright"))
-            .await
-            .map_err(timed_out)??;
-        self.signal(Signal::Rescan);
-        loop {
-            let Ok(received) = tokio::time::timeout(PATIENCE, listener.try_recv()).await else {
-                // Silence may mean a dead link.
-                let ping = sqlx::Executor::execute(&mut listener, "SELECT 1");
-                tokio::time::timeout(PATIENCE, ping).await.map_err(timed_out)??;
-                continue;
-            };
-            let Some(notification) = received? else { return Ok(()) };
-            let notice: Notice = serde_json::from_str(notification.payload()).unwrap_or_default();
-            if notice.revision > self.catalog().revision() {
-                // After a failure the regular check catches up.
-                let _ = self.refresh().await;
-            }
-            self.heed(notice);
-        }
+    pub(crate) fn take_outbox(&self) -> Notice {
+        self.outbox.as_ref().map(|(outbox, _)| std::mem::take(&mut *outbox.lock())).unwrap_or_default()
     }
 }

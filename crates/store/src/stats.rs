@@ -3,49 +3,34 @@
 //! They gather in memory and are written now and then, so a crash loses the last few. The history
 //! itself is exact.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use hookwright_domain::{
     delivery::{Report, Verdict},
     name::StreamKey,
+    share::Tenant,
+    stream::Stream,
     time::{MINUTE, Timestamp},
 };
+use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-
-use crate::{
-    Result, Store,
-    db::{Kind::Number, Rows, Sql, Table},
+use sea_orm::{
+    ColumnTrait, EntityTrait, QueryFilter,
+    sea_query::{Expr, OnConflict},
 };
 
+use crate::{
+    Result,
+    db::{Database, Rows},
+    entity::stat::{Column, Entity, Model},
+};
+
+const FLUSH_ROWS: usize = 1000;
 const FLUSH_INTERVAL: Duration = Duration::from_secs(1);
 /// A flush of many streams is followed by a longer pause, of this much for each.
 const PAUSE_PER_ROW: Duration = Duration::from_millis(1);
 
-const TABLE: Table = Table {
-    name: "stats",
-    columns: &[
-        ("stream", Number),
-        ("minute", Number),
-        ("events", Number),
-        ("succeeded", Number),
-        ("failed", Number),
-        ("dead", Number),
-        ("cancelled", Number),
-        ("total_micros", Number),
-        ("max_micros", Number),
-    ],
-    on_conflict: "ON CONFLICT (stream, minute) DO UPDATE SET
-        events = stats.events + excluded.events,
-        succeeded = stats.succeeded + excluded.succeeded,
-        failed = stats.failed + excluded.failed,
-        dead = stats.dead + excluded.dead,
-        cancelled = stats.cancelled + excluded.cancelled,
-        total_micros = stats.total_micros + excluded.total_micros,
-        max_micros = CASE WHEN stats.max_micros > excluded.max_micros
-            THEN stats.max_micros ELSE excluded.max_micros END",
-};
-
-#[derive(Clone, Copy, Debug, Default, sea_orm::FromQueryResult)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Counts {
     pub events: i64,
     pub succeeded: i64,
@@ -85,13 +70,6 @@ impl Counts {
     }
 }
 
-#[derive(sea_orm::FromQueryResult)]
-struct Row {
-    minute: i64,
-    #[sea_orm(nested)]
-    counts: Counts,
-}
-
 pub(crate) fn minute(time: Timestamp) -> i64 {
     time.seconds().div_euclid(MINUTE.as_secs().cast_signed())
 }
@@ -112,86 +90,93 @@ impl Tally {
     }
 }
 
-impl Store {
+pub struct Stats {
+    db: Arc<Database>,
+    tally: Mutex<Tally>,
+    totals: Mutex<Counts>,
+    /// Held for writing while counts are on their way from `tally` to the table.
+    flushing: tokio::sync::RwLock<()>,
+}
+
+impl Stats {
+    pub(crate) fn new(db: Arc<Database>) -> Self {
+        let (tally, totals, flushing) = Default::default();
+        Self { db, tally, totals, flushing }
+    }
+
+    /// What this node has committed since it started.
+    pub fn totals(&self) -> Counts {
+        *self.totals.lock()
+    }
+
     /// Takes in the counts of a commit.
-    pub(crate) fn count(&self, tally: Tally) {
+    pub(crate) fn add(&self, tally: Tally) {
         let mut totals = self.totals.lock();
         tally.0.values().for_each(|counts| totals.add(counts));
         self.tally.lock().absorb(tally);
     }
 
+    /// Drops the counts that are not stored yet.
+    pub(crate) fn forget(&self) {
+        self.tally.lock().0.clear();
+    }
+
     /// A stream's counts for each minute from `start` to before `end` that has any.
-    pub async fn stats(
-        &self,
-        stream: StreamKey,
-        start: Timestamp,
-        end: Timestamp,
-    ) -> Result<BTreeMap<Timestamp, Counts>> {
+    pub async fn of(&self, stream: &Stream, start: Timestamp, end: Timestamp) -> Result<BTreeMap<Timestamp, Counts>> {
         let minutes = minute(start)..=minute(end - Duration::from_millis(1));
-        // No flush of this node runs between the two reads.
+        let conn = self.db.read(stream.project).await?;
         let _steady = self.flushing.read().await;
-        let sql = Sql::new("SELECT * FROM stats WHERE stream = ? AND minute >= ? AND minute <= ?");
-        let rows = sql
-            .bind(stream.0)
-            .bind(*minutes.start())
-            .bind(*minutes.end())
-            .models::<Row>(&self.reader)
-            .await?;
+        let rows = Entity::find().filter(Column::Stream.eq(stream.key.0));
+        let rows = rows.filter(Column::Minute.between(*minutes.start(), *minutes.end())).all(&conn).await?;
+        let stored = rows.into_iter().map(|row| {
+            let Model { minute, events, succeeded, failed, dead, cancelled, total_micros, max_micros, .. } = row;
+            (minute, Counts { events, succeeded, failed, dead, cancelled, total_micros, max_micros })
+        });
         let (mut stats, tally) = (BTreeMap::<_, Counts>::new(), self.tally.lock());
-        let unstored =
-            tally.0.iter().filter(|((key, minute), _)| *key == stream && minutes.contains(minute));
-        for (minute, counts) in rows
-            .iter()
-            .map(|row| (row.minute, &row.counts))
-            .chain(unstored.map(|((_, minute), counts)| (*minute, counts)))
-        {
-            stats.entry(Timestamp::from_millis(minute * 60_000)).or_default().add(counts);
+        let unstored = tally.0.iter().filter(|((key, minute), _)| *key == stream.key && minutes.contains(minute));
+        for (minute, counts) in stored.chain(unstored.map(|((_, minute), counts)| (*minute, *counts))) {
+            stats.entry(Timestamp::from_millis(minute * 60_000)).or_default().add(&counts);
         }
         Ok(stats)
     }
 
-    pub(crate) async fn flush_stats_regularly(&self) {
+    pub(crate) async fn flush_regularly(&self) {
         let mut rows = 0;
         loop {
             tokio::time::sleep(FLUSH_INTERVAL.max(PAUSE_PER_ROW * rows).min(MINUTE)).await;
-            rows = self.flush_stats().await.unwrap_or(0);
+            rows = self.flush().await.unwrap_or(0);
         }
     }
 
     /// Returns how many rows it wrote.
-    pub(crate) async fn flush_stats(&self) -> Result<u32> {
-        if self.tally.lock().0.is_empty() {
-            return Ok(0);
-        }
-        let _flushing = self.flushing.write().await;
-        let session = self.writer.begin().await?;
-        let tally = std::mem::take(&mut *self.tally.lock());
-        // In order of key, so that two nodes cannot deadlock.
-        let sorted: BTreeMap<_, _> = tally.0.iter().collect();
-        let rows = sorted.into_iter().map(|((stream, minute), c)| {
-            [
-                stream.0,
-                *minute,
-                c.events,
-                c.succeeded,
-                c.failed,
-                c.dead,
-                c.cancelled,
-                c.total_micros,
-                c.max_micros,
-            ]
-            .map(Into::into)
-        });
-        let written = async {
-            session.insert(&Rows::of(&TABLE, rows)).await?;
-            session.commit().await
-        };
-        match written.await {
-            Ok(()) => Ok(tally.0.len() as u32),
-            Err(error) => {
-                self.tally.lock().absorb(tally);
-                Err(error.into())
+    pub(crate) async fn flush(&self) -> Result<u32> {
+        let mut keys: Vec<_> = self.tally.lock().0.keys().copied().collect();
+        // In one order on all nodes, so that two cannot deadlock.
+        keys.sort_unstable();
+        for keys in keys.chunks(FLUSH_ROWS) {
+            let conn = self.db.write(Tenant::NODE).await?;
+            let _flushing = self.flushing.write().await;
+            let taken: Vec<_> = keys.iter().filter_map(|key| self.tally.lock().0.remove_entry(key)).collect();
+            let rows = taken.iter().map(|&((stream, minute), counts)| {
+                let Counts { events, succeeded, failed, dead, cancelled, total_micros, max_micros } = counts;
+                let (stream, bucket) = (stream.0, stream.bucket().0);
+                Model { stream, minute, bucket, events, succeeded, failed, dead, cancelled, total_micros, max_micros }
+            });
+            if let Err(error) = conn.insert(Rows::of(&conn, rows), Some(add_up())).await {
+                self.tally.lock().absorb(Tally(taken.into_iter().collect()));
+                return Err(error);
             }
         }
+        Ok(keys.len() as u32)
     }
+}
+
+fn add_up() -> OnConflict {
+    let mut add = OnConflict::columns([Column::Stream, Column::Minute, Column::Bucket]);
+    for name in ["events", "succeeded", "failed", "dead", "cancelled", "total_micros"] {
+        add.value(name, Expr::cust(format!("stats.{name} + excluded.{name}")));
+    }
+    let longest = "CASE WHEN stats.max_micros > excluded.max_micros THEN stats.max_micros ELSE excluded.max_micros END";
+    add.value(Column::MaxMicros, Expr::cust(longest));
+    add
 }

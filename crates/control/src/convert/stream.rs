@@ -23,7 +23,7 @@ impl Resource for v1::Stream {
         &["state", "success_rate", "state_reason", "state_time", "create_time", "update_time"];
 }
 
-/// A stream as a caller asks for it. Its destinations are looked up under the write lock.
+/// A stream as a caller asks for it. Its destinations are looked up once the configuration is locked.
 pub(crate) struct Draft {
     pub settings: Settings,
     connections: Vec<(DestinationId, Option<Filter>, Option<Transform>)>,

@@ -81,14 +81,15 @@ async fn edit_spam(api: &Api, caller: &Caller, edit: Edit, given: &[String]) -> 
 /// A page of addresses, its token, and the size of the list.
 async fn page(
     api: &Api,
+    caller: &Caller,
     list: AddressList,
     pager: Pager<String>,
 ) -> Result<(Vec<String>, String, u64)> {
     let after = pager.last.as_deref().unwrap_or_default();
     check::line(after, 42).at("page_token")?;
-    let found = api.store.addresses(list, after, pager.size + 1).await?;
+    let found = api.store.chains.addresses(caller.project, list, after, pager.size + 1).await?;
     let (addresses, token) = pager.take(found.into_iter(), String::as_str);
-    Ok((addresses, token, api.store.address_list(list).await?.size))
+    Ok((addresses, token, api.store.chains.address_list(caller.project, list).await?.size))
 }
 
 pub(crate) async fn add_addresses(
@@ -128,7 +129,7 @@ pub(crate) async fn list_addresses(
 ) -> Result<v1::ListAddressesResponse> {
     let stream = following(api.stream(&caller, STREAM, &request.stream_id)?, STREAM)?;
     let (addresses, next_page_token, total_count) =
-        page(api, AddressList::Watched(stream.key), pager!(caller, request)?).await?;
+        page(api, &caller, AddressList::Watched(stream.key), pager!(caller, request)?).await?;
     Ok(v1::ListAddressesResponse { addresses, next_page_token, total_count })
 }
 
@@ -156,6 +157,6 @@ pub(super) async fn list_spam_contracts(
     mut request: v1::ListSpamContractsRequest,
 ) -> Result<v1::ListSpamContractsResponse> {
     let (addresses, next_page_token, total_count) =
-        page(api, AddressList::Spam(caller.project), pager!(caller, request)?).await?;
+        page(api, &caller, AddressList::Spam(caller.project), pager!(caller, request)?).await?;
     Ok(v1::ListSpamContractsResponse { addresses, next_page_token, total_count })
 }

@@ -124,7 +124,7 @@ async fn create_chain(
     let (project, id) = (caller.project, given.id);
     let (urls, settings) = read(given, &[]).at("chain")?;
     let free = |old: Option<Chain>| old.map_or(Ok(()), |_| Err(taken("chain.id", "chain", id)));
-    free(api.store.chain(project, id).await?)?;
+    free(api.store.chains.get(project, id).await?)?;
     let start = api.evm.check_nodes(id, &urls, &[], settings.finality).await.at("chain")?;
     let start = start.ok_or_else(|| Invalid::new("is empty; give a node").at("chain.rpc_urls"))?;
 
@@ -148,7 +148,7 @@ async fn create_chain(
 }
 
 async fn get_chain(api: &Api, caller: Caller, request: v1::GetChainRequest) -> Result<v1::Chain> {
-    Ok(write(&found(api.store.chain(caller.project, request.id).await?, "id", request.id)?))
+    Ok(write(&found(api.store.chains.get(caller.project, request.id).await?, "id", request.id)?))
 }
 
 async fn list_chains(
@@ -158,14 +158,14 @@ async fn list_chains(
 ) -> Result<v1::ListChainsResponse> {
     let pager: Pager<u64> = pager!(caller, request)?;
     let mut chains =
-        api.store.chains(caller.project, pager.last.unwrap_or(0), pager.size + 1).await?;
+        api.store.chains.list(caller.project, pager.last.unwrap_or(0), pager.size + 1).await?;
     let more = chains.len() > pager.size;
     chains.truncate(pager.size);
     let next_page_token = pager.token(chains.last().filter(|_| more).map(|chain| chain.id));
     Ok(v1::ListChainsResponse { chains: chains.iter().map(write).collect(), next_page_token })
 }
 
-/// The nodes are asked without the write lock, and again if the chain changes meanwhile.
+/// The nodes are asked before the configuration is locked, and again if the chain changes meanwhile.
 async fn update_chain(
     api: &Api,
     caller: Caller,
@@ -174,7 +174,7 @@ async fn update_chain(
     let given = mask::required(request.chain)?;
     let (project, id) = (caller.project, given.id);
     loop {
-        let base = found(api.store.chain(project, id).await?, "chain.id", id)?;
+        let base = found(api.store.chains.get(project, id).await?, "chain.id", id)?;
         let old = write(&base);
         let mut merged = mask::merge(&old, &given, request.update_mask.as_ref())?;
         // A new way to confirm turns the old one off.

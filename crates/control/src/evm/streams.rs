@@ -11,7 +11,7 @@ use hookwright_domain::{
     webhook::test_content,
 };
 use hookwright_evm::source::Settings;
-use hookwright_store::Tx;
+use hookwright_store::Change;
 
 use super::chains_of;
 use crate::{Api, Result, convert::stream::Draft, service::precondition};
@@ -31,7 +31,7 @@ pub(crate) struct Saving<'a> {
 }
 
 impl Saving<'_> {
-    /// All that asks nodes or destinations, and so cannot be done under the write lock.
+    /// All that asks nodes or destinations, and so cannot be done while the configuration is locked.
     pub async fn prepare(
         &self,
         api: &Api,
@@ -44,7 +44,7 @@ impl Saving<'_> {
         let old = self.old.and_then(Settings::of).unwrap_or_default();
         for (place, &id) in source.chain_ids.iter().enumerate() {
             let chain =
-                api.store.chain(caller.project, id).await?.ok_or_else(|| no_chain(place, id))?;
+                api.store.chains.get(caller.project, id).await?.ok_or_else(|| no_chain(place, id))?;
             if source.include_internal_txs
                 && !(old.include_internal_txs && old.chain_ids.contains(&id))
                 && let Some(cause) = api.evm.refusal_to_trace(&chain).await
@@ -68,7 +68,7 @@ impl Saving<'_> {
     }
 
     /// A chain may have been deleted since [`Saving::prepare`].
-    pub async fn check_chains(&self, tx: &Tx, caller: &Caller) -> Result<()> {
+    pub async fn check_chains(&self, tx: &Change, caller: &Caller) -> Result<()> {
         for (place, &id) in
             self.source.map_or(&[][..], |source| &source.chain_ids).iter().enumerate()
         {

@@ -1,12 +1,12 @@
 //! Reads a call's message within the limits on its size and on the memory of all calls together.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use axum::body::Body;
 use bytes::Bytes;
-use hookwright_domain::{Invalid, event::MAX_BATCH_BYTES};
+use hookwright_domain::{Invalid, event::MAX_BATCH_BYTES, share::Tenant};
+use hookwright_store::{Permit, Shares};
 use http_body_util::BodyExt;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::Status;
 
 use super::{PUBLISH, shape};
@@ -23,10 +23,11 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 pub(super) async fn read(
     path: &str,
     body: &mut Body,
-    memory: &Arc<Semaphore>,
-) -> Result<(Bytes, OwnedSemaphorePermit)> {
+    memory: &Shares,
+    tenant: Tenant,
+) -> Result<(Bytes, Permit)> {
     let field = if path == PUBLISH { "events" } else { "request" };
-    let read = tokio::time::timeout(TIMEOUT, message(body, field, memory)).await;
+    let read = tokio::time::timeout(TIMEOUT, message(body, field, memory, tenant)).await;
     let (bytes, permit) =
         read.map_err(|_| Status::deadline_exceeded("the request took over 60 s to arrive"))??;
     shape::check(path, bytes.get(PREFIX_BYTES..).unwrap_or_default())?;
@@ -36,8 +37,9 @@ pub(super) async fn read(
 async fn message(
     body: &mut Body,
     field: &str,
-    memory: &Arc<Semaphore>,
-) -> Result<(Bytes, OwnedSemaphorePermit)> {
+    memory: &Shares,
+    tenant: Tenant,
+) -> Result<(Bytes, Permit)> {
     let mut start = chunk(body).await?;
     while start.len() < PREFIX_BYTES {
         start = [start, chunk(body).await?].concat().into();
@@ -50,13 +52,12 @@ async fn message(
         );
         return Err(Invalid::new(problem).at(field).into());
     }
-    let overloaded = |_| {
+    let overloaded = || {
         Status::resource_exhausted(
-            "the calls under way take all of the server's 128 MiB for them; try again",
+            "the calls under way take this project's share of the server's 128 MiB for them; try again",
         )
     };
-    let permit =
-        memory.clone().try_acquire_many_owned((length + CALL_BYTES) as u32).map_err(overloaded)?;
+    let permit = memory.try_acquire(tenant, length + CALL_BYTES).ok_or_else(overloaded)?;
 
     let whole = PREFIX_BYTES + length;
     if start.len() < whole {

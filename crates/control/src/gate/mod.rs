@@ -11,9 +11,9 @@ use std::sync::Arc;
 pub use auth::authenticate;
 use axum::{Router, extract::Request, response::Response};
 use hookwright_delivery::Telemetry;
-use hookwright_store::Store;
+use hookwright_domain::share::Tenant;
+use hookwright_store::{Permit, Shares, Store};
 pub(crate) use shape::DESCRIPTORS;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Status, service::Routes};
 use tower::Service;
 
@@ -29,7 +29,7 @@ pub struct Gate {
     store: Arc<Store>,
     telemetry: Arc<Telemetry>,
     /// The bytes of the calls under way.
-    memory: Arc<Semaphore>,
+    memory: Shares,
 }
 
 impl Gate {
@@ -38,7 +38,7 @@ impl Gate {
             services: routes.prepare().into_axum_router(),
             store: api.store.clone(),
             telemetry: api.telemetry.clone(),
-            memory: Arc::new(Semaphore::new(body::MEMORY_BYTES)),
+            memory: Shares::new(body::MEMORY_BYTES),
         })
     }
 
@@ -63,7 +63,7 @@ impl Gate {
         response
     }
 
-    async fn admit(&self, request: &mut Request) -> Result<Option<OwnedSemaphorePermit>> {
+    async fn admit(&self, request: &mut Request) -> Result<Option<Permit>> {
         let path = request.uri().path();
         let Some(permission) = auth::permission(path) else { return Ok(None) };
         let own = path.starts_with(OWN_PREFIX);
@@ -73,12 +73,13 @@ impl Gate {
             Box::pin(self.store.refresh()).await?;
         }
         let caller = authenticate(&self.store, request.headers(), permission).await?;
+        let tenant = Tenant::call(caller.project);
         request.extensions_mut().insert(caller);
         if !own {
             return Ok(None);
         }
         let mut body = std::mem::take(request.body_mut());
-        let (message, memory) = body::read(request.uri().path(), &mut body, &self.memory).await?;
+        let (message, memory) = body::read(request.uri().path(), &mut body, &self.memory, tenant).await?;
         *request.body_mut() = message.into();
         Ok(Some(memory))
     }

@@ -35,7 +35,7 @@ async fn list_dead_letters(
     let pager = pager!(caller, request)?;
     let page = api
         .store
-        .dead_letters(caller.project, &filter(api, &caller, request.filter)?, pager.paging())
+        .history.dead_letters(caller.project, &filter(api, &caller, request.filter)?, pager.paging())
         .await?;
     let (deliveries, next_page_token) =
         pager.finish(page, |letter| history::delivery(&api.store.catalog(), letter));
@@ -49,7 +49,7 @@ async fn count_dead_letters(
 ) -> Result<v1::CountDeadLettersResponse> {
     let counts = api
         .store
-        .count_dead_letters(caller.project, &filter(api, &caller, request.filter)?)
+        .history.count_dead_letters(caller.project, &filter(api, &caller, request.filter)?)
         .await?;
     let mut groups: Vec<_> =
         counts.iter().map(|(cause, count)| Group { cause: cause.code(), count: *count }).collect();
@@ -70,15 +70,13 @@ async fn discard_dead_letters(
         }
         Some(Selection::Filter(given)) => {
             api.store
-                .discard_dead_letters(caller.project, &filter(api, &caller, Some(given))?)
+                .history.discard_dead_letters(caller.project, &filter(api, &caller, Some(given))?)
                 .await?
         }
         Some(Selection::DeliveryId(id)) => {
-            let mut tx = api.begin(&caller).await?;
-            let delivery =
-                find("delivery_id", "delivery", &id, |id| tx.delivery(caller.project, id)).await?;
-            let count = tx.take_dead_letters(caller.project, vec![delivery.ticket.id]).await?;
-            tx.commit().await.map(|()| count)?
+            let history = &api.store.history;
+            let delivery = find("delivery_id", "delivery", &id, |id| history.delivery(caller.project, id)).await?;
+            history.discard(caller.project, &[delivery.ticket]).await?
         }
     };
     Ok(v1::DiscardDeadLettersResponse { discarded_count })

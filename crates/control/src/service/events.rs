@@ -15,7 +15,7 @@ use hookwright_domain::{
     stream::Stream,
     time::Timestamp,
 };
-use hookwright_store::{Fanout, MAX_FANOUT, Published};
+use hookwright_store::{Basis, Fanout, MAX_FANOUT, Published};
 use tonic::{Request, Response, Status};
 
 use super::{find, precondition};
@@ -95,25 +95,24 @@ async fn publish(
     };
     let contents = events.into_iter().enumerate().map(read).collect::<Result<Vec<_>, Invalid>>()?;
 
-    // In a cluster the first try may rest on an old catalog. The second sees every change that
-    // returned before this call began, which is all that is promised.
+    // In a cluster the first try may rest on an old catalog. Later ones see every change that returned
+    // before this call began, which is all that is promised.
     let mut may_be_stale = api.store.is_clustered();
     loop {
-        let revision = may_be_stale.then(|| api.store.catalog().revision());
+        let version = api.store.catalog().version();
         match api.open_stream(&caller, "stream_id", stream_id) {
-            Err(_) if may_be_stale => Box::pin(api.store.refresh()).await?,
+            Err(_) if may_be_stale => {}
             stream => {
                 let stream = stream?;
                 api.sender.make_room(&stream).await;
-                if let Published::Stored(ids) =
-                    api.store.publish(fan_out(api, &stream, &contents)?, revision).await?
-                {
-                    return Ok(v1::PublishResponse {
-                        event_ids: ids.iter().map(ToString::to_string).collect(),
-                    });
+                let basis = if may_be_stale { Basis::Cached(version) } else { Basis::Fresh(version) };
+                let fanouts = fan_out(api, &stream, &contents).await?;
+                if let Published::Stored(ids) = api.store.intake.publish(fanouts, basis).await? {
+                    return Ok(v1::PublishResponse { event_ids: ids.iter().map(ToString::to_string).collect() });
                 }
             }
         }
+        Box::pin(api.store.refresh()).await?;
         if !api.store.catalog().admits(&caller) {
             return Err(Refusal::revoked());
         }
@@ -121,26 +120,20 @@ async fn publish(
     }
 }
 
-fn fan_out(api: &Api, stream: &Stream, contents: &[Arc<Content>]) -> Result<Vec<Fanout>, Invalid> {
-    let (now, mut deliveries) = (Timestamp::now(), 0);
-    let one = |content: &Arc<Content>| {
-        let fanout = api.store.fan_out(stream, content.clone(), Origin::Event, now);
-        deliveries += fanout.deliveries();
+async fn fan_out(api: &Api, stream: &Stream, contents: &[Arc<Content>]) -> Result<Vec<Fanout>, Invalid> {
+    let (router, mut fanouts, mut deliveries) = (&api.store.router, Vec::with_capacity(contents.len()), 0);
+    // In parts, so that a call far past the limit is refused before it has taken much memory.
+    for part in contents.chunks(MAX_FANOUT.div_ceil(stream.connections.len().max(1))) {
+        let done = fanouts.len();
+        fanouts.extend(part.iter().map(|content| router.fan_out(stream, content.clone(), Origin::Event)));
+        router.filter(&mut fanouts[done..]).await;
+        deliveries += fanouts[done..].iter().map(Fanout::deliveries).sum::<usize>();
         if deliveries > MAX_FANOUT {
-            return Err(Invalid::new(format!(
-                "would make more than {MAX_FANOUT} deliveries; send fewer in one call"
-            ))
-            .at("events"));
+            let problem = format!("would make more than {MAX_FANOUT} deliveries; send fewer in one call");
+            return Err(Invalid::new(problem).at("events"));
         }
-        Ok(fanout)
-    };
-    let fanouts = contents.iter().map(one);
-    if stream.connections.iter().any(|route| route.connection.filter.is_some()) {
-        // Costly filters must not hold up the other tasks of this thread.
-        tokio::task::block_in_place(|| fanouts.collect())
-    } else {
-        fanouts.collect()
     }
+    Ok(fanouts)
 }
 
 fn deliver_time(given: Option<prost_types::Timestamp>) -> Result<Timestamp, Invalid> {
@@ -155,13 +148,11 @@ async fn change(
     id: &str,
     edit: impl FnOnce(&mut Event),
 ) -> Result<v1::Event> {
-    let mut tx = api.begin(&caller).await?;
-    let mut event = find("id", "event", id, |id| tx.event(caller.project, id)).await?;
-    if event.state != EventState::Scheduled {
+    let mut event = find("id", "event", id, |id| api.store.history.event(caller.project, id)).await?;
+    let was_scheduled = event.state == EventState::Scheduled;
+    edit(&mut event);
+    if !was_scheduled || !api.store.timers.reschedule(caller.project, &event).await? {
         return Err(precondition("id", "the event is no longer SCHEDULED; publish a new one"));
     }
-    edit(&mut event);
-    tx.reschedule(caller.project, &event).await?;
-    tx.commit().await?;
     Ok(convert::event::write(&api.store.catalog(), &event))
 }

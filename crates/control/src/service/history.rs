@@ -34,7 +34,7 @@ fn text(value: String) -> Result<Option<String>, Invalid> {
 }
 
 async fn get_event(api: &Api, caller: Caller, request: v1::GetEventRequest) -> Result<v1::Event> {
-    let event = find("id", "event", &request.id, |id| api.store.event(caller.project, id)).await?;
+    let event = find("id", "event", &request.id, |id| api.store.history.event(caller.project, id)).await?;
     Ok(convert::event::write(&api.store.catalog(), &event))
 }
 
@@ -70,7 +70,7 @@ async fn list_events(
         block_number: request.block_number,
         transaction_hash: is_hash.then_some(hash),
     };
-    let page = api.store.events(caller.project, &filter, pager.paging()).await?;
+    let page = api.store.history.events(caller.project, &filter, pager.paging()).await?;
     let (events, next_page_token) =
         pager.finish(page, |event| convert::event::write(&api.store.catalog(), &event));
     Ok(v1::ListEventsResponse { events, next_page_token })
@@ -82,7 +82,7 @@ async fn get_delivery(
     request: v1::GetDeliveryRequest,
 ) -> Result<v1::Delivery> {
     let mut delivery =
-        find("id", "delivery", &request.id, |id| api.store.delivery(caller.project, id)).await?;
+        find("id", "delivery", &request.id, |id| api.store.history.delivery(caller.project, id)).await?;
     if delivery.state == DeliveryState::Pending
         && api.sender.in_flight().await.contains(&delivery.ticket.id)
     {
@@ -107,7 +107,7 @@ async fn list_deliveries(
         among: processing.then(|| in_flight.iter().copied().collect()),
         time: convert::time_range(request.start_time, request.end_time)?,
     };
-    let mut page = api.store.deliveries(&filter, pager.paging()).await?;
+    let mut page = api.store.history.deliveries(&filter, pager.paging()).await?;
     page.items.retain_mut(|delivery: &mut Delivery| {
         if delivery.state == DeliveryState::Pending && in_flight.contains(&delivery.ticket.id) {
             delivery.state = DeliveryState::Processing;
@@ -125,7 +125,7 @@ async fn get_attempt(
     request: v1::GetAttemptRequest,
 ) -> Result<v1::Attempt> {
     let attempt =
-        find("id", "attempt", &request.id, |id| api.store.attempt(caller.project, id)).await?;
+        find("id", "attempt", &request.id, |id| api.store.history.attempt(caller.project, id)).await?;
     Ok(wire::attempt(&api.store.catalog(), attempt))
 }
 
@@ -148,7 +148,7 @@ async fn list_attempts(
     if first.is_some_and(|first| first.number != 1 || Some(first.delivery) != filter.delivery) {
         return Ok(v1::ListAttemptsResponse::default());
     }
-    let page = api.store.attempts(&filter, pager.paging()).await?;
+    let page = api.store.history.attempts(&filter, pager.paging()).await?;
     let (attempts, next_page_token) =
         pager.finish(page, |attempt| wire::attempt(&api.store.catalog(), attempt));
     Ok(v1::ListAttemptsResponse { attempts, next_page_token })

@@ -17,7 +17,7 @@ use hookwright_delivery::wire::Refusal;
 use hookwright_domain::{
     At, Invalid, access::Caller, destination::Destination, health::StreamState, stream::Stream,
 };
-use hookwright_store::Tx;
+use hookwright_store::Change;
 use tonic::Code;
 
 use crate::{Api, Result};
@@ -37,9 +37,9 @@ macro_rules! service {
 pub(crate) use service;
 
 impl Api {
-    /// Takes the write lock. The caller's key, and with it their project, may have gone meanwhile.
-    pub(crate) async fn begin(&self, caller: &Caller) -> Result<Tx> {
-        let tx = self.store.begin().await?;
+    /// Locks the configuration. The caller's key, and with it their project, may have gone meanwhile.
+    pub(crate) async fn begin(&self, caller: &Caller) -> Result<Change> {
+        let tx = self.store.writer.change(caller.project).await?;
         if self.store.catalog().admits(caller) { Ok(tx) } else { Err(Refusal::revoked()) }
     }
 

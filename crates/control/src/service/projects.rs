@@ -147,7 +147,7 @@ async fn delete_project(
 
 async fn list_nodes(
     api: &Api,
-    _: Caller,
+    caller: Caller,
     _: v1::ListNodesRequest,
 ) -> Result<v1::ListNodesResponse> {
     if !api.store.is_clustered() {
@@ -162,10 +162,10 @@ async fn list_nodes(
             }],
         });
     }
-    let nodes = api.store.list_nodes().await?.into_iter().map(|node| v1::Node {
+    let nodes = api.store.leases.list_nodes(caller.project).await?.into_iter().map(|node| v1::Node {
         id: node.epoch.0.unsigned_abs(),
-        name: node.name,
-        delivers: node.delivers,
+        name: node.member.name,
+        delivers: node.member.delivers,
         shard_count: node.shards.iter().count() as u32,
         start_time: Some(wire::timestamp(node.started_at)),
     });

@@ -8,6 +8,7 @@ use hookwright_domain::{
     delivery::DeliveryState,
     event::EventState,
     replay::{JobState, Source},
+    share::Tenant,
 };
 
 use super::{find, precondition, service};
@@ -35,9 +36,9 @@ async fn replay_delivery(
     request: v1::ReplayDeliveryRequest,
 ) -> Result<v1::Delivery> {
     const FIELD: &str = "delivery_id";
-    let mut tx = api.begin(&caller).await?;
+    let history = &api.store.history;
     let old =
-        find(FIELD, "delivery", &request.delivery_id, |id| tx.delivery(caller.project, id)).await?;
+        find(FIELD, "delivery", &request.delivery_id, |id| history.delivery(caller.project, id)).await?;
     if !DeliveryState::FINISHED.contains(&old.state) {
         return Err(precondition(
             FIELD,
@@ -50,7 +51,7 @@ async fn replay_delivery(
     };
     let gone = "its stream or destination is deleted or terminated; create a replay job with a `target_stream_id`";
     let route = route.ok_or_else(|| precondition(FIELD, gone))?;
-    let event = tx
+    let event = history
         .event(caller.project, old.ticket.event)
         .await?
         .ok_or_else(|| Refusal::not_found(FIELD, "event", old.ticket.event))?;
@@ -60,11 +61,10 @@ async fn replay_delivery(
             "its block has left the chain; replay the block that replaced it",
         ));
     }
-    let new = tx.replay_delivery(&old, event, &route).await?;
+    let new = api.store.replays.delivery(&old, event, &route).await?;
     let new = new.ok_or_else(|| {
         precondition(FIELD, "the connection's filter does not match its event; discard it instead")
     })?;
-    tx.commit().await?;
     Ok(history::delivery(&api.store.catalog(), new))
 }
 
@@ -150,7 +150,7 @@ async fn create_replay_job(
     }
     let job = api
         .store
-        .create_replay_job(caller.project, source, target.map(|stream| stream.key), request.dry_run)
+        .replays.create_job(caller.project, source, target.map(|stream| stream.key), request.dry_run)
         .await?;
     let job = history::replay_job(&api.store.catalog(), job);
     Ok(if request.dry_run {
@@ -165,7 +165,7 @@ async fn get_replay_job(
     caller: Caller,
     request: v1::GetReplayJobRequest,
 ) -> Result<v1::ReplayJob> {
-    let job = find("id", "replay job", &request.id, |id| api.store.replay_job(caller.project, id))
+    let job = find("id", "replay job", &request.id, |id| api.store.replays.job(caller.project, id))
         .await?;
     Ok(history::replay_job(&api.store.catalog(), job))
 }
@@ -176,7 +176,7 @@ async fn list_replay_jobs(
     mut request: v1::ListReplayJobsRequest,
 ) -> Result<v1::ListReplayJobsResponse> {
     let pager = pager!(caller, request)?;
-    let page = api.store.replay_jobs(caller.project, pager.paging()).await?;
+    let page = api.store.replays.jobs(caller.project, pager.paging()).await?;
     let (replay_jobs, next_page_token) =
         pager.finish(page, |job| history::replay_job(&api.store.catalog(), job));
     Ok(v1::ListReplayJobsResponse { replay_jobs, next_page_token })
@@ -187,7 +187,7 @@ async fn cancel_replay_job(
     caller: Caller,
     request: v1::CancelReplayJobRequest,
 ) -> Result<v1::ReplayJob> {
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.store.writer.begin(Tenant::call(caller.project)).await?;
     let mut job =
         find("id", "replay job", &request.id, |id| tx.replay_job(caller.project, id)).await?;
     match job.state {

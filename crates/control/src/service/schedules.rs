@@ -92,7 +92,7 @@ async fn create_schedule(
     let given = mask::created(request.schedule)?;
     let mut tx = api.begin(&caller).await?;
     let schedule = read(api, &caller, given, tx.now)?;
-    if tx.schedule(caller.project, &schedule.id).await?.is_some() {
+    if api.store.timers.lock_schedule(&tx, caller.project, &schedule.id).await?.is_some() {
         return Err(taken("schedule.id", "schedule", schedule.id));
     }
     tx.put_schedule(caller.project, &schedule).await?;
@@ -105,7 +105,7 @@ async fn get_schedule(
     caller: Caller,
     request: v1::GetScheduleRequest,
 ) -> Result<v1::Schedule> {
-    let schedule = api.store.schedule(caller.project, &request.id.parse().at("id")?).await?;
+    let schedule = api.store.timers.schedule(caller.project, &request.id.parse().at("id")?).await?;
     Ok(write(api, &schedule.ok_or_else(|| Refusal::not_found("id", "schedule", &request.id))?))
 }
 
@@ -118,11 +118,11 @@ async fn list_schedules(
     let stream = (!request.stream_id.is_empty())
         .then(|| api.stream(&caller, "stream_id", &request.stream_id))
         .transpose()?;
-    let (schedules, more) = api
+    let (schedules, last) = api
         .store
-        .schedules(caller.project, stream.map(|stream| stream.key), pager.last.as_ref(), pager.size)
+        .timers.schedules(caller.project, stream.map(|stream| stream.key), pager.last.as_ref(), pager.size)
         .await?;
-    let next_page_token = pager.token(schedules.last().filter(|_| more).map(|last| &last.id));
+    let next_page_token = pager.token(last);
     Ok(v1::ListSchedulesResponse {
         schedules: schedules.iter().map(|schedule| write(api, schedule)).collect(),
         next_page_token,
@@ -137,8 +137,7 @@ async fn change(
     edit: impl FnOnce(Schedule, Timestamp) -> Result<Schedule>,
 ) -> Result<v1::Schedule> {
     let mut tx = api.begin(caller).await?;
-    let old = tx
-        .schedule(caller.project, &id.parse().at(field)?)
+    let old = api.store.timers.lock_schedule(&tx, caller.project, &id.parse().at(field)?)
         .await?
         .ok_or_else(|| Refusal::not_found(field, "schedule", id))?;
     let new = Schedule { updated_at: tx.now, ..edit(old, tx.now)? };
@@ -180,9 +179,11 @@ async fn delete_schedule(
     request: v1::DeleteScheduleRequest,
 ) -> Result<()> {
     let mut tx = api.begin(&caller).await?;
-    if !tx.delete_schedule(caller.project, &request.id.parse().at("id")?).await? {
-        return Err(Refusal::not_found("id", "schedule", request.id));
+    let id = request.id.parse().at("id")?;
+    if api.store.timers.lock_schedule(&tx, caller.project, &id).await?.is_none() {
+        return Err(Refusal::not_found("id", "schedule", id));
     }
+    tx.delete_schedule(caller.project, &id).await?;
     Ok(tx.commit().await?)
 }
 

@@ -29,10 +29,12 @@ pub(super) async fn get_stream_stats(
     );
     let step = step_millis(request.step, end.since(start)).at("step")?;
 
+    // Counts lie in the future if the clock has stepped back since.
+    let until = window.end.unwrap_or(Timestamp::NEVER);
     let (mut total, mut steps) = (Counts::default(), BTreeMap::<_, Counts>::new());
-    for (minute, counts) in api.store.stats(stream.key, start, end).await? {
+    for (minute, counts) in api.store.stats.of(&stream, start, until).await? {
         total.add(&counts);
-        let offset = minute.since(start).as_millis() as u64 / step * step;
+        let offset = minute.min(end).since(start).as_millis() as u64 / step * step;
         steps.entry(start + Duration::from_millis(offset)).or_default().add(&counts);
     }
     let routes: Vec<_> =
@@ -44,10 +46,10 @@ pub(super) async fn get_stream_stats(
     Ok(v1::StreamStats {
         total: Some(write((start, total))),
         steps: steps.into_iter().map(write).collect(),
-        pending_count: api.store.backlog(&routes).await?,
+        pending_count: api.store.queue.backlog(caller.project, &routes).await?,
         dead_letter_count: api
             .store
-            .count_dead_letters(caller.project, &filter)
+            .history.count_dead_letters(caller.project, &filter)
             .await?
             .values()
             .sum(),

@@ -8,6 +8,7 @@ use hookwright_domain::{
     access::Caller,
     health::{Health, HealthPolicy},
     name::{StreamId, StreamKey},
+    share::Tenant,
     stream::Stream,
     time::Timestamp,
 };
@@ -44,7 +45,8 @@ service!(v1::stream_service_server::StreamService {
 async fn show_all(api: &Api, streams: &[Arc<Stream>]) -> Result<Vec<v1::Stream>> {
     let routes =
         streams.iter().flat_map(|stream| &stream.connections).map(|route| route.key).collect();
-    let rates = api.store.success_rates(Some(routes)).await?;
+    let tenant = streams.first().map_or(Tenant::NODE, |stream| Tenant::call(stream.project));
+    let rates = api.store.monitor.success_rates(tenant, Some(routes)).await?;
     let catalog = api.store.catalog();
     Ok(streams.iter().map(|stream| write(&catalog, stream, &rates)).collect())
 }
@@ -75,7 +77,7 @@ async fn create_stream(
             .into());
     }
     let id = StreamId::or_generate(&given.id).at("stream.id")?;
-    let draft = tokio::task::block_in_place(|| read(&given)).at("stream")?;
+    let draft = api.store.router.evaluate(Tenant::call(caller.project), || read(&given)).await.at("stream")?;
     let saving = Saving { id: &id, source: given.evm.as_ref(), old: None };
     check_free(api, &caller, "stream.id", &id)?;
     saving.prepare(api, &caller, &draft, request.skip_test_webhook).await?;
@@ -121,7 +123,7 @@ async fn list_streams(
     Ok(v1::ListStreamsResponse { streams, next_page_token })
 }
 
-/// The new settings are checked without the write lock, and again if the stream changes meanwhile.
+/// The new settings are checked before the configuration is locked, and again if the stream changes meanwhile.
 async fn update_stream(
     api: &Api,
     caller: Caller,
@@ -139,7 +141,7 @@ async fn update_stream(
             .at("stream.evm")
             .into());
         }
-        let mut draft = tokio::task::block_in_place(|| read(&merged)).at("stream")?;
+        let mut draft = api.store.router.evaluate(base.tenant(), || read(&merged)).await.at("stream")?;
         if base.id.is_system() {
             if merged.health_policy.is_some() && merged.health_policy != old.health_policy {
                 return Err(precondition(
@@ -232,14 +234,23 @@ async fn duplicate_stream(
     request: v1::DuplicateStreamRequest,
 ) -> Result<v1::Stream> {
     let id = StreamId::or_generate(&request.new_id).at("new_id")?;
-    settle(api, &*api.stream(&caller, "id", &request.id)?).await;
+    let before = api.stream(&caller, "id", &request.id)?;
+    check_free(api, &caller, "new_id", &id)?;
+    settle(api, &before).await;
+    let addresses = match before.is_evm() {
+        true => Some(api.store.chains.copy_addresses(&before).await?),
+        false => None,
+    };
     let mut tx = api.begin(&caller).await?;
     let original = api.stream(&caller, "id", &request.id)?;
+    if original.key != before.key {
+        return Err(precondition("id", "the stream was deleted during the call; try again"));
+    }
     check_free(api, &caller, "new_id", &id)?;
     let copy = tx.new_stream(caller.project, id, original.settings.clone());
     let key = copy.key;
-    if copy.is_evm() {
-        tx.copy_addresses(caller.project, original.key, key).await?;
+    if let Some(addresses) = addresses {
+        tx.adopt_addresses(addresses, key).await?;
     }
     tx.connect(copy, original.connections.iter().map(|route| route.connection.clone()).collect())
         .await?;

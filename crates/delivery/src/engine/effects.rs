@@ -6,7 +6,7 @@ use hookwright_domain::{
     destination::Destination,
     lane::{Effect, Note},
     name::{DestinationKey, Epoch, RouteKey},
-    time::Timestamp,
+    share::{RoundRobin, Tenant},
 };
 use hookwright_net::Client;
 use hookwright_store::{Record, Result, Store};
@@ -27,7 +27,7 @@ struct Shared {
 struct Lease {
     epoch: Epoch,
     ended: DropGuard,
-    notes: mpsc::UnboundedSender<(DestinationKey, RouteKey, Note)>,
+    notes: mpsc::UnboundedSender<(Tenant, (DestinationKey, RouteKey, Note))>,
 }
 
 pub(super) struct Runner {
@@ -53,12 +53,16 @@ pub(super) async fn persist<T, F: Future<Output = Result<T>>>(mut work: impl FnM
 }
 
 impl Lease {
-    /// Notes are stored one at a time, so that they keep their order.
+    /// Notes are stored one at a time, and those of one destination keep their order.
     fn start(shared: Arc<Shared>, epoch: Epoch) -> Self {
         let (ended, (notes, mut waiting)) = (CancellationToken::new(), mpsc::unbounded_channel());
         tokio::spawn(ended.clone().run_until_cancelled_owned(async move {
-            while let Some((destination, route, note)) = waiting.recv().await {
-                persist(|| shared.store.note(route, note)).await;
+            let (mut line, mut new) = (RoundRobin::default(), Vec::new());
+            while !line.is_empty() || waiting.recv_many(&mut new, usize::MAX).await > 0 {
+                new.extend(std::iter::from_fn(|| waiting.try_recv().ok()));
+                new.drain(..).for_each(|(tenant, note)| line.push(tenant, note));
+                let Some((destination, route, note)) = line.pop() else { continue };
+                persist(|| shared.store.monitor.note(route, note)).await;
                 shared.engine.send(Message::Answer(epoch, destination, Answer::Noted(route, note)));
             }
         }));
@@ -95,33 +99,28 @@ impl Runner {
                 });
             }
             Effect::Record { report, rating, urgent } => {
-                self.records.push(Record { epoch, report, rating, urgent })
+                self.records.push(Record { epoch, tenant: destination.tenant(), report, rating, urgent })
             }
-            Effect::Note(route, note) => drop(self.lease.notes.send((key, route, note))),
-            Effect::Load(mut window) => {
-                window.max_bytes = window.max_bytes.min(load.room());
-                self.ask(key, |store| async move {
-                    Answer::Loaded(
-                        window.route,
-                        persist(|| store.load(&window, Timestamp::now())).await,
-                    )
-                });
-            }
-            Effect::Drain { route, skip, verdict } => {
-                self.ask(key, |store| async move {
-                    Answer::Loaded(route, persist(|| store.drain(route, &skip, &verdict)).await)
-                });
-            }
-            Effect::Count(route) => self.ask(key, |store| async move {
-                let routes = [route];
-                Answer::Counted(route, persist(|| store.backlog(&routes)).await)
+            Effect::Note(route, note) => drop(self.lease.notes.send((destination.tenant(), (key, route, note)))),
+            Effect::Load(window) => self.ask(key, |store| async move {
+                let window = Arc::new(window);
+                Answer::Loaded(window.route.key, persist(|| store.queue.load(epoch, &window)).await)
             }),
+            Effect::Drain { route, skip, verdict } => self.ask(key, |store| async move {
+                Answer::Loaded(route.key, persist(|| store.queue.drain(&route, &skip, &verdict)).await)
+            }),
+            Effect::Count(route) => {
+                let tenant = destination.tenant();
+                self.ask(key, |store| async move {
+                    Answer::Counted(route, persist(|| store.queue.count(tenant, route)).await)
+                });
+            }
         }
     }
 
-    /// Hands the outcomes gathered so far to the group commit.
+    /// Hands the outcomes gathered so far to the store.
     pub fn flush(&mut self) {
-        self.shared.store.record(&mut self.records);
+        self.shared.store.outcomes.record(&mut self.records);
     }
 
     fn ask<F>(&self, key: DestinationKey, work: impl FnOnce(Arc<Store>) -> F)

@@ -1,4 +1,7 @@
-//! The lanes of a node, and which of them need a turn.
+//! The lanes of a node, and whose turn is next.
+//!
+//! A lane that cannot go on is always in a place from which it is woken: it has an alarm, it waits
+//! for an answer of its own, or it is in the line for what it lacks.
 
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -7,32 +10,48 @@ use std::{
 
 use hookwright_domain::{
     destination::Destination,
-    lane::{Effect, Lane, Pressure},
+    lane::{Effect, Lane, Need, Pressure, Wait},
     name::{DestinationKey, Shards},
+    share::{RoundRobin, Tenant},
     time::Timestamp,
 };
 use rustc_hash::FxHashMap;
 
-use super::congestion::Congestion;
+use super::{congestion::Congestion, load::Load};
+
+/// The most requests that a lane starts before the others have had their turn.
+const TURN_REQUESTS: usize = 16;
+/// How many lanes without a socket are looked at in one go. The next look goes on from there.
+const LOOK_AHEAD: usize = 16;
+
+#[derive(Clone, Copy)]
+enum Line {
+    Ready,
+    NoSocket,
+    Narrowed,
+}
 
 struct Slot {
     lane: Lane,
+    /// The stream that last brought it work. Streams take turns, so that one with thousands of
+    /// destinations does not stand before all others.
+    tenant: Tenant,
     /// Its entry in `alarms`.
     alarm: Option<Timestamp>,
-    in_line: bool,
+    /// Whether it is in each [`Line`].
+    in_line: [bool; 3],
     congested: bool,
-    /// Whether it is in `crowded` and in `starved`.
-    held_back: [bool; 2],
 }
 
 #[derive(Default)]
 pub(super) struct Lanes {
     slots: FxHashMap<DestinationKey, Box<Slot>>,
     alarms: BTreeSet<(Timestamp, DestinationKey)>,
-    line: VecDeque<DestinationKey>,
-    /// Those whose last turn came under `Crowded` and under `Full`. They get another when it eases.
-    held_back: [VecDeque<DestinationKey>; 2],
-    ready_bytes: usize,
+    ready: RoundRobin<DestinationKey>,
+    /// Those with nothing in flight that were refused a socket.
+    no_socket: RoundRobin<DestinationKey>,
+    /// Those that would start more if the node were not crowded.
+    narrowed: VecDeque<DestinationKey>,
     congestion: Congestion,
 }
 
@@ -46,98 +65,107 @@ impl Lanes {
         *self = Self::new(self.congestion.clone());
     }
 
-    /// The payload that waits in memory, over all lanes.
-    pub fn ready_bytes(&self) -> usize {
-        self.ready_bytes
-    }
-
-    pub fn open(&mut self, destination: &Arc<Destination>) {
-        let slot = || Slot {
-            lane: Lane::new(destination.clone()),
-            alarm: None,
-            in_line: false,
-            congested: false,
-            held_back: [false; 2],
+    pub fn open(&mut self, destination: &Arc<Destination>, tenant: Tenant) {
+        let slot = || {
+            let lane = Lane::new(destination.clone());
+            Box::new(Slot { lane, tenant, alarm: None, in_line: [false; 3], congested: false })
         };
-        self.slots.entry(destination.key).or_insert_with(|| Box::new(slot()));
+        self.slots.entry(destination.key).or_insert_with(slot).tenant = tenant;
     }
 
     /// Changes a lane and puts it in line for a turn. Returns whether there is such a lane.
     pub fn edit(&mut self, key: DestinationKey, change: impl FnOnce(&mut Lane)) -> bool {
         let Some(slot) = self.slots.get_mut(&key) else { return false };
-        self.ready_bytes -= slot.lane.ready_bytes();
         change(&mut slot.lane);
-        self.ready_bytes += slot.lane.ready_bytes();
-        if !std::mem::replace(&mut slot.in_line, true) {
-            self.line.push_back(key);
-        }
+        self.join(Line::Ready, key);
         true
+    }
+
+    pub fn edit_all(&mut self, mut change: impl FnMut(&mut Lane)) {
+        for key in self.slots.keys().copied().collect::<Vec<_>>() {
+            self.edit(key, &mut change);
+        }
+    }
+
+    fn join(&mut self, line: Line, key: DestinationKey) {
+        let Some(slot) = self.slots.get_mut(&key) else { return };
+        if !std::mem::replace(&mut slot.in_line[line as usize], true) {
+            match line {
+                Line::Ready => self.ready.push(slot.tenant, key),
+                Line::NoSocket => self.no_socket.push(slot.tenant, key),
+                Line::Narrowed => self.narrowed.push_back(key),
+            }
+        }
+    }
+
+    fn leave(&mut self, line: Line, key: DestinationKey) -> DestinationKey {
+        self.slots.entry(key).and_modify(|slot| slot.in_line[line as usize] = false);
+        key
     }
 
     pub fn next_time(&self) -> Option<Timestamp> {
         self.alarms.first().map(|(time, _)| *time)
     }
 
-    pub fn wake_due(&mut self, now: Timestamp) {
-        let due: Vec<_> =
-            self.alarms.iter().take_while(|(time, _)| *time <= now).map(|(_, key)| *key).collect();
-        for key in due {
-            self.edit(key, |_| {});
+    /// Puts in line the lanes whose time has come, and those that a crowd no longer holds back.
+    pub fn wake(&mut self, pressure: Pressure, now: Timestamp) {
+        while let Some(&(_, key)) = self.alarms.first().filter(|(time, _)| *time <= now) {
+            self.alarms.pop_first();
+            self.slots.entry(key).and_modify(|slot| slot.alarm = None);
+            self.join(Line::Ready, key);
+        }
+        while pressure == Pressure::Low && let Some(key) = self.narrowed.pop_front() {
+            self.leave(Line::Narrowed, key);
+            self.join(Line::Ready, key);
         }
     }
 
-    /// Those that were held back go first, so that a busy lane cannot keep the room to itself.
-    pub fn next_to_poll(&mut self, pressure: Pressure) -> Option<DestinationKey> {
-        let eased = match pressure {
-            Pressure::Low => 0..2,
-            Pressure::Crowded => 1..2,
-            Pressure::Full => 0..0,
-        };
-        for level in eased {
-            if let Some(key) = self.held_back[level].pop_front() {
-                self.slots.entry(key).and_modify(|slot| slot.held_back[level] = false);
-                return Some(key);
-            }
+    /// Those without a socket go first, so that a busy lane cannot keep the sockets to itself.
+    pub fn next_to_poll(&mut self, load: &Load) -> Option<DestinationKey> {
+        let has_socket = |tenant: Tenant, _: &_| load.allowance(Tenant::call(tenant.project), 1) > 0;
+        let looks = self.no_socket.len().min(LOOK_AHEAD);
+        match (0..looks).find_map(|_| self.no_socket.turn(has_socket)) {
+            Some(key) => Some(self.leave(Line::NoSocket, key)),
+            None => self.ready.pop().map(|key| self.leave(Line::Ready, key)),
         }
-        self.line.pop_front()
     }
 
-    /// Gives a lane its turn. With no `pressure` it only finishes what it has begun.
+    /// Gives a lane its turn. With no `load` it only finishes what it has begun.
     pub fn poll(
         &mut self,
         key: DestinationKey,
-        pressure: Option<Pressure>,
+        load: Option<&Load>,
         now: Timestamp,
         effects: &mut Vec<Effect>,
     ) -> Option<Arc<Destination>> {
         let slot = self.slots.get_mut(&key)?;
-        slot.in_line = false;
-        self.ready_bytes -= slot.lane.ready_bytes();
-        let alarm = pressure.and_then(|pressure| slot.lane.poll(pressure, now, effects));
+        let destination = slot.lane.destination().clone();
+        let (mut wait, mut allowance) = (Wait::default(), 0);
+        if let Some(load) = load {
+            allowance = load.allowance(destination.tenant(), TURN_REQUESTS);
+            wait = slot.lane.poll(load.pressure(), allowance, now, effects);
+        }
         slot.lane.flush(effects);
-        self.ready_bytes += slot.lane.ready_bytes();
 
-        let congested = pressure.is_some() && slot.lane.is_congested(now);
+        let congested = load.is_some() && slot.lane.is_congested(now);
         if std::mem::replace(&mut slot.congested, congested) != congested {
             self.congestion.set(key, congested);
         }
-        if alarm != slot.alarm {
-            if let Some(time) = std::mem::replace(&mut slot.alarm, alarm) {
+        if wait.until != slot.alarm {
+            if let Some(time) = std::mem::replace(&mut slot.alarm, wait.until) {
                 self.alarms.remove(&(time, key));
             }
-            self.alarms.extend(alarm.map(|time| (time, key)));
+            self.alarms.extend(wait.until.map(|time| (time, key)));
         }
-        let level = match pressure {
-            Some(Pressure::Crowded) => Some(0),
-            Some(Pressure::Full) => Some(1),
-            Some(Pressure::Low) | None => None,
-        };
-        if let Some(level) = level.filter(|_| slot.lane.has_work(now))
-            && !std::mem::replace(&mut slot.held_back[level], true)
-        {
-            self.held_back[level].push_back(key);
+        if let Some((need, load)) = wait.need.zip(load) {
+            let line = match need {
+                Need::Allowance if allowance > 0 => Line::Ready,
+                Need::Allowance if !load.has_requests_of(destination.tenant()) => Line::NoSocket,
+                Need::Allowance | Need::LowPressure => Line::Narrowed,
+            };
+            self.join(line, key);
         }
-        Some(slot.lane.destination().clone())
+        Some(destination)
     }
 
     /// Drops the lanes of those of `shards` that have nothing under way, and returns those shards.
@@ -145,9 +173,8 @@ impl Lanes {
         let busy =
             self.slots.iter().filter(|(_, slot)| !slot.lane.is_quiet()).map(|(key, _)| key.shard());
         let quiet = shards.without(busy.collect());
-        for (key, slot) in self.slots.extract_if(|key, _| quiet.contains(key.shard())) {
+        for (key, _) in self.slots.extract_if(|key, _| quiet.contains(key.shard())) {
             self.congestion.set(key, false);
-            self.ready_bytes -= slot.lane.ready_bytes();
         }
         self.alarms.retain(|(_, key)| !quiet.contains(key.shard()));
         quiet

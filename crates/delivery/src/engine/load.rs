@@ -1,8 +1,9 @@
-//! How short the node is of sockets and memory.
+//! The requests that a node has in flight, and how many more each destination may start.
 
 use hookwright_domain::{
     id::DeliveryId,
     lane::{Dispatch, Pressure},
+    share::{Ledger, Tenant},
 };
 use rustc_hash::FxHashSet;
 
@@ -10,28 +11,28 @@ use rustc_hash::FxHashSet;
 const CROWDED_REQUESTS: usize = 512;
 /// The same, for the payload in memory.
 const CROWDED_BYTES: usize = 32 << 20;
-/// The most payload in flight, and the most that waits in memory.
-const MAX_BYTES: usize = 256 << 20;
 
 pub(super) struct Load {
-    max_requests: usize,
-    requests: usize,
-    bytes: usize,
+    sockets: Ledger,
+    crowded_requests: usize,
     deliveries: FxHashSet<DeliveryId>,
-    ready_bytes: usize,
+    bytes: usize,
     crowded: bool,
     /// The lease has lapsed.
     fenced: bool,
 }
 
+fn tenant(dispatch: &Dispatch) -> Tenant {
+    Tenant::destination(dispatch.route.project, dispatch.route.connection.destination)
+}
+
 impl Load {
     pub fn new(max_requests: usize) -> Self {
         Self {
-            max_requests,
-            requests: 0,
-            bytes: 0,
+            sockets: Ledger::new(max_requests),
+            crowded_requests: CROWDED_REQUESTS.min(max_requests / 4),
             deliveries: FxHashSet::default(),
-            ready_bytes: 0,
+            bytes: 0,
             crowded: false,
             fenced: false,
         }
@@ -42,49 +43,38 @@ impl Load {
     }
 
     /// A crowd ends only well below where it began, so that the pressure does not flap.
-    pub fn review(&mut self, fenced: bool, ready_bytes: usize) {
-        (self.fenced, self.ready_bytes) = (fenced, ready_bytes);
+    pub fn review(&mut self, fenced: bool, payload_bytes: usize) {
+        (self.fenced, self.bytes) = (fenced, payload_bytes);
         self.crowded = self.is_past(if self.crowded { 3 } else { 4 });
     }
 
     fn is_past(&self, quarters: usize) -> bool {
-        self.requests * 4 >= CROWDED_REQUESTS.min(self.max_requests / 4) * quarters
-            || (self.bytes + self.ready_bytes) * 4 >= CROWDED_BYTES * quarters
+        self.sockets.used() * 4 >= self.crowded_requests * quarters
+            || self.bytes * 4 >= CROWDED_BYTES * quarters
     }
 
     pub fn pressure(&self) -> Pressure {
-        if self.fenced || self.requests >= self.max_requests || self.bytes >= MAX_BYTES {
-            Pressure::Full
-        } else if self.crowded {
-            Pressure::Crowded
-        } else {
-            Pressure::Low
-        }
+        if self.crowded || self.fenced { Pressure::Crowded } else { Pressure::Low }
     }
 
-    /// The pressure on taking more payload into memory.
-    pub fn intake_pressure(&self, ready_bytes: usize) -> Pressure {
-        if ready_bytes >= MAX_BYTES { Pressure::Full } else { self.pressure() }
+    /// How many requests `tenant` may start, up to `most`.
+    pub fn allowance(&self, tenant: Tenant, most: usize) -> usize {
+        if self.fenced { 0 } else { self.sockets.units_for(tenant, most) }
     }
 
-    /// The most payload that one load may bring.
-    pub fn room(&self) -> usize {
-        MAX_BYTES.saturating_sub(self.ready_bytes) / 16
+    pub fn has_requests_of(&self, tenant: Tenant) -> bool {
+        self.sockets.held_by(tenant) > 0
     }
 
     pub fn start(&mut self, dispatch: &Dispatch) {
-        self.requests += 1;
-        if let Some(job) = &dispatch.job {
-            self.bytes += job.content.weight();
-            self.deliveries.insert(job.ticket.id);
-        }
+        self.sockets.take(tenant(dispatch), 1);
+        self.deliveries.extend(dispatch.job.as_ref().map(|job| job.ticket.id));
         self.crowded |= self.is_past(4);
     }
 
     pub fn finish(&mut self, dispatch: &Dispatch) {
-        self.requests -= 1;
+        self.sockets.give_back(tenant(dispatch), 1);
         if let Some(job) = &dispatch.job {
-            self.bytes -= job.content.weight();
             self.deliveries.remove(&job.ticket.id);
         }
     }

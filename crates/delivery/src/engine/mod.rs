@@ -16,8 +16,8 @@ pub use handle::Handle;
 pub(crate) use handle::Tenure;
 use handle::{Answer, Message};
 use hookwright_domain::{
-    lane::{Lane, Link},
-    name::{DestinationKey, RouteKey, Shards, StreamKey},
+    lane::{Effect, Lane, Link},
+    name::{DestinationKey, Epoch, RouteKey, Shards, StreamKey},
     time::Timestamp,
 };
 use hookwright_net::Client;
@@ -28,12 +28,17 @@ use crate::Telemetry;
 
 /// The wall clock may step, so no sleep is longer than this.
 const MAX_SLEEP: Duration = Duration::from_secs(1);
+/// After starting this many effects it lets the other tasks run. Otherwise one large fan-out would
+/// put thousands of requests before every other task of the node.
+const PASS_EFFECTS: usize = 64;
 
 pub(crate) struct Engine {
     store: Arc<Store>,
     signals: mpsc::UnboundedReceiver<Signal>,
     messages: mpsc::UnboundedReceiver<Message>,
     tenure: Tenure,
+    /// No lease up to this epoch is served again.
+    void: Epoch,
     lanes: lanes::Lanes,
     load: load::Load,
     scan: scan::Scan,
@@ -50,9 +55,10 @@ impl Engine {
         let (sender, messages) = mpsc::unbounded_channel();
         let handle = Handle { messages: sender, congestion: Default::default() };
         let engine = Self {
-            signals: store.signals(),
+            signals: store.signals.listen(),
             messages,
             tenure: Tenure::default(),
+            void: Epoch(0),
             lanes: lanes::Lanes::new(handle.congestion.clone()),
             load: load::Load::new(max_in_flight),
             scan: scan::Scan::new(store.clone(), handle.clone()),
@@ -65,9 +71,11 @@ impl Engine {
     pub async fn run(mut self) {
         let (store, mut messages, mut signals) = (self.store.clone(), Vec::new(), Vec::new());
         let mut alarm = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
+        let (mut before, mut is_behind) = (Timestamp::now(), false);
         loop {
             tokio::select! {
                 biased;
+                () = std::future::ready(()), if is_behind => {}
                 _ = self.messages.recv_many(&mut messages, 1024) => {}
                 _ = self.signals.recv_many(&mut signals, 1024) => {}
                 () = &mut alarm => alarm.as_mut().reset(Instant::now() + MAX_SLEEP),
@@ -78,12 +86,15 @@ impl Engine {
             // Signals first: an answer may rest on a change that was signalled before it.
             signals.extend(std::iter::from_fn(|| self.signals.try_recv().ok()));
             let now = Timestamp::now();
+            if now < std::mem::replace(&mut before, now) {
+                self.lanes.edit_all(|lane| lane.rewind(now));
+            }
             {
                 let catalog = store.catalog();
                 signals.drain(..).for_each(|signal| self.heed(signal, &catalog, now));
                 messages.drain(..).for_each(|message| self.handle(message, &catalog, now));
             }
-            self.advance(now);
+            is_behind = self.advance(now);
 
             let lane_time =
                 self.lanes.next_time().map(|time| Instant::now() + time.since(now).min(MAX_SLEEP));
@@ -96,31 +107,40 @@ impl Engine {
         }
     }
 
-    /// Lets each lane that has news, or whose time has come, start what it can.
-    fn advance(&mut self, now: Timestamp) {
+    /// Lets each lane that has news, or whose time has come, start what it can. Returns whether it
+    /// stopped before all had had their turn.
+    fn advance(&mut self, now: Timestamp) -> bool {
         let fenced = self.tenure.valid_until.is_some_and(|until| until <= Instant::now());
-        self.load.review(fenced, self.lanes.ready_bytes());
-        let mut effects = Vec::new();
-        self.lanes.wake_due(now);
-        while let Some(key) = self.lanes.next_to_poll(self.load.pressure()) {
-            let serves = self.tenure.shards.contains(key.shard());
-            let pressure = serves.then(|| self.load.pressure());
-            if let Some(destination) = self.lanes.poll(key, pressure, now, &mut effects) {
-                effects
-                    .drain(..)
-                    .for_each(|effect| self.runner.start(&destination, effect, &mut self.load));
+        self.load.review(fenced, self.store.queue.payloads.bytes());
+        let (mut effects, mut started) = (Vec::new(), 0);
+        self.lanes.wake(self.load.pressure(), now);
+        while started < PASS_EFFECTS && let Some(key) = self.lanes.next_to_poll(&self.load) {
+            let load = Some(&self.load).filter(|_| self.tenure.shards.contains(key.shard()));
+            let Some(destination) = self.lanes.poll(key, load, now, &mut effects) else { continue };
+            for effect in effects.drain(..) {
+                started += usize::from(!matches!(effect, Effect::Record { .. }));
+                self.runner.start(&destination, effect, &mut self.load);
             }
         }
         self.runner.flush();
+        started >= PASS_EFFECTS
+    }
+
+    /// Forgets all work in memory.
+    fn reset(&mut self, epoch: Epoch) {
+        self.lanes.clear();
+        self.tenure = Tenure { epoch, ..Tenure::default() };
+        self.runner.reset(epoch);
     }
 
     fn heed(&mut self, signal: Signal, catalog: &Catalog, now: Timestamp) {
         match signal {
             Signal::Queued(jobs) => {
-                for job in jobs {
-                    let pressure = self.load.intake_pressure(self.lanes.ready_bytes());
+                let (store, pressure) = (self.store.clone(), self.load.pressure());
+                for mut job in jobs {
                     self.edit(job.ticket.route, catalog, |lane, link| {
-                        lane.offer(link, job, pressure, now)
+                        store.queue.payloads.keep(&mut job, lane.destination().tenant());
+                        lane.offer(link, job, pressure, now);
                     });
                 }
             }
@@ -135,7 +155,7 @@ impl Engine {
             }
             Signal::Wake(routes) => routes
                 .into_iter()
-                .for_each(|route| self.edit(route, catalog, |lane, link| lane.wake(link, now))),
+                .for_each(|(route, since)| self.edit(route, catalog, |lane, link| lane.wake(link, since, now))),
             Signal::Forget(routes) => routes
                 .into_iter()
                 .for_each(|route| self.edit(route, catalog, |lane, _| lane.forget(route, now))),
@@ -143,6 +163,10 @@ impl Engine {
                 self.configure(&destinations, &streams, catalog)
             }
             Signal::Rescan => self.scan.request(Shards::default()),
+            Signal::Replaced => {
+                self.void = self.void.max(self.tenure.epoch);
+                self.reset(Epoch(0));
+            }
         }
     }
 
@@ -175,28 +199,26 @@ impl Engine {
                 if let Answer::Sent(dispatch, _) = &answer {
                     self.load.finish(dispatch);
                 }
-                let pressure = self.load.pressure();
                 if epoch == self.tenure.epoch {
                     self.lanes.edit(destination, |lane| match answer {
                         Answer::Sent(dispatch, sent) => {
                             lane.sent(dispatch, sent, now, fastrand::f64())
                         }
-                        Answer::Loaded(route, loaded) => lane.loaded(route, loaded, pressure),
+                        Answer::Loaded(route, loaded) => lane.loaded(route, loaded, now),
                         Answer::Counted(route, backlog) => lane.counted(route, backlog, now),
                         Answer::Noted(route, note) => lane.noted(route, note),
                     });
                 }
             }
             Message::Scanned(scanned) => {
-                for (route, due) in self.scan.finish(scanned, catalog, now) {
-                    self.edit(route, catalog, |lane, link| lane.wake(link, due));
+                for route in self.scan.finish(scanned, catalog, now) {
+                    self.edit(route, catalog, |lane, link| lane.wake(link, Timestamp::EPOCH, now));
                 }
             }
+            Message::Serve(tenure, _) if tenure.epoch != Epoch(0) && tenure.epoch <= self.void => {}
             Message::Serve(tenure, rates) => {
                 if tenure.epoch != self.tenure.epoch {
-                    self.lanes.clear();
-                    self.tenure = Tenure::default();
-                    self.runner.reset(tenure.epoch);
+                    self.reset(tenure.epoch);
                 }
                 let new = tenure.shards.without(self.tenure.shards);
                 self.tenure = tenure;
@@ -230,7 +252,7 @@ impl Engine {
         if let Some(destination) =
             catalog.destination(key).filter(|_| self.tenure.shards.contains(key.shard()))
         {
-            self.lanes.open(destination);
+            self.lanes.open(destination, link.route.tenant());
             self.lanes.edit(key, |lane| change(lane, link));
         }
     }

@@ -55,7 +55,7 @@ impl Scan {
         tokio::spawn(async move {
             let look = || async {
                 let start = Instant::now();
-                let heads = store.queue_heads().await?;
+                let heads = store.queue.heads().await?;
                 let took = start.elapsed();
                 if heads.keys().any(|route| store.catalog().route(*route).is_none()) {
                     store.refresh().await?;
@@ -73,13 +73,13 @@ impl Scan {
         scanned: Scanned,
         catalog: &Catalog,
         now: Timestamp,
-    ) -> Vec<(RouteKey, Timestamp)> {
+    ) -> Vec<RouteKey> {
         let interval = if self.store.hears_notices() { BACKSTOP_INTERVAL } else { POLL_INTERVAL };
         let pause = (scanned.took * DUTY).clamp(interval, BACKSTOP_INTERVAL * 5);
         (self.running, self.next_regular) =
             (false, self.store.is_clustered().then(|| Instant::now() + pause));
         let is_new =
             |route| catalog.shard_of(route).is_some_and(|shard| scanned.new_shards.contains(shard));
-        scanned.heads.into_iter().filter(|(route, due)| *due <= now || is_new(*route)).collect()
+        scanned.heads.into_iter().filter(|(route, due)| *due <= now || is_new(*route)).map(|(route, _)| route).collect()
     }
 }

@@ -28,7 +28,7 @@ pub enum Effect {
     /// Answered by `loaded`.
     Load(Window),
     /// Finish some of a closed route's deliveries, apart from those in `skip`. Answered by `loaded`.
-    Drain { route: RouteKey, skip: Vec<DeliveryId>, verdict: Verdict },
+    Drain { route: Arc<Route>, skip: Vec<DeliveryId>, verdict: Verdict },
     /// Answered by `counted`.
     Count(RouteKey),
     /// Answered by `noted`, once the change is stored and the lane has seen its result.
@@ -58,7 +58,10 @@ pub struct Rating {
 /// The oldest due deliveries of a route, apart from those in `skip`.
 #[derive(Debug)]
 pub struct Window {
-    pub route: RouteKey,
+    pub route: Arc<Route>,
+    /// None of them is due earlier. Starting there spares PostgreSQL the rows that it has deleted but
+    /// not yet vacuumed.
+    pub since: Timestamp,
     pub skip: Vec<DeliveryId>,
     pub max_jobs: usize,
     /// At least one job is loaded, whatever its size.
@@ -68,7 +71,9 @@ pub struct Window {
 #[derive(Debug, Default)]
 pub struct Loaded {
     pub jobs: Vec<Job>,
-    /// When the first of the remaining deliveries is due.
+    /// The time of the oldest remaining delivery that is due, whatever the clock says.
+    pub more_since: Option<Timestamp>,
+    /// When the first of the other remaining deliveries is due.
     pub next_due: Option<Timestamp>,
 }
 
@@ -90,6 +95,19 @@ pub enum Pressure {
     Low,
     /// Only lanes that get answers may run wide.
     Crowded,
-    /// Nothing new starts.
-    Full,
+}
+
+/// What a lane needs from the node before it can start its next request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// It has started as many as it was allowed to.
+    Allowance,
+    LowPressure,
+}
+
+/// When a lane wants its next turn, if nothing happens to it before.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Wait {
+    pub until: Option<Timestamp>,
+    pub need: Option<Need>,
 }

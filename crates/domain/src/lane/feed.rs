@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Effect, Loaded, Note, Window};
 use crate::{
@@ -39,6 +39,11 @@ pub(super) struct Feed {
     ready_bytes: usize,
     /// Deliveries that are ready, in flight or being recorded. A load must not bring them again.
     held: FxHashSet<DeliveryId>,
+    /// For each ordering key that a held delivery has, that delivery. The database holds back the
+    /// later ones of a key, but a publish that ran beside this one's may still commit an earlier one.
+    keys: FxHashMap<String, DeliveryId>,
+    /// Held deliveries that wait until their ordering key is free.
+    rivals: Vec<Job>,
     /// When the first delivery that is only in the database is due.
     stored_due: Option<Timestamp>,
     /// During a load: the deliveries handed over since it began, which it may have read too.
@@ -68,6 +73,8 @@ impl Feed {
             ready: VecDeque::new(),
             ready_bytes: 0,
             held: FxHashSet::default(),
+            keys: FxHashMap::default(),
+            rivals: Vec::new(),
             stored_due: None,
             loading: None,
             backlog: 0,
@@ -109,54 +116,69 @@ impl Feed {
         self.ready.len()
     }
 
-    pub fn ready_bytes(&self) -> usize {
-        self.ready_bytes
-    }
-
     /// Notes that the database holds a delivery due then.
     pub fn store(&mut self, due: Timestamp) {
         self.stored_due = Some(self.stored_due.map_or(due, |known| known.min(due)));
     }
 
-    /// Notes that the database holds deliveries that this feed has not counted.
-    pub fn wake(&mut self, due: Timestamp) {
-        self.store(due);
+    /// Notes that the database holds due deliveries, none older than `since`, that this feed has not
+    /// counted. The clock of their node may be ahead.
+    pub fn wake(&mut self, since: Timestamp, now: Timestamp) {
+        self.store(since.min(now));
         self.count_is_stale = true;
+    }
+
+    /// Brings forward what was due before the clock stepped back to `now`.
+    pub fn rewind(&mut self, now: Timestamp) {
+        self.evict();
+        let latest_probe = now + self.policy().probe_interval;
+        for (time, latest) in
+            [(&mut self.stored_due, now), (&mut self.next_count, now), (&mut self.next_probe, latest_probe)]
+        {
+            *time = time.map(|time| time.min(latest));
+        }
     }
 
     /// Gives the ready jobs back to the database, which never stopped holding them.
     pub fn evict(&mut self) {
-        for job in std::mem::take(&mut self.ready) {
+        for job in std::mem::take(&mut self.rivals).into_iter().chain(std::mem::take(&mut self.ready)) {
             self.held.remove(&job.ticket.id);
             self.store(job.due_at);
         }
+        self.keys.retain(|_, id| self.held.contains(id));
         self.ready_bytes = 0;
     }
 
-    fn hold(&mut self, job: Job) {
+    fn hold(&mut self, mut job: Job, now: Timestamp) {
+        job.due_at = job.due_at.min(now);
         if self.held.insert(job.ticket.id) {
-            self.ready_bytes += job.content.weight();
-            let place = self.ready.iter().rposition(|other| other.due_at <= job.due_at);
-            self.ready.insert(place.map_or(0, |place| place + 1), job);
+            self.make_ready(job);
         }
+    }
+
+    fn make_ready(&mut self, job: Job) {
+        let id = job.ticket.id;
+        if job.is_ordered() && *self.keys.entry(job.content.ordering_key.clone()).or_insert(id) != id {
+            return self.rivals.push(job);
+        }
+        self.ready_bytes += job.content.weight();
+        let place = self.ready.iter().rposition(|other| other.due_at <= job.due_at);
+        self.ready.insert(place.map_or(0, |place| place + 1), job);
     }
 
     /// Takes a delivery that was just committed, if there is room and nothing older is waiting.
     pub fn offer(&mut self, job: Job, room: usize, now: Timestamp) {
         self.set_backlog(self.backlog + 1);
-        if job.due_at == Timestamp::NEVER {
-            return;
-        }
         let unseen = self.backlog.saturating_sub(self.held.len() as u64);
         let behind = self.stored_due.is_some_and(|due| due <= now)
             || self.loading.is_some() && unseen > room as u64;
         if self.gate != Gate::Open || room == 0 || behind || self.ready_bytes >= WINDOW_BYTES {
-            return self.store(job.due_at);
+            return self.store(job.due_at.min(now));
         }
         if let Some(handed_over) = &mut self.loading {
             handed_over.insert(job.ticket.id);
         }
-        self.hold(job);
+        self.hold(job, now);
     }
 
     pub fn take(&mut self) -> Option<Job> {
@@ -167,6 +189,10 @@ impl Feed {
 
     pub fn release(&mut self, id: DeliveryId) {
         self.held.remove(&id);
+        self.keys.retain(|_, holder| *holder != id);
+        for job in std::mem::take(&mut self.rivals) {
+            self.make_ready(job);
+        }
     }
 
     /// Whether it is working through a backlog in the database.
@@ -189,20 +215,22 @@ impl Feed {
     }
 
     pub fn load(&mut self, max_jobs: usize) -> Effect {
-        let (route, max_bytes) = (self.route.key, WINDOW_BYTES - self.ready_bytes);
-        Effect::Load(Window { route, skip: self.begin_load(), max_jobs, max_bytes })
+        let (route, max_bytes) = (self.route.clone(), WINDOW_BYTES - self.ready_bytes);
+        let since = self.stored_due.unwrap_or(Timestamp::EPOCH);
+        Effect::Load(Window { route, since, skip: self.begin_load(), max_jobs, max_bytes })
     }
 
-    pub fn loaded(&mut self, loaded: Loaded, keep: bool) {
+    pub fn loaded(&mut self, loaded: Loaded, keep: bool, now: Timestamp) {
         let handed_over = self.loading.take().unwrap_or_default();
         for job in loaded.jobs.into_iter().filter(|job| !handed_over.contains(&job.ticket.id)) {
             if keep && matches!(self.gate, Gate::Open | Gate::Probing) {
-                self.hold(job);
+                self.hold(job, now);
             } else {
-                self.store(job.due_at);
+                self.store(job.due_at.min(now));
             }
         }
-        if let Some(due) = loaded.next_due {
+        self.backlog = self.backlog.max(self.held.len() as u64);
+        for due in loaded.more_since.map(|since| since.min(now)).into_iter().chain(loaded.next_due) {
             self.store(due);
         }
     }
@@ -265,7 +293,6 @@ impl Feed {
     }
 
     pub fn chore(&mut self) -> Effect {
-        let route = self.route.key;
         let verdict = match self.gate {
             Gate::Closed(cause @ Cause::StreamTerminated) => {
                 Verdict::Dead(Failure::new(cause, "the stream was terminated"))
@@ -278,10 +305,10 @@ impl Feed {
             }
             _ => {
                 (self.count_is_stale, self.next_count) = (false, None);
-                return Effect::Count(route);
+                return Effect::Count(self.route.key);
             }
         };
-        Effect::Drain { route, skip: self.begin_load(), verdict }
+        Effect::Drain { route: self.route.clone(), skip: self.begin_load(), verdict }
     }
 
     /// Whether a new feed would behave the same, so that this one can go.

@@ -19,7 +19,6 @@ pub(super) struct Feeds {
     agendas: [BTreeSet<(Timestamp, RouteKey)>; 2],
     /// Jobs waiting in memory, over all feeds.
     pub ready: usize,
-    pub ready_bytes: usize,
 }
 
 impl Feeds {
@@ -48,10 +47,8 @@ impl Feeds {
     pub fn edit<T>(&mut self, route: RouteKey, change: impl FnOnce(&mut Feed) -> T) -> Option<T> {
         let feed = self.feeds.get_mut(&route)?;
         self.ready -= feed.ready_len();
-        self.ready_bytes -= feed.ready_bytes();
         let result = change(feed);
         self.ready += feed.ready_len();
-        self.ready_bytes += feed.ready_bytes();
 
         let times = [feed.send_time(), feed.chore_time()];
         for ((agenda, old), new) in self.agendas.iter_mut().zip(feed.listed).zip(times) {

@@ -11,6 +11,8 @@ use crate::{
 };
 
 const GONE: Option<u16> = Some(410);
+/// A retry that is due within this would be late if its record waited for others.
+const SOON: Duration = Duration::from_millis(50);
 
 impl Lane {
     /// A request ended at `now`. `result` holds its start and outcome, or why it could not be made.
@@ -46,8 +48,10 @@ impl Lane {
             }
         };
         self.throttle.unrecorded += 1;
-        let routine = report.verdict == Verdict::Succeeded && rating.is_none() && !job.is_ordered();
-        let urgent = !routine || self.throttle.needs_records(&self.destination.settings);
+        let urgent = job.is_ordered()
+            || matches!(report.verdict, Verdict::Retry(due) if due < now + SOON)
+            || rating.is_some_and(|rating| dispatch.stream.settings.health_policy.too_low(rating.rate))
+            || self.throttle.needs_records(&self.destination.settings);
         self.effects.push(Effect::Record { report: Box::new(report), rating, urgent });
     }
 

@@ -14,7 +14,7 @@ mod throttle;
 
 use std::sync::Arc;
 
-pub use effect::{Dispatch, Effect, Loaded, Note, Pressure, Rating, Window};
+pub use effect::{Dispatch, Effect, Loaded, Need, Note, Pressure, Rating, Wait, Window};
 use feed::{Feed, Gate};
 use feeds::{Agenda, Feeds};
 use throttle::Throttle;
@@ -78,11 +78,6 @@ impl Lane {
         self.unanswered == 0 && self.effects.is_empty()
     }
 
-    /// Whether something is due that has not been started.
-    pub fn has_work(&self, now: Timestamp) -> bool {
-        self.feeds.first(Agenda::Sends).is_some_and(|(due, _)| due <= now)
-    }
-
     /// Whether publishers are about to outrun a destination that would soon catch up. If they wait a
     /// moment, their deliveries stay in memory and need not be read back.
     pub fn is_congested(&self, now: Timestamp) -> bool {
@@ -90,10 +85,6 @@ impl Lane {
         self.feeds.ready > (settings.max_concurrency as usize * 6).clamp(32, 512)
             && self.throttle.is_swift(settings, now)
             && self.feeds.first_feed().is_some_and(|feed| !feed.is_behind(now))
-    }
-
-    pub fn ready_bytes(&self) -> usize {
-        self.feeds.ready_bytes
     }
 
     pub fn configure(&mut self, destination: Arc<Destination>) {
@@ -129,32 +120,37 @@ impl Lane {
         self.effects.extend(review.flatten());
     }
 
-    /// A delivery was committed by this node.
+    /// A delivery was committed by this node. Without `memory` it is left in the database.
     pub fn offer(&mut self, link: Link, job: Job, pressure: Pressure, now: Timestamp) {
         let room = self.appetite(pressure, now).saturating_sub(self.feeds.ready);
-        let room = if self.is_stopped() { 0 } else { room };
+        let room = if self.is_stopped() || job.memory.is_none() { 0 } else { room };
         self.edit(link, |feed| feed.offer(job, room, now));
     }
 
-    /// The database holds deliveries of this route, the first of them due at `due`.
-    pub fn wake(&mut self, link: Link, due: Timestamp) {
-        self.edit(link, |feed| feed.wake(due));
+    /// The database holds deliveries of this route, none of them due before `since`.
+    pub fn wake(&mut self, link: Link, since: Timestamp, now: Timestamp) {
+        self.edit(link, |feed| feed.wake(since, now));
+    }
+
+    /// The clock has stepped back to `now`.
+    pub fn rewind(&mut self, now: Timestamp) {
+        self.feeds.edit_all(|feed| feed.rewind(now));
     }
 
     /// Deliveries of this route were cancelled in the database.
     pub fn forget(&mut self, route: RouteKey, now: Timestamp) {
         self.feeds.edit(route, |feed| {
             feed.evict();
-            feed.wake(now);
+            feed.wake(Timestamp::EPOCH, now);
         });
         self.loads.iter_mut().filter(|load| load.0 == route).for_each(|load| load.1 = false);
     }
 
-    pub fn loaded(&mut self, route: RouteKey, loaded: Loaded, pressure: Pressure) {
+    pub fn loaded(&mut self, route: RouteKey, loaded: Loaded, now: Timestamp) {
         self.unanswered -= 1;
         let good = self.loads.contains(&(route, true));
         self.loads.retain(|load| load.0 != route);
-        self.feeds.edit(route, |feed| feed.loaded(loaded, good && pressure != Pressure::Full));
+        self.feeds.edit(route, |feed| feed.loaded(loaded, good, now));
     }
 
     pub fn counted(&mut self, route: RouteKey, backlog: u64, now: Timestamp) {
@@ -175,7 +171,7 @@ impl Lane {
             match verdict {
                 Some(Verdict::Retry(due)) => feed.store(*due),
                 Some(_) => feed.set_backlog(feed.backlog.saturating_sub(1)),
-                None => feed.wake(now),
+                None => feed.wake(Timestamp::EPOCH, now),
             }
             (feed.tripped_by == Some(ticket.id)).then(|| feed.review())
         });
@@ -197,24 +193,27 @@ impl Lane {
         out.extend(std::mem::take(&mut self.effects));
     }
 
-    /// Starts all that can start, and returns when time alone will next let something start.
+    /// Starts all that can start, but no more than `allowance` requests.
     pub fn poll(
         &mut self,
         pressure: Pressure,
+        allowance: usize,
         now: Timestamp,
         out: &mut Vec<Effect>,
-    ) -> Option<Timestamp> {
+    ) -> Wait {
         while let Some((time, route)) = self.feeds.first(Agenda::Chores)
             && time <= now
         {
             self.effects.extend(self.feeds.edit(route, Feed::chore));
         }
-        let send_time = self.start_requests(pressure, now);
+        let wait = self.start_requests(pressure, allowance, now).unwrap_or_default();
         self.flush(out);
-        send_time.into_iter().chain(self.feeds.first(Agenda::Chores).map(|(time, _)| time)).min()
+        let chore_time = self.feeds.first(Agenda::Chores).map(|(time, _)| time);
+        Wait { until: wait.until.into_iter().chain(chore_time).min(), ..wait }
     }
 
-    fn start_requests(&mut self, pressure: Pressure, now: Timestamp) -> Option<Timestamp> {
+    /// Returns `None` if it waits only for the answers to its own effects, or for new work.
+    fn start_requests(&mut self, pressure: Pressure, mut allowance: usize, now: Timestamp) -> Option<Wait> {
         let destination = self.destination.clone();
         let endpoint = destination
             .endpoint
@@ -225,14 +224,20 @@ impl Lane {
             let (due, route) = self.feeds.first(Agenda::Sends)?;
             let probe_time = self.breaker.state().probe_time(settings.breaker);
             let breaker_probe = probe_time.is_some();
-            if self.throttle.free(settings, pressure, now) == 0
+            if self.throttle.free(settings, Pressure::Low, now) == 0
                 || breaker_probe && self.breaker_probe_in_flight
             {
                 return None;
             }
             let time = due.max(self.throttle.turn(settings, now)).max(probe_time.unwrap_or(due));
             if time > now {
-                return Some(time);
+                return Some(Wait { until: Some(time), need: None });
+            }
+            if self.throttle.free(settings, pressure, now) == 0 {
+                return Some(Wait { until: None, need: Some(Need::LowPressure) });
+            }
+            if allowance == 0 {
+                return Some(Wait { until: None, need: Some(Need::Allowance) });
             }
 
             let appetite = if breaker_probe { 1 } else { self.appetite(pressure, now).max(1) };
@@ -274,6 +279,7 @@ impl Lane {
                 Step::Blocked => return None,
                 Step::Loading => {}
                 Step::Started => {
+                    allowance -= 1;
                     self.throttle.start(settings, now);
                     self.breaker_probe_in_flight |= breaker_probe;
                 }

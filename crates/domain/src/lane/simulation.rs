@@ -7,6 +7,7 @@ use crate::{
     breaker::{BreakerPolicy, BreakerState},
     delivery::{Origin, Report},
     destination::{self, Endpoint},
+    event::Content,
     health::{Health, HealthPolicy, StreamState},
     id::{DeliveryId, EventId, Serial},
     name::*,
@@ -31,6 +32,8 @@ enum Pending {
 struct World {
     rng: fastrand::Rng,
     now: Timestamp,
+    /// The time before the clock last stepped back.
+    latest: Timestamp,
     lane: Lane,
     destination: Destination,
     streams: Vec<Stream>,
@@ -44,7 +47,12 @@ struct World {
     reports: Vec<(Box<Report>, Option<Rating>)>,
     notes: Vec<(RouteKey, Note)>,
     failure_share: f64,
-    wake_time: Option<Timestamp>,
+    wait: Wait,
+}
+
+/// A first attempt is due whatever the clock says.
+fn is_due(job: &Job, now: Timestamp) -> bool {
+    job.attempts == 0 || job.due_at <= now
 }
 
 impl World {
@@ -100,6 +108,7 @@ impl World {
         Self {
             rng: fastrand::Rng::with_seed(seed),
             now,
+            latest: now,
             lane: Lane::new(Arc::new(destination.clone())),
             streams: (0..STREAMS as i64).map(stream).collect(),
             destination,
@@ -112,7 +121,7 @@ impl World {
             reports: vec![],
             notes: vec![],
             failure_share: 0.3,
-            wake_time: None,
+            wait: Wait::default(),
         }
     }
 
@@ -156,12 +165,16 @@ impl World {
         let (serial, route) = (Serial(self.published), RouteKey(index as i64));
         let ticket = Ticket {
             id: DeliveryId(serial),
+            bucket: Bucket(0),
             project: ProjectKey(1),
             route,
             event: EventId::new(serial),
             origin: Origin::Event,
         };
-        let job = Job { ticket, attempts: 0, due_at: self.now, content: Arc::default() };
+        // The model holds back no delivery of a key, as if all their publishes had run side by side.
+        let ordering_key = if self.rng.u8(..4) == 0 { "key".to_owned() } else { String::new() };
+        let content = Arc::new(Content { ordering_key, ..Content::default() });
+        let job = Job { ticket, attempts: 0, due_at: self.now, content, memory: Some(Arc::new(())) };
         self.queue.insert(ticket.id, job.clone());
         job
     }
@@ -171,7 +184,7 @@ impl World {
         if self.rng.bool() {
             self.lane.offer(self.link(index), job, Pressure::Low, self.now);
         } else {
-            self.lane.wake(self.link(index), self.now);
+            self.lane.wake(self.link(index), job.due_at, self.now);
         }
     }
 
@@ -182,7 +195,7 @@ impl World {
             let route = RouteKey(index as i64);
             self.lane.restore(self.link(index), self.rate(route));
             if let Some(first) = self.rows(route, &[]).first() {
-                self.lane.wake(self.link(index), first.due_at);
+                self.lane.wake(self.link(index), first.due_at, self.now);
             }
         }
     }
@@ -195,10 +208,11 @@ impl World {
             .map_or(SuccessRate::FULL, |rating| rating.rate)
     }
 
-    fn poll(&mut self, pressure: Pressure) {
+    fn poll(&mut self, pressure: Pressure, allowance: usize) {
         let mut effects = vec![];
-        self.wake_time = self.lane.poll(pressure, self.now, &mut effects);
-        assert!(self.wake_time.is_none_or(|time| time > self.now), "the lane would spin");
+        self.wait = self.lane.poll(pressure, allowance, self.now, &mut effects);
+        assert!(self.wait.until.is_none_or(|time| time > self.now), "the lane would spin");
+        assert!(effects.iter().filter(|effect| matches!(effect, Effect::Send(_))).count() <= allowance);
         for effect in effects {
             match effect {
                 Effect::Send(dispatch) => {
@@ -211,22 +225,24 @@ impl World {
                     self.pending.push(Pending::Counted(route, self.rows(route, &[]).len() as u64))
                 }
                 Effect::Load(window) => {
-                    let mut jobs = self.rows(window.route, &window.skip);
-                    let rest = jobs.split_off(
-                        jobs.partition_point(|job| job.due_at <= self.now).min(window.max_jobs),
-                    );
-                    let next_due = rest.first().map(|job| job.due_at);
-                    self.pending.push(Pending::Loaded(window.route, Loaded { jobs, next_due }));
+                    let mut rows = self.rows(window.route.key, &window.skip);
+                    rows.retain(|job| job.due_at >= window.since);
+                    let (mut jobs, later): (Vec<_>, Vec<_>) =
+                        rows.into_iter().partition(|job| is_due(job, self.now));
+                    let more = jobs.split_off(jobs.len().min(window.max_jobs));
+                    let [more_since, next_due] = [more, later].map(|rows| rows.first().map(|job| job.due_at));
+                    self.pending.push(Pending::Loaded(window.route.key, Loaded { jobs, more_since, next_due }));
                 }
                 Effect::Drain { route, skip, .. } => {
+                    let route = route.key;
                     assert_eq!(
                         self.streams[route.0 as usize].health.state,
                         StreamState::Terminated
                     );
                     let rows = self.rows(route, &skip);
                     rows.iter().take(5).for_each(|job| self.finish(job.ticket.id));
-                    let next_due = rows.get(5).map(|job| job.due_at);
-                    self.pending.push(Pending::Loaded(route, Loaded { jobs: vec![], next_due }));
+                    let more_since = rows.get(5).map(|job| job.due_at);
+                    self.pending.push(Pending::Loaded(route, Loaded { more_since, ..Loaded::default() }));
                 }
             }
         }
@@ -246,7 +262,13 @@ impl World {
         assert!(flying().count() < self.destination.settings.max_concurrency as usize);
         let Some(job) = &dispatch.job else { return assert!(dispatch.stream_probe) };
         let (id, stored) = (job.ticket.id, &self.queue[&job.ticket.id]);
-        assert!(stored.attempts == job.attempts && stored.due_at <= self.now, "stale or early");
+        assert_eq!(stored.attempts, job.attempts, "stale");
+        assert!(is_due(stored, self.latest.max(self.now)), "early");
+        let shares_key = |other: &Job| other.ticket.route == job.ticket.route && other.is_ordered();
+        assert!(
+            !job.is_ordered() || !flying().any(|other| other.job.as_ref().is_some_and(shares_key)),
+            "two of one ordering key at once"
+        );
         assert!(
             flying().all(|other| other.job.as_ref().is_none_or(|other| other.ticket.id != id)),
             "overlap"
@@ -263,12 +285,12 @@ impl World {
         self.finished += 1;
     }
 
-    fn answer(&mut self, pressure: Pressure) {
+    fn answer(&mut self) {
         if self.pending.is_empty() {
             return;
         }
         match self.pending.swap_remove(self.rng.usize(..self.pending.len())) {
-            Pending::Loaded(route, loaded) => self.lane.loaded(route, loaded, pressure),
+            Pending::Loaded(route, loaded) => self.lane.loaded(route, loaded, self.now),
             Pending::Counted(route, count) => self.lane.counted(route, count, self.now),
             Pending::Send(dispatch) => {
                 let failure = |cause, status| Outcome {
@@ -330,22 +352,25 @@ impl World {
         }
     }
 
+    fn step_back(&mut self, step: Duration) {
+        (self.latest, self.now) = (self.latest.max(self.now), self.now - step);
+        self.lane.rewind(self.now);
+    }
+
     fn step(&mut self) {
         let (index, now) = (self.rng.usize(..STREAMS), self.now);
-        let pressure = *self
-            .rng
-            .choice(&[Pressure::Low, Pressure::Low, Pressure::Crowded, Pressure::Full])
-            .unwrap();
+        let pressure = if self.rng.u8(..3) == 0 { Pressure::Crowded } else { Pressure::Low };
+        let allowance = *self.rng.choice(&[0, 1, 100, 100]).unwrap();
         match self.rng.u32(..1000) {
             0..150 => (0..self.rng.u32(1..4)).for_each(|_| self.publish(index)),
-            150..700 => self.answer(pressure),
+            150..700 => self.answer(),
             700..820 => self.commit(),
             820..880 => self.write_notes(),
             880..940 => {
                 self.now =
                     now + Duration::from_millis(self.rng.u64(..1 << 17) >> self.rng.u32(..12))
             }
-            940..944 => self.now = now - Duration::from_millis(self.rng.u64(..5000)),
+            940..944 => self.step_back(Duration::from_secs(5)),
             944..945 => self.now = now + DAY,
             945..950 => self.change_health(index, |health, _| health.pause(now)),
             950..965 => self.change_health(index, |health, _| health.resume(now)),
@@ -367,7 +392,7 @@ impl World {
             992..997 => self.failure_share = *self.rng.choice(&[0.0, 0.2, 0.6, 1.0]).unwrap(),
             _ => self.crash(),
         }
-        self.poll(pressure);
+        self.poll(pressure, allowance);
     }
 
     /// Heals the endpoint and undoes what was done by hand. Time moves only to where the lane asks to
@@ -381,12 +406,12 @@ impl World {
                     health.resume(now).filter(|_| health.state == StreamState::Paused)
                 });
             }
-            self.poll(Pressure::Low);
+            self.poll(Pressure::Low, usize::MAX);
             if self.lane.is_quiet() {
-                let Some(time) = self.wake_time else { return };
+                let Some(time) = self.wait.until else { return };
                 self.now = time;
             }
-            self.answer(Pressure::Low);
+            self.answer();
             self.commit();
             self.write_notes();
         }
@@ -423,10 +448,10 @@ fn publishers_wait_only_for_a_destination_that_will_soon_catch_up() {
         world.streams[0].settings.health_policy = HealthPolicy::off();
         let offer = |world: &mut World, count: usize| {
             for _ in 0..count {
-                let job = world.queue_job(0);
+                let job = Job { content: Arc::default(), ..world.queue_job(0) };
                 world.lane.offer(world.link(0), job, Pressure::Low, world.now);
             }
-            world.poll(Pressure::Low);
+            world.poll(Pressure::Low, usize::MAX);
         };
         offer(&mut world, 1);
         let Some(Pending::Send(dispatch)) = world.pending.pop() else { panic!("nothing was sent") };
@@ -439,4 +464,35 @@ fn publishers_wait_only_for_a_destination_that_will_soon_catch_up() {
     assert!(!congested_after(1, 100), "a short line");
     assert!(!congested_after(100, 1000), "a slow endpoint");
     assert!(!congested_after(1, 10_000), "a long backlog");
+}
+
+#[test]
+fn a_lane_that_may_not_send_says_what_it_waits_for() {
+    let mut world = World::new(0);
+    world.publish(0);
+    world.poll(Pressure::Low, 0);
+    assert_eq!(world.wait.need, Some(Need::Allowance));
+
+    world.failure_share = 1.0;
+    while world.failures.is_empty() {
+        world.poll(Pressure::Low, 1);
+        world.answer();
+        world.commit();
+    }
+    world.poll(Pressure::Crowded, 0);
+    assert!(world.wait.until.is_some(), "the retry has no alarm");
+}
+
+#[test]
+fn a_clock_that_steps_back_delays_no_first_attempt() {
+    let mut world = World::new(0);
+    world.failure_share = 0.0;
+    (0..10).for_each(|_| world.publish(0));
+    world.step_back(DAY);
+    for _ in 0..100 {
+        world.poll(Pressure::Low, 100);
+        world.answer();
+        world.commit();
+    }
+    assert_eq!(world.finished, 10);
 }

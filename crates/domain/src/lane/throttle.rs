@@ -56,7 +56,6 @@ impl Throttle {
     /// How many more requests may start.
     pub fn free(&self, settings: &Settings, pressure: Pressure, now: Timestamp) -> u32 {
         let width = match pressure {
-            Pressure::Full => 0,
             _ if self.unrecorded >= settings.max_concurrency * UNRECORDED_FACTOR => 0,
             Pressure::Crowded if !self.is_flowing(now) => self.width.min(CROWDED_WIDTH),
             _ => self.width,
@@ -72,7 +71,6 @@ impl Throttle {
     /// How many jobs are worth keeping in memory.
     pub fn appetite(&self, settings: &Settings, pressure: Pressure, now: Timestamp) -> usize {
         let jobs = match pressure {
-            Pressure::Full => 0,
             _ if self.is_flowing(now) => (settings.max_concurrency * 32).clamp(64, 2048),
             Pressure::Crowded => self.free(settings, pressure, now),
             Pressure::Low => settings.max_concurrency * 8,

@@ -62,7 +62,7 @@ impl Follower<'_> {
         let earlier = old.confirmed + 1..=target.min(old.processed);
         if !earlier.is_empty() {
             let pending =
-                store.pending_reports(self.chain.key, earlier.clone(), COMMIT_BYTES as u64);
+                store.chains.pending_reports(&self.chain, earlier.clone(), COMMIT_BYTES as u64);
             let (reports, last) = pending.await?;
             if last < *earlier.end() {
                 confirmed = last;
@@ -87,6 +87,7 @@ impl Follower<'_> {
                 reports.into_iter().filter_map(|r| self.announce(&mut events, r, hash, confirmed)),
             );
         }
+        events.filter().await;
         let (key, progress) = (self.chain.key, self.progress(processed, confirmed));
         let mut tx = self.begin(&progress).await?;
         if !unchanged {
@@ -95,7 +96,7 @@ impl Follower<'_> {
             tx.put_block_hashes(key, &rows, trail::keep_from(confirmed)).await?;
             tx.delete_reports_up_to(key, confirmed).await?;
             tx.put_reports(key, &waiting).await?;
-            tx.publish(events.fanouts).await?;
+            tx.publish(&events.fanouts).await?;
         }
         self.commit(tx, progress).await?;
         self.trail.extend(hashes, trail::keep_from(confirmed));

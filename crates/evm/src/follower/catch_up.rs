@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::{Follower, Pace};
 use crate::{
     Error, Result,
-    events::{Events, has_ended},
+    events::Events,
     replay::Scan,
 };
 
@@ -49,8 +49,8 @@ impl Follower<'_> {
         let (store, progress) = (&self.evm.store, self.chain.progress.clone());
         let mut events = Events::new(store, self.chain.id, Origin::Event);
         let (mut next, mut waiting) = (gap.to + 1, Vec::new());
-        if let Some((stream, source)) = self.roster.get(gap.stream).filter(|(s, _)| !has_ended(s)) {
-            let room = store.room_in(stream).await?;
+        if let Some((stream, source)) = self.roster.get(gap.stream).filter(|(s, _)| !s.has_ended()) {
+            let room = store.replays.room_in(stream).await?;
             if room == 0 || stream.health.state == StreamState::Paused {
                 return Ok(None);
             }
@@ -67,10 +67,11 @@ impl Follower<'_> {
                 next += 1;
             }
         }
+        events.filter().await;
         let mut tx = self.begin(&progress).await?;
         tx.narrow_gap(self.chain.key, gap, next).await?;
         tx.put_reports(self.chain.key, &waiting).await?;
-        tx.publish(events.fanouts).await?;
+        tx.publish(&events.fanouts).await?;
         self.commit(tx, progress).await.map(|()| Some(next))
     }
 }

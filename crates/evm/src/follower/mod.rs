@@ -14,9 +14,10 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use hookwright_domain::{
     chain::{Chain, ChainKey, HEARTBEAT, Progress},
+    share::Tenant,
     time::Timestamp,
 };
-use hookwright_store::{Gap, Tx};
+use hookwright_store::{Version, Gap, Tx};
 use tokio::{
     sync::Mutex,
     time::{Instant, sleep, timeout},
@@ -51,7 +52,7 @@ struct Follower<'a> {
     gaps: VecDeque<Gap>,
     roster: Roster,
     /// The catalog's revision when the above were read; unset if they may be out of date.
-    loaded: Option<i64>,
+    loaded: Option<Version>,
     /// The head as last seen, and when it last rose.
     head: u64,
     rose_at: Instant,
@@ -62,7 +63,7 @@ struct Follower<'a> {
 /// Runs until it is dropped, or the chain is deleted.
 pub async fn run(evm: Evm, key: ChainKey, mirror: impl FnOnce(&Chain) -> Arc<Mutex<Mirror>>) {
     let chain = loop {
-        match evm.store.chain_by_key(key).await {
+        match evm.store.chains.by_key(key).await {
             Ok(Some(chain)) => break chain,
             Ok(None) => return,
             Err(error) => tracing::warn!(%error, "cannot read a chain"),
@@ -149,17 +150,17 @@ impl Follower<'_> {
     /// Reads the stored state again if the configuration has changed, or a commit has failed.
     async fn load(&mut self) -> Result<()> {
         let store = &self.evm.store;
-        let revision = store.catalog().revision();
-        if self.loaded == Some(revision) {
+        let version = store.catalog().version();
+        if self.loaded == Some(version) {
             return Ok(());
         }
-        let chain = store.chain_by_key(self.chain.key).await?;
+        let chain = store.chains.by_key(self.chain.key).await?;
         let chain = chain.ok_or_else(|| Error::Ended("the chain was deleted".to_owned()))?;
         if self.loaded.take().is_none() || chain.progress.version != self.chain.progress.version {
-            self.trail = Trail::from_stored(&store.block_hashes(chain.key).await?);
-            self.gaps = store.gaps(chain.key).await?.into();
+            self.trail = Trail::from_stored(&store.chains.block_hashes(&chain).await?);
+            self.gaps = store.chains.gaps(&chain).await?.into();
         }
-        (self.chain, self.loaded) = (chain, Some(revision));
+        (self.chain, self.loaded) = (chain, Some(version));
         Ok(())
     }
 
@@ -173,7 +174,7 @@ impl Follower<'_> {
 
     /// Begins the commit of a step.
     async fn begin(&self, progress: &Progress) -> Result<Tx> {
-        let mut tx = self.evm.store.begin().await?;
+        let mut tx = self.evm.store.writer.begin(Tenant::call(self.chain.project)).await?;
         if tx.advance_chain(self.chain.key, progress).await? {
             Ok(tx)
         } else {

@@ -25,14 +25,15 @@ impl Follower<'_> {
         }
         let progress =
             Progress { level_at: old.level_at, ..self.progress(fork, old.confirmed.min(fork)) };
-        let mut tx = self.begin(&progress).await?;
+        store.refresh().await?;
         self.roster.update(store, &self.chain);
+        let mut tx = self.begin(&progress).await?;
         for dropped in tx.drop_blocks(&self.chain, fork, Stage::Retracted.event_type()).await? {
             if self.roster.has(dropped.stream, |settings| settings.send_retractions) {
-                let report = tx.dropped_report(&self.chain, &dropped).await?;
+                let report = tx.dropped_report(&dropped).await?;
                 let mut events = Events::new(store, self.chain.id, Origin::Event);
                 events.add(&report, dropped.hash.parse().unwrap_or_default(), Stage::Retracted);
-                tx.publish(events.fanouts).await?;
+                tx.publish(&events.fanouts).await?;
             }
         }
         tx.put_block_hashes(self.chain.key, &[(fork, hash.to_string())], 0).await?;

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, sync::Arc};
 
 use hookwright_domain::{chain::Chain, health::StreamState, name::StreamKey, stream::Stream};
-use hookwright_store::Store;
+use hookwright_store::{Store, Version};
 
 use crate::{
     matcher::{Matcher, Watcher},
@@ -12,7 +12,7 @@ use crate::{
 
 #[derive(Default)]
 pub struct Roster {
-    revision: Option<i64>,
+    version: Option<Version>,
     /// The project's EVM streams. Those of other chains have no source.
     streams: HashMap<StreamKey, (Arc<Stream>, Option<Arc<Source>>)>,
     /// Of the streams that are neither paused nor terminated.
@@ -24,7 +24,7 @@ impl Roster {
     pub fn update(&mut self, store: &Store, chain: &Chain) {
         let streams: Vec<_> = {
             let catalog = store.catalog();
-            if self.revision.replace(catalog.revision()) == Some(catalog.revision()) {
+            if self.version.replace(catalog.version()) == Some(catalog.version()) {
                 return;
             }
             catalog.streams(chain.project, None).filter(|stream| stream.is_evm()).cloned().collect()

@@ -98,10 +98,10 @@ fn describe_node(api: &Api, registry: &mut Registry) {
     registry.register("build_info", "The version", build);
     let started = ConstGauge::new(api.started_at.seconds());
     registry.register_with_unit("start_time", "When this node started", Unit::Seconds, started);
-    let shards = api.store.shards().borrow().iter().count();
+    let shards = api.store.signals.shards().borrow().iter().count();
     gauge(registry, "shards", "Of the 256 shards, those that this node sends for", shards as u64);
 
-    let totals = api.store.totals();
+    let totals = api.store.stats.totals();
     let events = ConstCounter::new(totals.events.cast_unsigned());
     registry.register("events", "Events that this node stored", events);
     let finished = Family::<_, Counter>::default();
@@ -157,7 +157,7 @@ impl Exposition {
             return Ok(census.clone());
         }
         let started = Instant::now();
-        let census = self.api.store.census(Timestamp::now()).await?;
+        let census = self.api.store.monitor.census(Timestamp::now()).await?;
         *last = Some((census.clone(), started + started.elapsed() * DUTY));
         Ok(census)
     }

@@ -28,6 +28,7 @@ use crate::{exit::bad_input, terminal};
 
 pub struct Running {
     address: SocketAddr,
+    store: Arc<Store>,
     /// The parts that use the store stop first, and the store last.
     stages: [(CancellationToken, JoinSet<()>); 2],
 }
@@ -43,16 +44,17 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     // A server goes on with no one to read its output.
     let _ = terminal::print(format_args!("Hookwright listens on {scheme}://{}", running.address()));
     let [(_, parts), (_, store)] = &mut running.stages;
-    tokio::select! {
-        () = interrupted => {}
+    let outcome = tokio::select! {
+        () = interrupted => Ok(()),
+        error = running.store.unfit() => Err(error.into()),
         _ = parts.join_next() => bail!("a part of the server has failed; start it again"),
         _ = store.join_next() => bail!("the store has failed; start the server again"),
-    }
+    };
     tracing::info!(
         "stopping once the requests in flight have ended; a second signal stops at once"
     );
     tokio::select! {
-        () = running.stop() => Ok(()),
+        () = running.stop() => outcome,
         () = terminal::interrupted()? => bail!("stopped early; the requests that were in flight will be sent again"),
     }
 }
@@ -70,6 +72,9 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
             options.listen
         );
         return Err(bad_input(problem));
+    }
+    if !options.is_loopback() {
+        store.config.demand_keys();
     }
     let listener = TcpListener::bind(options.listen)
         .await
@@ -124,11 +129,11 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
     parts.spawn(delivery.run(stop.clone()));
     parts.spawn(evm.run(stop.clone()));
     parts.spawn(listener::serve(listener, site, files.clients, stop.clone()));
-    storage.spawn(store.run(close.clone()));
+    storage.spawn(store.clone().run(close.clone()));
     if let Some(exporter) = exporter {
         storage.spawn(exporter.run(close.clone()));
     }
-    Ok(Running { address, stages: [(stop, parts), (close, storage)] })
+    Ok(Running { address, store, stages: [(stop, parts), (close, storage)] })
 }
 
 fn with_reflection(routes: Routes) -> anyhow::Result<Routes> {

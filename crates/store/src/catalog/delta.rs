@@ -1,6 +1,6 @@
-//! Brings the catalog up to date with the rows that have changed.
+//! The rows that have changed, and how the catalog takes them in.
 
-use std::{pin::Pin, sync::Arc};
+use std::sync::Arc;
 
 use hookwright_domain::{
     access::{ApiKey, Project},
@@ -8,19 +8,13 @@ use hookwright_domain::{
     health::StreamState,
     stream::{Route, Stream},
 };
-use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, QueryFilter};
 
-use super::Catalog;
-use crate::{
-    Purpose, Result, Signal, Store,
-    db::{Session, Sql},
-    entity::{api_key, destination, project, route, stream},
-};
+use super::{Catalog, Version};
 
-/// All that changed up to `revision`. A changed route always comes with its stream.
+/// All that changed up to `version`. A changed route always comes with its stream.
 #[derive(Default)]
 pub(crate) struct Delta {
-    pub revision: i64,
+    pub version: Version,
     pub projects: Vec<Project>,
     pub api_keys: Vec<ApiKey>,
     pub destinations: Vec<Destination>,
@@ -28,69 +22,9 @@ pub(crate) struct Delta {
     pub routes: Vec<Route>,
 }
 
-impl Store {
-    /// Makes the catalog hold every change that was committed before this call.
-    pub fn refresh(&self) -> Pin<Box<dyn Future<Output = Result<()>> + Send + '_>> {
-        // In a box, because it is large, and most calls that could need it do not.
-        Box::pin(self.reload())
-    }
-
-    async fn reload(&self) -> Result<()> {
-        if revision(&self.reader).await? > self.catalog().revision {
-            let snapshot = self.reader.snapshot().await?;
-            self.catch_up(&snapshot, revision(&snapshot).await?).await?;
-        }
-        Ok(())
-    }
-
-    /// `session` must see the configuration stand still at `revision`.
-    pub(crate) async fn catch_up(&self, session: &Session, revision: i64) -> Result<()> {
-        let known = self.catalog().revision;
-        if revision <= known {
-            return Ok(());
-        }
-        macro_rules! changed {
-            ($entity:ident $(, $argument:expr)?) => {{
-                let rows = $entity::Entity::find().filter($entity::Column::Revision.gt(known)).all(session).await?;
-                rows.into_iter().map(|row| row.read($($argument)?)).collect::<Result<_>>()?
-            }};
-        }
-        let mut delta = Delta {
-            revision,
-            projects: changed!(project),
-            api_keys: changed!(api_key),
-            ..Delta::default()
-        };
-        if self.purpose == Purpose::Serve {
-            delta.destinations = changed!(destination, &self.vault);
-            delta.streams = changed!(stream);
-            delta.routes = changed!(route);
-        }
-        self.apply(delta);
-        Ok(())
-    }
-
-    pub(crate) fn apply(&self, delta: Delta) {
-        let mut catalog = self.catalog.write();
-        if delta.revision <= catalog.revision {
-            return;
-        }
-        let destinations = delta.destinations.iter().map(|destination| destination.key).collect();
-        let streams = delta.streams.iter().map(|stream| stream.key).collect();
-        catalog.apply(delta);
-        // Sent under the lock, so that the sender hears of a change before any work that follows it.
-        self.signal(Signal::Changed { destinations, streams });
-        self.revisions.send_replace(catalog.revision);
-    }
-}
-
-async fn revision(db: &impl ConnectionTrait) -> Result<i64> {
-    Ok(Sql::new("SELECT revision FROM counters WHERE id = 1").one(db).await?)
-}
-
 impl Catalog {
-    fn apply(&mut self, mut delta: Delta) {
-        self.revision = delta.revision;
+    pub(super) fn apply(&mut self, mut delta: Delta) {
+        self.version = delta.version;
         delta.projects.sort_by_key(|project| project.key);
         delta.destinations.sort_by_key(|destination| destination.key);
         delta.streams.sort_by_key(|stream| stream.key);
@@ -110,7 +44,6 @@ impl Catalog {
             );
         }
         for route in delta.routes {
-            self.last_route = self.last_route.max(route.key.0);
             self.routes_by_stream.insert((route.stream, route.connection.destination), route.key);
             self.routes_by_destination.insert((route.connection.destination, route.key));
             self.routes.insert(route.key, Arc::new(route));
@@ -127,6 +60,9 @@ impl Catalog {
                 self.failing.insert(stream.key);
             } else {
                 self.failing.remove(&stream.key);
+            }
+            if stream.has_ended() {
+                self.ended.insert(stream.key);
             }
             self.streams.put(stream.key.0, stream.project, stream.id.clone(), stream);
         }

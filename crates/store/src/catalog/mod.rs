@@ -2,6 +2,7 @@
 //!
 //! Deleted things stay, without their secrets, so that the history can name them.
 
+mod config;
 mod delta;
 mod named;
 
@@ -10,11 +11,11 @@ use std::{
     sync::Arc,
 };
 
+pub use config::Config;
 pub(crate) use delta::Delta;
 use hookwright_domain::{
     access::{ApiKey, Caller, KeyHash, Project},
     destination::Destination,
-    health::StreamState,
     lane::Link,
     name::{
         ApiKeyId, DestinationId, DestinationKey, ProjectId, ProjectKey, RouteKey, Shard, StreamId,
@@ -26,19 +27,30 @@ use hookwright_domain::{
 use named::Named;
 use rustc_hash::FxHashMap;
 
+/// One state of the configuration.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version {
+    /// Rises with each change.
+    pub(crate) revision: i64,
+    /// Random. A copy of the database that goes its own way gets other stamps.
+    pub(crate) stamp: i64,
+}
+
 #[derive(Default)]
 pub struct Catalog {
-    revision: i64,
+    version: Version,
+    /// Whether callers need a key even while there is none.
+    demands_keys: bool,
     projects: Named<(), ProjectId, Project>,
     api_keys: BTreeMap<ApiKeyId, Arc<ApiKey>>,
     api_keys_by_hash: FxHashMap<KeyHash, Arc<ApiKey>>,
     destinations: Named<ProjectKey, DestinationId, Destination>,
     streams: Named<ProjectKey, StreamId, Stream>,
     routes: FxHashMap<RouteKey, Arc<Route>>,
-    last_route: i64,
     routes_by_stream: BTreeMap<(StreamKey, DestinationKey), RouteKey>,
     routes_by_destination: BTreeSet<(DestinationKey, RouteKey)>,
     failing: BTreeSet<StreamKey>,
+    ended: BTreeSet<StreamKey>,
 }
 
 /// The part of a project's history that a [`Scope`] picks.
@@ -50,8 +62,8 @@ pub struct Selection {
 }
 
 impl Catalog {
-    pub fn revision(&self) -> i64 {
-        self.revision
+    pub fn version(&self) -> Version {
+        self.version
     }
 
     pub fn project(&self, key: ProjectKey) -> Option<&Arc<Project>> {
@@ -67,7 +79,7 @@ impl Catalog {
     }
 
     pub fn has_api_keys(&self) -> bool {
-        !self.api_keys.is_empty()
+        self.demands_keys || !self.api_keys.is_empty()
     }
 
     pub fn api_key(&self, id: &ApiKeyId) -> Option<&Arc<ApiKey>> {
@@ -180,10 +192,7 @@ impl Catalog {
 
     /// Whether a route can still send: nothing is deleted, and its stream is not terminated.
     pub fn is_open(&self, route: &Route) -> bool {
-        let takes_work = |stream: &Arc<Stream>| {
-            !stream.deleted && stream.health.state != StreamState::Terminated
-        };
-        self.stream(route.stream).is_some_and(takes_work)
+        self.stream(route.stream).is_some_and(|stream| !stream.has_ended())
             && self
                 .destination(route.connection.destination)
                 .is_some_and(|found| found.endpoint.is_some())
@@ -214,9 +223,9 @@ impl Catalog {
         }
     }
 
-    /// Deleted projects too.
-    pub(crate) fn project_keys(&self) -> Vec<ProjectKey> {
-        self.projects.keys().map(ProjectKey).collect()
+    /// The streams that are deleted or terminated.
+    pub(crate) fn ended_streams(&self) -> impl Iterator<Item = &Arc<Stream>> {
+        self.ended.iter().filter_map(|key| self.stream(*key))
     }
 
     pub(crate) fn routes_of(&self, project: ProjectKey) -> Vec<RouteKey> {
@@ -225,9 +234,5 @@ impl Catalog {
             .filter(|route| route.project == project)
             .map(|route| route.key)
             .collect()
-    }
-
-    pub(crate) fn last_route(&self) -> i64 {
-        self.last_route
     }
 }

@@ -36,10 +36,6 @@ impl<Owner: Ord, Name: Ord, T> Named<Owner, Name, T> {
         self.by_key.get(&key)
     }
 
-    pub fn keys(&self) -> impl Iterator<Item = i64> {
-        self.by_key.keys().copied()
-    }
-
     pub fn newest(&self, owner: Owner, name: &Name) -> Option<&Arc<T>> {
         self.get(self.namesakes(owner, name).next()?)
     }

@@ -1,20 +1,112 @@
-//! Connections to the two databases, under SeaORM's `ConnectionTrait`.
-//!
-//! SeaORM's own pool pings a connection around each use and cannot give up on a statement. The pool
-//! here makes no extra round trip, and drops a connection that has stalled.
+//! The connections to the database, and who may use which.
 
-mod arrays;
-mod bulk;
-mod connection;
-mod direct;
+mod conn;
+mod dialect;
 mod location;
 mod pool;
-mod sql;
+mod rows;
 
-pub(crate) use arrays::{Arrays, Compound};
-pub(crate) use bulk::{Cell, Kind, Rows, Table};
-pub(crate) use connection::{Target, failed};
-pub(crate) use direct::{Abort, Direct, Writing};
+use std::{sync::Arc, time::Duration};
+
+pub(crate) use conn::Conn;
+pub(crate) use dialect::{plus_zero, unindexed};
+use hookwright_domain::{name::ProjectKey, share::Tenant};
 pub use location::Location;
-pub(crate) use pool::{Pool, Session};
-pub(crate) use sql::{Sql, pick};
+use pool::Pool;
+pub(crate) use pool::Target;
+pub(crate) use rows::Rows;
+
+use crate::{Result, Shares};
+
+const TIMEOUT: Duration = Duration::from_secs(15);
+const LEASE_TIMEOUT: Duration = Duration::from_secs(2);
+/// How many groups of publishes may be on their way to PostgreSQL at once.
+pub(crate) const INTAKE_CONNECTIONS: usize = 4;
+const WORK_CONNECTIONS: usize = 8;
+/// How many of those the tenants may hold. The rest keep the sender going.
+const TENANT_CONNECTIONS: usize = 4;
+
+/// Each kind of work has its own connections, so that none can starve another.
+pub(crate) struct Database {
+    pub target: Target,
+    /// Reads for callers of the API.
+    calls: (Arc<Pool>, Shares),
+    /// Reads for the sender, and for work in the background.
+    work: (Arc<Pool>, Shares),
+    /// On PostgreSQL the same as `work`. SQLite has one connection for all writes.
+    writes: (Arc<Pool>, Shares),
+    intake: Arc<Pool>,
+    lease: Arc<Pool>,
+}
+
+impl Database {
+    /// Connections open when they are first needed.
+    pub fn new(target: Target, call_connections: usize) -> Self {
+        let pool = |size, timeout| Pool::new(target.clone(), size, timeout);
+        let calls = (pool(call_connections, TIMEOUT), Shares::new(call_connections));
+        let work = (pool(WORK_CONNECTIONS, TIMEOUT), Shares::new(TENANT_CONNECTIONS));
+        let (writes, intake, lease) = if target.is_postgres() {
+            let intake = Pool::new(target.impatient(), INTAKE_CONNECTIONS, TIMEOUT);
+            (work.clone(), intake, pool(1, LEASE_TIMEOUT))
+        } else {
+            let writer = pool(1, TIMEOUT);
+            ((writer.clone(), Shares::new(1)), writer.clone(), writer)
+        };
+        Self { target, calls, work, writes, intake, lease }
+    }
+
+    /// For reading on behalf of a caller.
+    pub async fn read(&self, project: ProjectKey) -> Result<Conn> {
+        Conn::in_turn(&self.calls.0, &self.calls.1, Tenant::call(project)).await
+    }
+
+    /// For reading in the background. Drop it before asking for any other connection.
+    pub async fn background(&self, tenant: Tenant) -> Result<Conn> {
+        Conn::in_turn(&self.work.0, &self.work.1, tenant).await
+    }
+
+    /// For the reads of tasks of which a node has only one. It waits for no tenant.
+    pub fn node(&self) -> Conn {
+        Conn::new(&self.work.0)
+    }
+
+    /// For writing. Each statement commits by itself, unless [`Conn::begin`] follows.
+    pub async fn write(&self, tenant: Tenant) -> Result<Conn> {
+        Conn::in_turn(&self.writes.0, &self.writes.1, tenant).await
+    }
+
+    /// As [`Database::write`], for storing outcomes.
+    pub async fn outcomes(&self) -> Result<Conn> {
+        self.unless_sqlite(&self.work.0, Tenant::NODE).await
+    }
+
+    /// As [`Database::write`], for storing publishes.
+    pub async fn intake(&self) -> Result<Conn> {
+        self.unless_sqlite(&self.intake, Tenant::INTAKE).await
+    }
+
+    /// As [`Database::write`], for leases, which load must not cost a node.
+    pub async fn lease(&self) -> Result<Conn> {
+        self.unless_sqlite(&self.lease, Tenant::NODE).await
+    }
+
+    async fn unless_sqlite(&self, pool: &Arc<Pool>, tenant: Tenant) -> Result<Conn> {
+        if self.target.is_postgres() { Ok(Conn::new(pool)) } else { self.write(tenant).await }
+    }
+
+    fn pools(&self) -> [&Pool; 5] {
+        [&self.calls.0, &self.work.0, &self.lease, &self.intake, &self.writes.0]
+    }
+
+    /// Gives up all connections to PostgreSQL, which may have died with the one that just did.
+    pub fn reconnect(&self) {
+        self.pools().into_iter().for_each(Pool::replace);
+    }
+
+    /// Closes in good order, so that SQLite folds its log into the file.
+    pub async fn close(&self) {
+        for pool in self.pools() {
+            pool.close().await;
+        }
+    }
+}

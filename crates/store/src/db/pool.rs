@@ -1,221 +1,174 @@
-//! Lends connections, and keeps only those that are known to be clean.
+//! SeaORM's pools, and the settings that their connections run with.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{path::Path, sync::Arc, time::Duration};
 
-use async_trait::async_trait;
-use parking_lot::Mutex;
-use sea_orm::{ConnectionTrait, DbBackend, DbErr, ExecResult, QueryResult, Statement, TryGetable};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-
-use super::{
-    Compound, Rows,
-    connection::{Connection, Reply, Request, Target, failed, postgres_settings},
+use parking_lot::RwLock;
+use sea_orm::{DatabaseConnection, DbErr, RuntimeErr};
+use sqlx::{
+    AssertSqlSafe, ConnectOptions, Connection, Executor, Sqlite,
+    pool::PoolOptions,
+    postgres::{PgConnectOptions, PgPoolOptions},
+    sqlite::SqliteConnectOptions,
 };
 
-/// Runs each statement on its own.
-#[derive(Clone)]
-pub(crate) struct Pool(Arc<Shared>);
+use super::Location;
 
-struct Shared {
-    target: Target,
-    /// The longest wait for PostgreSQL. SQLite has no network that could stall.
-    timeout: Option<Duration>,
-    permits: Arc<Semaphore>,
-    idle: Mutex<Vec<Connection>>,
+/// The planner is kept to indexes, because the queue goes from empty to huge between two looks at
+/// its statistics. Parallel plans would start processes for each count of a backlog. A frozen node
+/// gives up its row locks after 5 s.
+const POSTGRES_SETTINGS: [(&str, &str); 8] = [
+    ("enable_seqscan", "off"),
+    ("enable_bitmapscan", "off"),
+    ("enable_sort", "off"),
+    ("jit", "off"),
+    ("max_parallel_workers_per_gather", "0"),
+    ("default_transaction_isolation", "read committed"),
+    ("idle_in_transaction_session_timeout", "5s"),
+    ("statement_timeout", "14s"),
+];
+
+const SQLITE_PRAGMAS: [(&str, &str); 8] = [
+    ("busy_timeout", "10000"),
+    ("journal_mode", "WAL"),
+    ("synchronous", "FULL"),
+    ("fullfsync", "ON"),
+    ("wal_autocheckpoint", "4000"),
+    ("journal_size_limit", "67108864"),
+    ("secure_delete", "FAST"),
+    ("temp_store", "MEMORY"),
+];
+
+/// A connection that has been idle this long is tested before use. Testing every time would add a
+/// round trip to each statement.
+const TEST_AFTER: Duration = Duration::from_secs(1);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// What to connect to, and how.
+#[derive(Clone)]
+pub(crate) struct Target {
+    pub location: Location,
+    /// Behind a pooler, a connection keeps nothing from one transaction to the next.
+    pub pooler: bool,
+    /// Whether Citus has spread the tables over its workers.
+    pub distributed: bool,
+    /// Whether a statement gives up on a lock after a moment.
+    impatient: bool,
+}
+
+impl Target {
+    pub fn new(location: Location, pooler: bool) -> Self {
+        Self { location, pooler, distributed: false, impatient: false }
+    }
+
+    pub fn is_postgres(&self) -> bool {
+        matches!(self.location, Location::Postgres(_))
+    }
+
+    pub(super) fn impatient(&self) -> Self {
+        Self { impatient: true, ..self.clone() }
+    }
+
+    /// The statement that applies the settings to the session or, behind a pooler, to the
+    /// transaction. Commits wait for the disk even where the server's default says otherwise.
+    pub(super) fn settings(&self) -> String {
+        let set = |(name, value)| format!("set_config('{name}', '{value}', {})", self.pooler);
+        // Citus finds a statement's shards from its parameters, so it cannot plan without them.
+        let plans = if self.distributed { "force_custom_plan" } else { "force_generic_plan" };
+        let settings = (POSTGRES_SETTINGS.into_iter())
+            .chain([("plan_cache_mode", plans)])
+            .chain(self.impatient.then_some(("lock_timeout", "100ms")));
+        format!(
+            "SELECT {}, CASE current_setting('synchronous_commit') WHEN 'off' THEN {} END",
+            settings.map(set).collect::<Vec<_>>().join(", "),
+            set(("synchronous_commit", "on"))
+        )
+    }
+
+    /// Says at once why PostgreSQL cannot be reached. A pool keeps trying, and then reports a timeout.
+    pub async fn check(&self) -> Result<(), DbErr> {
+        let Location::Postgres(options) = &self.location else { return Ok(()) };
+        let connect = async { self.postgres_options(options).connect().await?.close().await };
+        let connected = tokio::time::timeout(super::TIMEOUT, connect).await;
+        let connected = connected.unwrap_or(Err(sqlx::Error::PoolTimedOut));
+        connected.map_err(|error| DbErr::Conn(RuntimeErr::SqlxError(error.into())))
+    }
+
+    pub fn connect(&self, size: usize, timeout: Duration) -> DatabaseConnection {
+        match &self.location {
+            Location::Sqlite(path) => {
+                pool_options::<Sqlite>(size, timeout).connect_lazy_with(sqlite_options(path)).into()
+            }
+            Location::Postgres(options) => {
+                let pool = self.postgres_pool(pool_options(size, timeout));
+                pool.connect_lazy_with(self.postgres_options(options)).into()
+            }
+        }
+    }
+
+    fn postgres_options(&self, options: &PgConnectOptions) -> PgConnectOptions {
+        let options = options.clone().extra_float_digits(None).disable_statement_logging();
+        options.statement_cache_capacity(if self.pooler { 0 } else { 200 })
+    }
+
+    fn postgres_pool(&self, pool: PgPoolOptions) -> PgPoolOptions {
+        let pool = pool.before_acquire(|connection, about| {
+            Box::pin(async move {
+                if about.idle_for >= TEST_AFTER {
+                    connection.shrink_buffers();
+                    connection.ping().await?;
+                }
+                Ok(true)
+            })
+        });
+        if self.pooler {
+            return pool;
+        }
+        let settings = self.settings();
+        pool.after_connect(move |connection, _| {
+            let apply = connection.execute(AssertSqlSafe(settings.clone()));
+            Box::pin(async { apply.await.map(drop) })
+        })
+    }
+}
+
+fn pool_options<D: sqlx::Database>(size: usize, timeout: Duration) -> PoolOptions<D> {
+    let options = PoolOptions::new().max_connections(size as u32).acquire_timeout(timeout);
+    options.test_before_acquire(false).idle_timeout(IDLE_TIMEOUT).max_lifetime(None)
+}
+
+fn sqlite_options(path: &Path) -> SqliteConnectOptions {
+    let options = SqliteConnectOptions::new().filename(path).row_buffer_size(2048);
+    let set = |options: SqliteConnectOptions, (name, value)| options.pragma(name, value);
+    SQLITE_PRAGMAS.into_iter().fold(options, set).disable_statement_logging()
+}
+
+pub(super) struct Pool {
+    pub target: Target,
+    /// The longest wait for PostgreSQL.
+    pub timeout: Duration,
+    size: usize,
+    current: RwLock<DatabaseConnection>,
 }
 
 impl Pool {
-    pub fn new(target: Target, size: usize, timeout: Duration) -> Self {
-        let timeout = (target.backend() == DbBackend::Postgres).then_some(timeout);
-        let permits = Arc::new(Semaphore::new(size));
-        Self(Arc::new(Shared { target, timeout, permits, idle: Mutex::default() }))
+    pub fn new(target: Target, size: usize, timeout: Duration) -> Arc<Self> {
+        let current = RwLock::new(target.connect(size, timeout));
+        Arc::new(Self { target, timeout, size, current })
     }
 
-    pub fn target(&self) -> &Target {
-        &self.0.target
+    pub fn get(&self) -> DatabaseConnection {
+        self.current.read().clone()
     }
 
-    /// A transaction that writes.
-    pub async fn begin(&self) -> Result<Session, DbErr> {
-        self.transaction(["BEGIN IMMEDIATE", "BEGIN ISOLATION LEVEL READ COMMITTED"]).await
+    /// Starts afresh. A connection that has stalled would keep its place in the old pool for as long
+    /// as TCP takes to give up.
+    pub fn replace(&self) {
+        if self.target.is_postgres() {
+            *self.current.write() = self.target.connect(self.size, self.timeout);
+        }
     }
 
-    /// A transaction whose reads all see one moment.
-    pub async fn snapshot(&self) -> Result<Session, DbErr> {
-        self.transaction(["BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"]).await
-    }
-
-    /// The one value that `statement` answers with, and whether it may have run before.
-    pub async fn compound<T: TryGetable>(&self, statement: &Compound) -> Result<(T, bool), DbErr> {
-        let Reply { rows, repeated, .. } = self.run(Request::Compound(statement)).await?;
-        Ok((rows.first().ok_or(DbErr::RecordNotInserted)?.try_get_by_index(0)?, repeated))
-    }
-
-    /// Waits for a place in the pool, and takes no connection.
-    pub async fn turn(&self) -> Result<OwnedSemaphorePermit, DbErr> {
-        let permit = async {
-            self.0.permits.clone().acquire_owned().await.map_err(|_| sqlx::Error::PoolClosed)
-        };
-        self.limit(permit).await.map_err(failed)
-    }
-
-    /// Closes the idle connections in good order, so that SQLite folds its log into the file.
     pub async fn close(&self) {
-        use sqlx::Connection as _;
-        let idle = std::mem::take(&mut *self.0.idle.lock());
-        for connection in idle {
-            let _ = match connection {
-                Connection::Sqlite(connection) => self.limit(connection.close()).await,
-                Connection::Postgres(connection) => self.limit(connection.close()).await,
-            };
-        }
-    }
-
-    async fn transaction(&self, [sqlite, postgres]: [&str; 2]) -> Result<Session, DbErr> {
-        let begin = match self.0.target {
-            Target::Sqlite(_) => sqlite,
-            Target::Postgres { pooler: false, .. } => postgres,
-            Target::Postgres { .. } => &format!("{postgres}; {}", postgres_settings(true)),
-        };
-        let (mut session, _) = self.start(Request::Script(begin)).await?;
-        session.in_transaction = true;
-        Ok(session)
-    }
-
-    /// Takes a connection and runs its first request. An idle connection may have died unnoticed,
-    /// so a failure there gets a second try on a new one.
-    async fn start(&self, request: Request<'_>) -> Result<(Session, Reply), DbErr> {
-        let permit = Some(self.turn().await?);
-        let slot = Mutex::new(self.0.idle.lock().pop());
-        let reused = slot.lock().is_some();
-        let session = Session { pool: self.clone(), slot, permit, in_transaction: false };
-        if reused {
-            match session.try_run(request.clone()).await {
-                Ok(reply) => return Ok((session, reply)),
-                Err(error) if !is_disconnect(&error) => return Err(failed(error)),
-                Err(_) => {}
-            }
-        }
-        let connection = self.limit(self.0.target.connect()).await.map_err(failed)?;
-        *session.slot.lock() = Some(connection);
-        let reply = Reply { repeated: reused, ..session.run(request).await? };
-        Ok((session, reply))
-    }
-
-    async fn run(&self, request: Request<'_>) -> Result<Reply, DbErr> {
-        if !self.0.target.has_pooler() {
-            return self.start(request).await.map(|(_, reply)| reply);
-        }
-        // A statement is prepared and run in two trips, which must reach the same server process.
-        let session = self.begin().await?;
-        let reply = session.run(request).await?;
-        session.commit().await.map(|()| reply)
-    }
-
-    async fn limit<T>(&self, work: impl Future<Output = sqlx::Result<T>>) -> sqlx::Result<T> {
-        let Some(timeout) = self.0.timeout else { return work.await };
-        let timed_out =
-            |_| Err(io::Error::new(io::ErrorKind::TimedOut, "no answer in time").into());
-        tokio::time::timeout(timeout, work).await.unwrap_or_else(timed_out)
+        let _ = self.get().close().await;
     }
 }
-
-fn is_disconnect(error: &sqlx::Error) -> bool {
-    match error {
-        sqlx::Error::Io(error) => error.kind() != io::ErrorKind::TimedOut,
-        sqlx::Error::Database(error) => {
-            error.code().is_some_and(|code| code.starts_with("57P") || code.starts_with("08"))
-        }
-        _ => false,
-    }
-}
-
-/// A borrowed connection. Dropping it rolls its transaction back.
-pub(crate) struct Session {
-    pool: Pool,
-    /// Empty while a request runs, so that one that is abandoned takes the connection with it.
-    slot: Mutex<Option<Connection>>,
-    permit: Option<OwnedSemaphorePermit>,
-    in_transaction: bool,
-}
-
-impl Session {
-    pub async fn insert(&self, rows: &Rows<'_>) -> Result<(), DbErr> {
-        if rows.is_empty() { Ok(()) } else { self.run(Request::Insert(rows)).await.map(drop) }
-    }
-
-    pub async fn commit(self) -> Result<(), DbErr> {
-        self.end("COMMIT").await
-    }
-
-    async fn end(mut self, statement: &str) -> Result<(), DbErr> {
-        self.in_transaction = false;
-        self.run(Request::Script(statement)).await.map(drop)
-    }
-
-    async fn run(&self, request: Request<'_>) -> Result<Reply, DbErr> {
-        self.try_run(request).await.map_err(failed)
-    }
-
-    /// Any failure closes the connection, which also ends its transaction.
-    async fn try_run(&self, request: Request<'_>) -> sqlx::Result<Reply> {
-        let mut connection = self.slot.lock().take().ok_or(sqlx::Error::PoolClosed)?;
-        let reply = self.pool.limit(connection.run(request)).await;
-        match &reply {
-            Ok(_) => *self.slot.lock() = Some(connection),
-            Err(sqlx::Error::Io(_)) => self.pool.0.idle.lock().clear(),
-            Err(_) => {}
-        }
-        reply
-    }
-}
-
-impl Drop for Session {
-    fn drop(&mut self) {
-        let Some(connection) = self.slot.get_mut().take() else { return };
-        if !self.in_transaction {
-            return self.pool.0.idle.lock().push(connection);
-        }
-        let (pool, permit) = (self.pool.clone(), self.permit.take());
-        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(async move {
-                let slot = Mutex::new(Some(connection));
-                Self { pool, slot, permit, in_transaction: false }.end("ROLLBACK").await
-            });
-        }
-    }
-}
-
-macro_rules! connection_trait {
-    ($type:ty, $pool:expr) => {
-        #[async_trait]
-        impl ConnectionTrait for $type {
-            fn get_database_backend(&self) -> DbBackend {
-                let pool: fn(&Self) -> &Pool = $pool;
-                pool(self).0.target.backend()
-            }
-
-            async fn execute_raw(&self, statement: Statement) -> Result<ExecResult, DbErr> {
-                self.run(Request::Execute(statement)).await?.result.ok_or(DbErr::RecordNotUpdated)
-            }
-
-            async fn execute_unprepared(&self, sql: &str) -> Result<ExecResult, DbErr> {
-                self.run(Request::Script(sql)).await?.result.ok_or(DbErr::RecordNotUpdated)
-            }
-
-            async fn query_one_raw(
-                &self,
-                statement: Statement,
-            ) -> Result<Option<QueryResult>, DbErr> {
-                Ok(self.query_all_raw(statement).await?.into_iter().next())
-            }
-
-            async fn query_all_raw(&self, statement: Statement) -> Result<Vec<QueryResult>, DbErr> {
-                Ok(self.run(Request::Query(statement)).await?.rows)
-            }
-        }
-    };
-}
-
-connection_trait!(Pool, |pool| pool);
-connection_trait!(Session, |session| &session.pool);

@@ -3,23 +3,16 @@ use hookwright_domain::{
     name::ProjectKey,
     time::Timestamp,
 };
-use sea_orm::entity::prelude::*;
 
-#[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
-#[sea_orm(table_name = "api_keys")]
-pub struct Model {
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub id: String,
-    pub project: i64,
-    pub role: i32,
-    pub description: String,
-    pub hash: String,
-    pub created_at: i64,
-    pub revoked_at: Option<i64>,
-    pub revision: i64,
-}
-
-super::no_relations!();
+super::entity!("api_keys" (id: String) {
+    project: i64,
+    role: i32,
+    description: String,
+    hash: String,
+    created_at: i64,
+    revoked_at: Option<i64>,
+    revision: i64,
+});
 
 impl Model {
     pub(crate) fn new(key: &ApiKey, revision: i64) -> Self {

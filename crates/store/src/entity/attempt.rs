@@ -1,98 +1,67 @@
 use std::time::Duration;
 
 use hookwright_domain::{
+    cursor::Writer,
     delivery::{Attempt, Report},
-    id::{AttemptId, Cursor, DeliveryId, Serial},
+    id::{AttemptId, DeliveryId, Serial},
     name::RouteKey,
     outcome::Outcome,
     time::Timestamp,
 };
-use sea_orm::entity::prelude::*;
 
 use super::count;
-use crate::db::{
-    Cell,
-    Kind::{Number, Text},
-    Table,
-};
 
-#[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
-#[sea_orm(table_name = "attempts")]
-pub struct Model {
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub project: i64,
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub succeeded: i64,
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub seq: i64,
-    pub delivery: i64,
-    pub number: i64,
-    pub route: i64,
-    pub event: i64,
-    pub nonce: i64,
-    pub started_at: i64,
-    pub latency_micros: i64,
-    pub status: Option<i64>,
-    pub cause: Option<i64>,
-    pub error: Option<String>,
-    pub response_headers: String,
-    pub response_body: String,
-}
-
-super::no_relations!();
-
-pub(crate) const TABLE: Table = Table {
-    name: "attempts",
-    columns: &[
-        ("project", Number),
-        ("succeeded", Number),
-        ("seq", Number),
-        ("delivery", Number),
-        ("number", Number),
-        ("route", Number),
-        ("event", Number),
-        ("nonce", Number),
-        ("started_at", Number),
-        ("latency_micros", Number),
-        ("status", Number),
-        ("cause", Number),
-        ("error", Text),
-        ("response_headers", Text),
-        ("response_body", Text),
-    ],
-    on_conflict: "",
-};
-
-/// `None` for a report that made no request.
-pub(crate) fn row(report: &Report, seq: i64) -> Option<[Cell<'_>; 15]> {
-    let (ticket, (started_at, outcome)) = (&report.ticket, report.request.as_ref()?);
-    Some([
-        ticket.project.0.into(),
-        outcome.succeeded().into(),
-        seq.into(),
-        ticket.id.0.0.into(),
-        report.attempts_after().into(),
-        ticket.route.0.into(),
-        ticket.event.serial.0.into(),
-        ticket.event.nonce.into(),
-        started_at.millis().into(),
-        (outcome.latency.as_micros() as i64).into(),
-        outcome.status.into(),
-        outcome.failure.as_ref().map(|failure| failure.cause.code()).into(),
-        outcome.failure.as_ref().map(|failure| failure.message.as_str()).into(),
-        outcome.response_headers.as_str().into(),
-        outcome.response_body.as_str().into(),
-    ])
-}
+super::entity!("attempts" (writer: i64, seq: i64) {
+    bucket: i64,
+    project: i64,
+    succeeded: i64,
+    delivery: i64,
+    number: i64,
+    route: i64,
+    event: i64,
+    nonce: i64,
+    started_at: i64,
+    latency_micros: i64,
+    status: Option<i64>,
+    cause: Option<i64>,
+    error: Option<String>,
+    response_headers: String,
+    response_body: String,
+});
 
 impl Model {
+    /// `None` for a report that made no request.
+    pub(crate) fn new(report: &Report, writer: Writer, seq: Serial) -> Option<Self> {
+        let (ticket, (started_at, outcome)) = (&report.ticket, report.request.as_ref()?);
+        Some(Self {
+            writer: writer.0.into(),
+            seq: seq.0,
+            bucket: ticket.bucket.0,
+            project: ticket.project.0,
+            succeeded: outcome.succeeded().into(),
+            delivery: ticket.id.0.0,
+            number: report.attempts_after().into(),
+            route: ticket.route.0,
+            event: ticket.event.serial.0,
+            nonce: ticket.event.nonce.into(),
+            started_at: started_at.millis(),
+            latency_micros: outcome.latency.as_micros() as i64,
+            status: outcome.status.map(Into::into),
+            cause: outcome.failure.as_ref().map(|failure| failure.cause.code().into()),
+            error: outcome.failure.as_ref().map(|failure| failure.message.clone()),
+            response_headers: outcome.response_headers.clone(),
+            response_body: outcome.response_body.clone(),
+        })
+    }
+
     pub(crate) fn read(self) -> crate::Result<Attempt> {
         Ok(Attempt {
             id: AttemptId {
                 delivery: DeliveryId(Serial(self.delivery)),
                 number: count(self.number),
             },
-            cursor: Cursor(Serial(self.seq)),
+            writer: Writer(count(self.writer)),
+            seq: Serial(self.seq),
             route: RouteKey(self.route),
             event: super::event_id(self.event, self.nonce),
             started_at: Timestamp::from_millis(self.started_at),

@@ -4,33 +4,26 @@ use hookwright_domain::{
     target::TargetUrl,
     time::Timestamp,
 };
-use sea_orm::entity::prelude::*;
 
 use super::count;
 use crate::vault::Vault;
 
-#[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
-#[sea_orm(table_name = "chains")]
-pub struct Model {
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub key: i64,
-    pub project: i64,
-    pub id: i64,
-    pub urls: Vec<u8>,
-    pub settings: String,
-    pub created_at: i64,
-    pub updated_at: i64,
-    pub revision: i64,
-    pub version: i64,
-    pub head: i64,
-    pub processed: i64,
-    pub confirmed: i64,
-    pub level_at: i64,
-    pub error: Option<String>,
-    pub error_at: Option<i64>,
-}
-
-super::no_relations!();
+super::entity!("chains" (key: i64) {
+    project: i64,
+    id: i64,
+    urls: Vec<u8>,
+    settings: String,
+    created_at: i64,
+    updated_at: i64,
+    revision: i64,
+    version: i64,
+    head: i64,
+    processed: i64,
+    confirmed: i64,
+    level_at: i64,
+    error: Option<String>,
+    error_at: Option<i64>,
+});
 
 impl Model {
     pub(crate) fn new(chain: &Chain, revision: i64, vault: &Vault) -> crate::Result<Self> {

@@ -8,29 +8,22 @@ use hookwright_domain::{
     target::{Headers, TargetUrl},
     time::Timestamp,
 };
-use sea_orm::entity::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use crate::vault::Vault;
 
-#[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
-#[sea_orm(table_name = "destinations")]
-pub struct Model {
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub key: i64,
-    pub project: i64,
-    pub id: String,
-    pub endpoint: Option<Vec<u8>>,
-    pub settings: String,
-    pub disabled: Option<String>,
-    pub breaker_opened_at: Option<i64>,
-    pub breaker_resets: i64,
-    pub created_at: i64,
-    pub updated_at: i64,
-    pub revision: i64,
-}
-
-super::no_relations!();
+super::entity!("destinations" (key: i64) {
+    project: i64,
+    id: String,
+    endpoint: Option<Vec<u8>>,
+    settings: String,
+    disabled: Option<String>,
+    breaker_opened_at: Option<i64>,
+    breaker_resets: i64,
+    created_at: i64,
+    updated_at: i64,
+    revision: i64,
+});
 
 /// The JSON inside the sealed column.
 #[derive(Serialize, Deserialize)]

@@ -5,77 +5,51 @@ use hookwright_domain::{
     name::{ProjectKey, StreamKey},
     time::Timestamp,
 };
-use sea_orm::entity::prelude::*;
 
 use super::details;
-use crate::db::{
-    Cell,
-    Kind::{Bytes, Number, Text},
-    Table,
-};
 
-#[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
-#[sea_orm(table_name = "events")]
-pub struct Model {
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub project: i64,
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub id: i64,
-    pub nonce: i64,
-    pub stream: i64,
-    pub state: i64,
-    pub deliver_at: Option<i64>,
-    pub chain_id: Option<i64>,
-    pub block_number: Option<i64>,
-    pub block_hash: Option<String>,
-    pub event_type: String,
-    pub idempotency_key: Option<String>,
-    pub details: Option<String>,
-    pub payload: Vec<u8>,
-}
+super::entity!("events" (id: i64) {
+    bucket: i64,
+    project: i64,
+    nonce: i64,
+    stream: i64,
+    state: i64,
+    deliver_at: Option<i64>,
+    chain_id: Option<i64>,
+    block_number: Option<i64>,
+    block_hash: Option<String>,
+    event_type: String,
+    idempotency_key: Option<String>,
+    details: Option<String>,
+    payload: Vec<u8>,
+});
 
-super::no_relations!();
-
-pub(crate) const TABLE: Table = Table {
-    name: "events",
-    columns: &[
-        ("project", Number),
-        ("id", Number),
-        ("nonce", Number),
-        ("stream", Number),
-        ("state", Number),
-        ("deliver_at", Number),
-        ("chain_id", Number),
-        ("block_number", Number),
-        ("block_hash", Text),
-        ("event_type", Text),
-        ("idempotency_key", Text),
-        ("details", Text),
-        ("payload", Bytes),
-    ],
-    on_conflict: "",
-};
-
-pub(crate) fn row(project: ProjectKey, event: &Event) -> [Cell<'_>; 13] {
-    let (content, block) = (&*event.content, event.content.block.as_deref());
-    [
-        project.0.into(),
-        event.id.serial.0.into(),
-        event.id.nonce.into(),
-        event.stream.0.into(),
-        event.state.code().into(),
-        content.deliver_at.map(Timestamp::millis).into(),
-        block.map(|block| block.chain_id.cast_signed()).into(),
-        block.map(|block| block.number.cast_signed()).into(),
-        block.map(|block| block.hash.as_str()).into(),
-        content.event_type.as_str().into(),
-        Some(content.idempotency_key.as_str()).filter(|key| !key.is_empty()).into(),
-        details::write(content).into(),
-        Cell::Bytes(&content.payload),
-    ]
+/// The test for scheduled events. It has no parameter, so that their partial indexes serve it.
+pub(crate) fn is_scheduled() -> Expr {
+    Expr::cust("state = 1")
 }
 
 impl Model {
+    pub(crate) fn new(project: ProjectKey, event: &Event) -> Self {
+        let (content, block) = (&*event.content, event.content.block.as_deref());
+        Self {
+            id: event.id.serial.0,
+            bucket: event.stream.bucket().0,
+            project: project.0,
+            nonce: event.id.nonce.into(),
+            stream: event.stream.0,
+            state: event.state.code().into(),
+            deliver_at: content.deliver_at.map(Timestamp::millis),
+            chain_id: block.map(|block| block.chain_id.cast_signed()),
+            block_number: block.map(|block| block.number.cast_signed()),
+            block_hash: block.map(|block| block.hash.clone()),
+            event_type: content.event_type.clone(),
+            idempotency_key: Some(content.idempotency_key.clone()).filter(|key| !key.is_empty()),
+            details: details::write(content),
+            payload: content.payload.to_vec(),
+        }
+    }
+
     pub(crate) fn read(self) -> crate::Result<Event> {
         let block = self.chain_id.zip(self.block_number).zip(self.block_hash).map(
             |((chain_id, number), hash)| {

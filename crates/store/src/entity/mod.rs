@@ -13,33 +13,45 @@ pub(crate) mod replay_job;
 pub(crate) mod route;
 pub(crate) mod schedule;
 pub(crate) mod stream;
+mod tables;
 
 use hookwright_domain::{
     delivery::{Origin, Ticket},
     id::{DeliveryId, EventId, Serial},
-    name::{ProjectKey, RouteKey},
+    name::{Bucket, ProjectKey, RouteKey},
     outcome::{Cause, Failure},
 };
 use sea_orm::{
-    ActiveModelTrait, ConnectionTrait, DbErr, EntityTrait, IntoActiveModel, Iterable, ModelTrait,
+    ActiveModelTrait, DbErr, EntityTrait, IntoActiveModel, Iterable, ModelTrait,
     PrimaryKeyToColumn, sea_query::OnConflict,
 };
 
-use crate::{Error, Result};
+pub(crate) use tables::*;
 
-/// What every entity needs beside its model.
-macro_rules! no_relations {
-    () => {
+use crate::{Error, Result, db::Conn};
+
+/// Declares the entity of a table: its name, the columns of its key, and the others.
+macro_rules! entity {
+    ($table:literal ($($key:ident: $key_type:ident),+) { $($column:ident: $type:ty),* $(,)? }) => {
+        use sea_orm::entity::prelude::*;
+
+        #[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
+        #[sea_orm(table_name = $table)]
+        pub struct Model {
+            $(#[sea_orm(primary_key, auto_increment = false)] pub $key: $key_type,)+
+            $(pub $column: $type,)*
+        }
+
         #[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]
         pub enum Relation {}
 
         impl ActiveModelBehavior for ActiveModel {}
     };
 }
-pub(crate) use no_relations;
+pub(crate) use entity;
 
 /// Inserts rows, each replacing the one with its primary key.
-pub(crate) async fn upsert<M, A>(db: &impl ConnectionTrait, models: &[M]) -> Result<(), DbErr>
+pub(crate) async fn upsert<M, A>(db: &Conn, models: &[M]) -> Result<(), DbErr>
 where
     M: ModelTrait + IntoActiveModel<A>,
     A: ActiveModelTrait<Entity = M::Entity> + Send,
@@ -79,15 +91,18 @@ pub(crate) fn replay_of(origin: Origin) -> Option<i64> {
     }
 }
 
-fn ticket([id, project, route, event, nonce]: [i64; 5], replay_of: Option<i64>) -> Ticket {
+pub(crate) fn origin(replay_of: Option<i64>) -> Origin {
+    replay_of.map_or(Origin::Event, |of| Origin::Replay((of != 0).then_some(DeliveryId(Serial(of)))))
+}
+
+fn ticket([id, bucket, project, route, event, nonce]: [i64; 6], replay_of: Option<i64>) -> Ticket {
     Ticket {
         id: DeliveryId(Serial(id)),
+        bucket: Bucket(bucket),
         project: ProjectKey(project),
         route: RouteKey(route),
         event: event_id(event, nonce),
-        origin: replay_of.map_or(Origin::Event, |of| {
-            Origin::Replay((of != 0).then_some(DeliveryId(Serial(of))))
-        }),
+        origin: origin(replay_of),
     }
 }
 

@@ -1,19 +1,12 @@
 use hookwright_domain::{access::Project, name::ProjectKey, time::Timestamp};
-use sea_orm::entity::prelude::*;
 
-#[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
-#[sea_orm(table_name = "projects")]
-pub struct Model {
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub key: i64,
-    pub id: String,
-    pub description: String,
-    pub deleted: bool,
-    pub created_at: i64,
-    pub revision: i64,
-}
-
-super::no_relations!();
+super::entity!("projects" (key: i64) {
+    id: String,
+    description: String,
+    deleted: bool,
+    created_at: i64,
+    revision: i64,
+});
 
 impl Model {
     pub(crate) fn new(project: &Project, revision: i64) -> Self {

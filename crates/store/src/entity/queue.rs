@@ -1,101 +1,63 @@
 use hookwright_domain::{
     delivery::{Delivery, DeliveryState, Job, Report, Ticket, Verdict},
+    id::Serial,
     time::Timestamp,
 };
-use sea_orm::entity::prelude::*;
 
-use crate::db::{
-    Cell,
-    Kind::{Number, Text},
-    Table,
-};
 
-#[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
-#[sea_orm(table_name = "queue")]
-pub struct Model {
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub id: i64,
-    pub project: i64,
-    pub route: i64,
-    pub event: i64,
-    pub nonce: i64,
-    pub replay_of: Option<i64>,
-    pub attempts: i64,
-    pub due_at: i64,
-    pub size: i64,
-    pub position: Option<i64>,
-    pub ordering_key: Option<String>,
-}
+super::entity!("queue" (id: i64) {
+    bucket: i64,
+    project: i64,
+    route: i64,
+    event: i64,
+    nonce: i64,
+    replay_of: Option<i64>,
+    attempts: i64,
+    due_at: i64,
+    size: i64,
+    position: Option<i64>,
+    ordering_key: Option<String>,
+});
 
-super::no_relations!();
-
-pub(crate) const TABLE: Table = Table {
-    name: "queue",
-    columns: &[
-        ("id", Number),
-        ("project", Number),
-        ("route", Number),
-        ("event", Number),
-        ("nonce", Number),
-        ("replay_of", Number),
-        ("attempts", Number),
-        ("due_at", Number),
-        ("size", Number),
-        ("position", Number),
-        ("ordering_key", Text),
-    ],
-    on_conflict: "",
-};
-
-/// The row of a new delivery. One with an ordering key has a `position`.
-pub(crate) fn row(job: &Job, position: Option<i64>) -> [Cell<'_>; 11] {
-    let ticket = &job.ticket;
-    [
-        ticket.id.0.0.into(),
-        ticket.project.0.into(),
-        ticket.route.0.into(),
-        ticket.event.serial.0.into(),
-        ticket.event.nonce.into(),
-        super::replay_of(ticket.origin).into(),
-        job.attempts.into(),
-        job.due_at.millis().into(),
-        (job.content.weight() as i64).into(),
-        position.into(),
-        position.map(|_| job.content.ordering_key.as_str()).into(),
-    ]
-}
+/// The `due_at` of a delivery that goes as soon as it can, whatever the clock says.
+pub(crate) const AT_ONCE: i64 = 0;
+/// The `due_at` of one that is parked behind an earlier delivery of its ordering key.
+pub(crate) const PARKED: i64 = i64::MAX;
 
 impl Model {
-    pub(crate) fn ticket(&self) -> Ticket {
-        super::ticket([self.id, self.project, self.route, self.event, self.nonce], self.replay_of)
+    /// `position` counts only for a delivery with an ordering key.
+    pub(crate) fn new(job: &Job, position: i64) -> Self {
+        let ticket = &job.ticket;
+        Self {
+            id: ticket.id.0.0,
+            bucket: ticket.bucket.0,
+            project: ticket.project.0,
+            route: ticket.route.0,
+            event: ticket.event.serial.0,
+            nonce: ticket.event.nonce.into(),
+            replay_of: super::replay_of(ticket.origin),
+            attempts: 0,
+            due_at: AT_ONCE,
+            size: job.content.weight() as i64,
+            position: job.is_ordered().then_some(position),
+            ordering_key: job.is_ordered().then(|| job.content.ordering_key.clone()),
+        }
     }
 
-    /// This row again, after one more attempt.
-    pub(crate) fn retry_row(&self, due: Timestamp) -> [Cell<'_>; 11] {
-        [
-            self.id.into(),
-            self.project.into(),
-            self.route.into(),
-            self.event.into(),
-            self.nonce.into(),
-            self.replay_of.into(),
-            (self.attempts + 1).into(),
-            due.millis().into(),
-            self.size.into(),
-            self.position.into(),
-            self.ordering_key.as_deref().into(),
-        ]
+    pub(crate) fn ticket(&self) -> Ticket {
+        let numbers = [self.id, self.bucket, self.project, self.route, self.event, self.nonce];
+        super::ticket(numbers, self.replay_of)
+    }
+
+    /// When it is or was due. One that goes at once has been due since it was made.
+    pub(crate) fn due(&self) -> Timestamp {
+        if self.due_at == AT_ONCE { Serial(self.id).time() } else { Timestamp::from_millis(self.due_at) }
     }
 
     /// Ends this delivery with no request.
-    pub(crate) fn report(self, verdict: &Verdict) -> Report {
-        Report {
-            ticket: self.ticket(),
-            attempts: super::count(self.attempts),
-            ordering_key: self.ordering_key.unwrap_or_default(),
-            request: None,
-            verdict: verdict.clone(),
-        }
+    pub(crate) fn report(&self, verdict: Verdict) -> Report {
+        let (attempts, ordered) = (super::count(self.attempts), self.ordering_key.is_some());
+        Report { ticket: self.ticket(), attempts, ordered, request: None, verdict }
     }
 
     pub(crate) fn read(self) -> Delivery {
@@ -103,8 +65,7 @@ impl Model {
             ticket: self.ticket(),
             state: DeliveryState::Pending,
             attempts: super::count(self.attempts),
-            next_attempt_at: Some(Timestamp::from_millis(self.due_at))
-                .filter(|due| *due != Timestamp::NEVER),
+            next_attempt_at: (self.due_at != PARKED).then(|| self.due()),
             finished_at: None,
             failure: None,
         }

@@ -4,27 +4,20 @@ use hookwright_domain::{
     replay::{JobState, ReplayJob},
     time::Timestamp,
 };
-use sea_orm::entity::prelude::*;
 
 use super::count;
 
-#[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
-#[sea_orm(table_name = "replay_jobs")]
-pub struct Model {
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub id: i64,
-    pub project: i64,
-    pub source: String,
-    pub target: Option<i64>,
-    pub state: i32,
-    pub total: i64,
-    pub processed: i64,
-    pub replayed: i64,
-    pub error: String,
-    pub finished_at: Option<i64>,
-}
-
-super::no_relations!();
+super::entity!("replay_jobs" (id: i64) {
+    project: i64,
+    source: String,
+    target: Option<i64>,
+    state: i32,
+    total: i64,
+    processed: i64,
+    replayed: i64,
+    error: String,
+    finished_at: Option<i64>,
+});
 
 impl Model {
     pub(crate) fn new(job: &ReplayJob) -> crate::Result<Self> {

@@ -3,23 +3,16 @@ use hookwright_domain::{
     name::{DestinationKey, ProjectKey, RouteKey, StreamKey},
     stream::{Connection, Route},
 };
-use sea_orm::entity::prelude::*;
 
-#[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
-#[sea_orm(table_name = "routes")]
-pub struct Model {
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub key: i64,
-    pub project: i64,
-    pub stream: i64,
-    pub destination: i64,
-    pub filter: Option<String>,
-    pub transform: Option<String>,
-    pub position: Option<i32>,
-    pub revision: i64,
-}
-
-super::no_relations!();
+super::entity!("routes" (key: i64) {
+    project: i64,
+    stream: i64,
+    destination: i64,
+    filter: Option<String>,
+    transform: Option<String>,
+    position: Option<i32>,
+    revision: i64,
+});
 
 impl Model {
     pub(crate) fn new(route: &Route, revision: i64) -> Self {

@@ -5,31 +5,22 @@ use hookwright_domain::{
     schedule::Schedule,
     time::Timestamp,
 };
-use sea_orm::entity::prelude::*;
 
 use super::details;
 
-#[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
-#[sea_orm(table_name = "schedules")]
-pub struct Model {
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub project: i64,
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub id: String,
-    pub stream: i64,
-    pub cron: String,
-    pub time_zone: String,
-    pub description: String,
-    pub next_run_at: Option<i64>,
-    pub last_run_at: Option<i64>,
-    pub created_at: i64,
-    pub updated_at: i64,
-    pub event_type: String,
-    pub details: Option<String>,
-    pub payload: Vec<u8>,
-}
-
-super::no_relations!();
+super::entity!("schedules" (project: i64, id: String) {
+    stream: i64,
+    cron: String,
+    time_zone: String,
+    description: String,
+    next_run_at: Option<i64>,
+    last_run_at: Option<i64>,
+    created_at: i64,
+    updated_at: i64,
+    event_type: String,
+    details: Option<String>,
+    payload: Vec<u8>,
+});
 
 impl Model {
     pub(crate) fn new(project: ProjectKey, schedule: &Schedule) -> Self {

@@ -3,24 +3,17 @@ use hookwright_domain::{
     stream::Stream,
     time::Timestamp,
 };
-use sea_orm::entity::prelude::*;
 
-#[derive(Clone, Debug, PartialEq, DeriveEntityModel)]
-#[sea_orm(table_name = "streams")]
-pub struct Model {
-    #[sea_orm(primary_key, auto_increment = false)]
-    pub key: i64,
-    pub project: i64,
-    pub id: String,
-    pub settings: String,
-    pub health: String,
-    pub deleted: bool,
-    pub created_at: i64,
-    pub updated_at: i64,
-    pub revision: i64,
-}
-
-super::no_relations!();
+super::entity!("streams" (key: i64) {
+    project: i64,
+    id: String,
+    settings: String,
+    health: String,
+    deleted: bool,
+    created_at: i64,
+    updated_at: i64,
+    revision: i64,
+});
 
 impl Model {
     pub(crate) fn new(stream: &Stream, revision: i64) -> crate::Result<Self> {

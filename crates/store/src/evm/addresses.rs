@@ -1,30 +1,23 @@
 //! Address lists, and the log of their changes.
 
-use std::{sync::Arc, time::Duration};
-
 use hookwright_domain::{
     name::{ProjectKey, StreamKey},
+    share::Tenant,
     time::Timestamp,
 };
-use rustc_hash::FxHashSet;
-use sea_orm::ConnectionTrait;
-
-use crate::{
-    Error, Result, Store, Tx,
-    db::{
-        Kind::{Number, Text},
-        Rows, Sql, Table,
-    },
-    entity::count,
+use sea_orm::{
+    ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect,
+    sea_query::{Expr, OnConflict, Order, Query, SelectStatement},
 };
 
-/// A copy in memory that is further behind than this loads all lists anew.
-const KEEP_CHANGES: Duration = Duration::from_secs(600);
-const CHANGES_AT_ONCE: i64 = 8;
-const SWEEP_BATCH: i64 = 5000;
+use super::Chains;
+use crate::{
+    Change, Error, Result,
+    db::{Conn, Rows},
+    entity::{address, address_change, address_list, count, upsert},
+};
 
-const ADDRESSES: Table =
-    Table { name: "addresses", columns: &[("list", Number), ("address", Text)], on_conflict: "" };
+const CHANGES_AT_ONCE: u64 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AddressList {
@@ -33,14 +26,14 @@ pub enum AddressList {
 }
 
 impl AddressList {
-    fn key(self) -> i64 {
+    pub(super) fn key(self) -> i64 {
         match self {
             Self::Watched(stream) => stream.0,
             Self::Spam(project) => -project.0,
         }
     }
 
-    fn of(key: i64) -> Self {
+    pub(super) fn of(key: i64) -> Self {
         if key < 0 { Self::Spam(ProjectKey(-key)) } else { Self::Watched(StreamKey(key)) }
     }
 }
@@ -55,7 +48,7 @@ pub enum Edit {
 }
 
 #[derive(Debug)]
-pub struct Change {
+pub struct ListChange {
     /// One more than the project's change before.
     pub number: i64,
     pub list: AddressList,
@@ -71,127 +64,95 @@ pub struct ListInfo {
     pub recent_calls: Vec<Timestamp>,
 }
 
-async fn info(db: &impl ConnectionTrait, list: AddressList) -> Result<ListInfo> {
-    let sql =
-        Sql::new("SELECT size, recent_calls FROM address_lists WHERE list = ?").bind(list.key());
-    let Some((size, calls)) = sql.first::<(i64, String)>(db).await? else {
-        return Ok(ListInfo::default());
-    };
-    Ok(ListInfo { size: count(size), recent_calls: serde_json::from_str(&calls)? })
+pub(super) async fn row_of(conn: &Conn, list: i64) -> Result<Option<address_list::Model>> {
+    Ok(address_list::Entity::find_by_id(list).one(conn).await?)
 }
 
-async fn among(
-    db: &impl ConnectionTrait,
-    list: AddressList,
-    addresses: &[String],
-) -> Result<Vec<String>> {
-    let sql = Sql::new("SELECT address FROM addresses WHERE list = ? AND address IN (?)");
-    Ok(sql.bind(list.key()).list(addresses.iter().cloned()).all(db).await?)
+async fn info(conn: &Conn, list: AddressList) -> Result<ListInfo> {
+    let Some(row) = row_of(conn, list.key()).await? else { return Ok(ListInfo::default()) };
+    Ok(ListInfo { size: count(row.size), recent_calls: serde_json::from_str(&row.recent_calls)? })
 }
 
-async fn last_change(db: &impl ConnectionTrait, project: ProjectKey) -> Result<i64> {
-    let sql = Sql::new(
-        "SELECT number FROM address_changes WHERE project = ? ORDER BY number DESC LIMIT 1",
-    );
-    Ok(sql.bind(project.0).first(db).await?.unwrap_or(0))
+fn members_of(list: i64) -> SelectStatement {
+    let (mut members, mut addresses) = (Query::select(), Query::select());
+    members.column(address_list::Column::Members).from(address_list::Entity);
+    members.and_where(address_list::Column::List.eq(list));
+    let in_list = sea_orm::ExprTrait::eq(Expr::col(address::Column::List), members);
+    addresses.column(address::Column::Address).from(address::Entity).and_where(in_list).take()
 }
 
-impl Store {
-    pub async fn address_list(&self, list: AddressList) -> Result<ListInfo> {
-        info(&self.reader, list).await
+/// Up to `most` that sort after `after`, in order.
+pub(super) async fn page(conn: &Conn, list: i64, after: &str, most: usize) -> Result<Vec<String>> {
+    let mut page = members_of(list);
+    page.and_where(address::Column::Address.gt(after)).order_by(address::Column::Address, Order::Asc);
+    conn.all(page.limit(most as u64)).await
+}
+
+async fn among(conn: &Conn, list: AddressList, addresses: &[String]) -> Result<Vec<String>> {
+    let wanted = conn.one_of(Expr::col(address::Column::Address), addresses.to_vec());
+    conn.all(members_of(list.key()).and_where(wanted)).await
+}
+
+/// Returns how many were new.
+pub(super) async fn insert(conn: &Conn, members: i64, addresses: &[String]) -> Result<u64> {
+    let rows = addresses.iter().map(|address| address::Model { list: members, address: address.clone() });
+    conn.insert(Rows::of(conn, rows), Some(OnConflict::new().do_nothing().to_owned())).await
+}
+
+async fn last_change(conn: &Conn, project: ProjectKey) -> Result<i64> {
+    use address_change::{Column, Entity};
+    let mut last = Query::select();
+    last.column(Column::Number).from(Entity).and_where(Column::Project.eq(project.0));
+    Ok(conn.first(last.order_by(Column::Number, Order::Desc).limit(1)).await?.unwrap_or(0))
+}
+
+impl Chains {
+    async fn lists_of(&self, project: ProjectKey) -> Result<Conn> {
+        self.db.background(Tenant::call(project)).await
+    }
+
+    pub async fn address_list(&self, project: ProjectKey, list: AddressList) -> Result<ListInfo> {
+        info(&self.lists_of(project).await?, list).await
     }
 
     pub async fn address_lists(&self, project: ProjectKey) -> Result<Vec<AddressList>> {
-        let sql = Sql::new("SELECT list FROM address_lists WHERE project = ?").bind(project.0);
-        Ok(sql.all(&self.reader).await?.into_iter().map(AddressList::of).collect())
+        let rows = address_list::Entity::find().filter(address_list::Column::Project.eq(project.0));
+        let rows = rows.all(&self.lists_of(project).await?).await?;
+        Ok(rows.iter().filter(|row| !row.is_spare()).map(|row| AddressList::of(row.list)).collect())
     }
 
     /// Up to `most` that sort after `after`, in order.
-    pub async fn addresses(
-        &self,
-        list: AddressList,
-        after: &str,
-        most: usize,
-    ) -> Result<Vec<String>> {
-        let sql =
-            "SELECT address FROM addresses WHERE list = ? AND address > ? ORDER BY address LIMIT ?";
-        Ok(Sql::new(sql).bind(list.key()).bind(after).bind(most as i64).all(&self.reader).await?)
+    pub async fn addresses(&self, project: ProjectKey, list: AddressList, after: &str, most: usize) -> Result<Vec<String>> {
+        page(&self.lists_of(project).await?, list.key(), after, most).await
     }
 
     /// Those of `addresses` that are in the list.
-    pub async fn addresses_among(
-        &self,
-        list: AddressList,
-        addresses: &[String],
-    ) -> Result<Vec<String>> {
-        among(&self.reader, list, addresses).await
+    pub async fn addresses_among(&self, project: ProjectKey, list: AddressList, addresses: &[String]) -> Result<Vec<String>> {
+        among(&self.lists_of(project).await?, list, addresses).await
     }
 
     pub async fn last_address_change(&self, project: ProjectKey) -> Result<i64> {
-        last_change(&self.reader, project).await
+        last_change(&self.lists_of(project).await?, project).await
     }
 
     /// The next few of a project's changes.
-    pub async fn address_changes(&self, project: ProjectKey, after: i64) -> Result<Vec<Change>> {
-        let sql = Sql::new(
-            "SELECT number, list, edit, addresses FROM address_changes \
-             WHERE project = ? AND number > ? ORDER BY number LIMIT ?",
-        );
-        let sql = sql.bind(project.0).bind(after).bind(CHANGES_AT_ONCE);
-        let change = |(number, list, code, addresses): (i64, i64, i64, String)| {
+    pub async fn address_changes(&self, project: ProjectKey, after: i64) -> Result<Vec<ListChange>> {
+        use address_change::{Column, Entity, Model};
+        let rows = Entity::find().filter(Column::Project.eq(project.0)).filter(Column::Number.gt(after));
+        let rows = rows.order_by_asc(Column::Number).limit(CHANGES_AT_ONCE);
+        let change = |Model { number, list, edit: code, addresses, .. }| {
             let edits = [Edit::Add, Edit::Remove, Edit::Replace, Edit::Reload];
             let edit = edits.into_iter().find(|edit| *edit as i64 == code);
             let edit = edit.ok_or_else(|| Error::unreadable("an edit of an address list"))?;
-            Ok(Change { number, list: AddressList::of(list), edit, addresses })
+            Ok(ListChange { number, list: AddressList::of(list), edit, addresses })
         };
-        sql.all(&self.reader).await?.into_iter().map(change).collect()
-    }
-
-    /// Removes old changes, and the lists of what was deleted, in short transactions.
-    pub async fn sweep_addresses(self: &Arc<Self>) -> Result<()> {
-        let old = Sql::new(
-            "SELECT project, max(number) FROM address_changes one WHERE made_at < ? AND number < \
-             (SELECT max(number) FROM address_changes WHERE project = one.project) GROUP BY project",
-        );
-        let old = old.bind((Timestamp::now() - KEEP_CHANGES).millis());
-        for (project, number) in old.all::<(i64, i64)>(&self.reader).await? {
-            let tx = self.begin().await?;
-            let delete = Sql::new("DELETE FROM address_changes WHERE project = ? AND number <= ?");
-            delete.bind(project).bind(number).execute(&tx.session).await?;
-            tx.commit().await?;
-        }
-        let orphans = Sql::new(
-            "SELECT project, list FROM address_lists \
-             WHERE (SELECT deleted FROM streams WHERE key = list) \
-             OR (SELECT deleted FROM projects WHERE key = project)",
-        );
-        for (project, list) in orphans.all::<(i64, i64)>(&self.reader).await? {
-            while self.shrink_list(ProjectKey(project), AddressList::of(list)).await? {}
-        }
-        Ok(())
-    }
-
-    /// Says whether any of the list is left.
-    async fn shrink_list(self: &Arc<Self>, project: ProjectKey, list: AddressList) -> Result<bool> {
-        let mut tx = self.begin().await?;
-        let batch = Sql::new(
-            "DELETE FROM addresses WHERE list = ? AND address <= (SELECT max(address) FROM \
-             (SELECT address FROM addresses WHERE list = ? ORDER BY address LIMIT ?) batch)",
-        );
-        let batch = batch.bind(list.key()).bind(list.key()).bind(SWEEP_BATCH);
-        let more = batch.execute(&tx.session).await? == SWEEP_BATCH.cast_unsigned();
-        if !more {
-            let delete = Sql::new("DELETE FROM address_lists WHERE list = ?");
-            delete.bind(list.key()).execute(&tx.session).await?;
-            tx.log_change(project, list, Edit::Reload, &[]).await?;
-        }
-        tx.commit().await.map(|()| more)
+        rows.all(&self.lists_of(project).await?).await?.into_iter().map(change).collect()
     }
 }
 
-impl Tx {
+impl Change {
     pub async fn address_list(&self, list: AddressList) -> Result<ListInfo> {
-        info(&self.session, list).await
+        info(&self.conn, list).await
     }
 
     /// Applies an edit, and returns how many addresses came and how many went. `addresses` has no
@@ -200,83 +161,45 @@ impl Tx {
         &mut self,
         project: ProjectKey,
         list: AddressList,
-        mut info: ListInfo,
+        info: ListInfo,
         edit: Edit,
         addresses: &[String],
     ) -> Result<(u64, u64)> {
-        let (mut added, mut removed) = (0, 0);
-        if edit != Edit::Add {
-            let test = if edit == Edit::Remove { "IN" } else { "NOT IN" };
-            let delete =
-                Sql::new(format!("DELETE FROM addresses WHERE list = ? AND address {test} (?)"));
-            removed = delete
-                .bind(list.key())
-                .list(addresses.iter().cloned())
-                .execute(&self.session)
-                .await?;
-        }
-        if edit != Edit::Remove {
-            let known: FxHashSet<_> =
-                among(&self.session, list, addresses).await?.into_iter().collect();
-            let new = addresses.iter().filter(|address| !known.contains(*address));
-            let rows = new.map(|address| [list.key().into(), address.as_str().into()]);
-            self.session.insert(&Rows::of(&ADDRESSES, rows)).await?;
-            added = (addresses.len() - known.len()) as u64;
-        }
-        info.size = (info.size + added).saturating_sub(removed);
-        self.put_list(project, list, &info).await?;
+        let old = row_of(&self.conn, list.key()).await?;
+        let mut members = old.as_ref().map_or(list.key(), |old| old.members);
+        let (added, removed) = match (edit, old) {
+            (Edit::Remove, _) => {
+                let gone = self.conn.one_of(Expr::col(address::Column::Address), addresses.to_vec());
+                let delete = address::Entity::delete_many().filter(address::Column::List.eq(members));
+                (0, delete.filter(gone).exec(&self.conn).await?.rows_affected)
+            }
+            // The old list may be far longer than one transaction should delete, so it is set aside.
+            (Edit::Replace, Some(old)) => {
+                let kept = among(&self.conn, list, addresses).await?.len() as u64;
+                self.set_aside(old).await?;
+                members = self.new_key();
+                (insert(&self.conn, members, addresses).await? - kept, info.size.saturating_sub(kept))
+            }
+            _ => (insert(&self.conn, members, addresses).await?, 0),
+        };
+        let size = (info.size + added).saturating_sub(removed).cast_signed();
+        let recent_calls = serde_json::to_string(&info.recent_calls)?;
+        upsert(&self.conn, &[address_list::Model { list: list.key(), project: project.0, size, recent_calls, members }]).await?;
         if added + removed > 0 {
             self.log_change(project, list, edit, addresses).await?;
         }
         Ok((added, removed))
     }
 
-    /// Gives the new stream `to` the addresses of `from`.
-    pub async fn copy_addresses(
-        &mut self,
-        project: ProjectKey,
-        from: StreamKey,
-        to: StreamKey,
-    ) -> Result<()> {
-        let copy = Sql::new(
-            "INSERT INTO addresses (list, address) SELECT ?, address FROM addresses WHERE list = ?",
-        );
-        let size = copy.bind(to.0).bind(from.0).execute(&self.session).await?;
-        let list = AddressList::Watched(to);
-        self.put_list(project, list, &ListInfo { size, ..ListInfo::default() }).await?;
-        self.log_change(project, list, Edit::Reload, &[]).await
-    }
-
-    async fn put_list(
-        &mut self,
-        project: ProjectKey,
-        list: AddressList,
-        info: &ListInfo,
-    ) -> Result<()> {
-        let put = Sql::new(
-            "INSERT INTO address_lists (list, project, size, recent_calls) VALUES (?, ?, ?, ?) \
-             ON CONFLICT (list) DO UPDATE SET size = excluded.size, recent_calls = excluded.recent_calls",
-        );
-        let put = put.bind(list.key()).bind(project.0).bind(info.size.cast_signed());
-        put.bind(serde_json::to_string(&info.recent_calls)?).execute(&self.session).await?;
-        Ok(())
-    }
-
-    async fn log_change(
-        &mut self,
-        project: ProjectKey,
-        list: AddressList,
-        edit: Edit,
-        addresses: &[String],
-    ) -> Result<()> {
-        let number = last_change(&self.session, project).await? + 1;
-        let insert = Sql::new(
-            "INSERT INTO address_changes (project, number, list, edit, made_at, addresses) \
-             VALUES (?, ?, ?, ?, ?, ?)",
-        );
-        let numbers = [project.0, number, list.key(), edit as i64, self.now.millis()];
-        let insert = numbers.into_iter().fold(insert, Sql::bind);
-        insert.bind(addresses.join(" ")).execute(&self.session).await?;
-        Ok(())
+    pub(super) async fn log_change(&mut self, project: ProjectKey, list: AddressList, edit: Edit, addresses: &[String]) -> Result<()> {
+        let change = address_change::Model {
+            project: project.0,
+            number: last_change(&self.conn, project).await? + 1,
+            list: list.key(),
+            edit: edit as i64,
+            made_at: self.now.millis(),
+            addresses: addresses.join(" "),
+        };
+        Ok(upsert(&self.conn, &[change]).await?)
     }
 }

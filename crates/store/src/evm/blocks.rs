@@ -6,35 +6,25 @@ use hookwright_domain::{
     chain::{Chain, ChainKey, Progress},
     event::EventState,
     name::StreamKey,
+    share::Tenant,
+};
+use rustc_hash::FxHashMap;
+use sea_orm::{
+    ColumnTrait, EntityTrait, ExprTrait, QueryFilter, QueryOrder, QuerySelect,
+    sea_query::{Expr, OnConflict, Order, Query},
 };
 
+use super::Chains;
 use crate::{
-    Result, Store, Tx,
-    db::{
-        Cell,
-        Kind::{Bytes, Number, Text},
-        Rows, Sql, Table,
-    },
-    entity::{count, event_id},
+    Error, Result, Tx,
+    db::{Rows, plus_zero, unindexed},
+    entity::{chain, chain_block, chain_report, count, event, event_transaction},
 };
 
-const BLOCKS: Table = Table {
-    name: "chain_blocks",
-    columns: &[("chain", Number), ("number", Number), ("hash", Text)],
-    on_conflict: "ON CONFLICT (chain, number) DO UPDATE SET hash = excluded.hash",
-};
-
-const REPORTS: Table = Table {
-    name: "chain_reports",
-    columns: &[
-        ("chain", Number),
-        ("number", Number),
-        ("stream", Number),
-        ("transactions", Text),
-        ("body", Bytes),
-    ],
-    on_conflict: "ON CONFLICT DO NOTHING",
-};
+/// The rows of a chain whose block number passes `test`.
+fn blocks(chain: ChainKey, test: fn(Expr, i64) -> Expr, number: u64) -> Expr {
+    Expr::col("chain").eq(chain.0).and(test(Expr::col("number"), number.cast_signed()))
+}
 
 /// What one stream has to say about one block.
 #[derive(Debug)]
@@ -54,32 +44,29 @@ pub struct Dropped {
     event: i64,
 }
 
-impl Store {
+impl Chains {
     /// The stored hashes, oldest first.
-    pub async fn block_hashes(&self, chain: ChainKey) -> Result<Vec<(u64, String)>> {
-        let sql = Sql::new("SELECT number, hash FROM chain_blocks WHERE chain = ? ORDER BY number");
-        let rows = sql.bind(chain.0).all::<(i64, String)>(&self.reader).await?;
-        Ok(rows.into_iter().map(|(number, hash)| (count(number), hash)).collect())
+    pub async fn block_hashes(&self, chain: &Chain) -> Result<Vec<(u64, String)>> {
+        let conn = self.db.background(Tenant::call(chain.project)).await?;
+        let rows = chain_block::Entity::find().filter(chain_block::Column::Chain.eq(chain.key.0));
+        let rows = rows.order_by_asc(chain_block::Column::Number).all(&conn).await?;
+        Ok(rows.into_iter().map(|row| (count(row.number), row.hash)).collect())
     }
 
     /// The webhooks of the first blocks of `range`, up to about `max_bytes`, and the last block that
     /// they cover.
     pub async fn pending_reports(
         &self,
-        chain: ChainKey,
+        chain: &Chain,
         range: RangeInclusive<u64>,
         max_bytes: u64,
     ) -> Result<(Vec<BlockReport>, u64)> {
-        let select = |columns: &str, last: u64| {
-            Sql::new(format!("SELECT {columns} FROM chain_reports"))
-                .push("WHERE chain = ? AND number >= ? AND number <= ?")
-                .bind(chain.0)
-                .bind(range.start().cast_signed())
-                .bind(last.cast_signed())
-        };
-        let sizes = select("number, sum(length(body))", *range.end());
-        let sizes =
-            sizes.push("GROUP BY number ORDER BY number").all::<(i64, i64)>(&self.reader).await?;
+        use chain_report::{Column::Number, Entity, Model};
+        let conn = self.db.background(Tenant::call(chain.project)).await?;
+        let up_to = |last: u64| blocks(chain.key, Expr::gte, *range.start()).and(Number.lte(last.cast_signed()));
+        let mut sizes = Query::select();
+        sizes.column(Number).expr(Expr::cust("sum(length(body))")).from(Entity).and_where(up_to(*range.end()));
+        let sizes = conn.all::<(i64, i64)>(sizes.group_by_col(Number).order_by(Number, Order::Asc)).await?;
         let mut total = 0;
         let full = sizes.iter().find(|(_, size)| {
             total += count::<u64>(*size);
@@ -89,9 +76,8 @@ impl Store {
         if sizes.is_empty() {
             return Ok((Vec::new(), last));
         }
-        let rows = select("number, stream, transactions, body", last).push("ORDER BY number");
-        let rows = rows.all::<(i64, i64, String, Vec<u8>)>(&self.reader).await?;
-        let pending = rows.into_iter().map(|(number, stream, hashes, body)| BlockReport {
+        let rows = Entity::find().filter(up_to(last)).order_by_asc(Number).all(&conn).await?;
+        let pending = rows.into_iter().map(|Model { number, stream, transactions: hashes, body, .. }| BlockReport {
             number: count(number),
             stream: StreamKey(stream),
             transactions: hashes.split_whitespace().map(str::to_owned).collect(),
@@ -99,83 +85,96 @@ impl Store {
         });
         Ok((pending.collect(), last))
     }
+
+    /// Removes the webhooks that awaited confirmation on chains that are deleted, a block at a time.
+    pub(super) async fn sweep_reports(&self) -> Result<()> {
+        use chain_report::{Column, Entity};
+        let (mut left, mut chains) = (Query::select(), Query::select());
+        chains.column(chain::Column::Key).from(chain::Entity);
+        left.distinct().columns([Column::Chain, Column::Number]).from(Entity);
+        left.and_where(Column::Chain.not_in_subquery(chains));
+        for (chain, number) in self.db.node().all::<(i64, i64)>(&left).await? {
+            let block = Column::Chain.eq(chain).and(Column::Number.eq(number));
+            Entity::delete_many().filter(block).exec(&self.db.write(Tenant::NODE).await?).await?;
+        }
+        Ok(())
+    }
 }
 
 impl Tx {
-    /// Stores `new` unless the version has moved since it was read, and says whether it did.
-    pub async fn advance_chain(&mut self, chain: ChainKey, new: &Progress) -> Result<bool> {
+    /// Stores `new` unless the version has moved since it was read, and says whether it did. The chain
+    /// then stays locked until this transaction ends.
+    pub async fn advance_chain(&mut self, key: ChainKey, new: &Progress) -> Result<bool> {
+        use chain::Column;
         let (error, error_at) = new.error.clone().map(|(text, at)| (text, at.millis())).unzip();
-        let update = Sql::new(
-            "UPDATE chains SET version = version + 1, head = ?, processed = ?, confirmed = ?, \
-             level_at = ?, error = ?, error_at = ? WHERE key = ? AND version = ?",
-        );
-        let numbers = [new.head, new.processed, new.confirmed];
-        let update = numbers.into_iter().fold(update, |sql, number| sql.bind(number.cast_signed()));
-        let update = update.bind(new.level_at.millis()).bind(error).bind(error_at);
-        Ok(update.bind(chain.0).bind(new.version).execute(&self.session).await? == 1)
+        let mut advance = Query::update();
+        advance.table(chain::Entity).and_where(Column::Key.eq(key.0).and(Column::Version.eq(new.version)));
+        advance.values([
+            (Column::Version, (new.version + 1).into()),
+            (Column::Head, new.head.cast_signed().into()),
+            (Column::Processed, new.processed.cast_signed().into()),
+            (Column::Confirmed, new.confirmed.cast_signed().into()),
+            (Column::LevelAt, new.level_at.millis().into()),
+            (Column::Error, error.into()),
+            (Column::ErrorAt, error_at.into()),
+        ]);
+        Ok(self.conn.run(&advance).await? == 1)
     }
 
-    pub async fn block_hash(&self, chain: ChainKey, number: u64) -> Result<Option<String>> {
-        let sql = Sql::new("SELECT hash FROM chain_blocks WHERE chain = ? AND number = ?");
-        Ok(sql.bind(chain.0).bind(number.cast_signed()).first(&self.session).await?)
+    /// The hash that the follower has for a block. No reorg changes it until this transaction ends.
+    pub async fn block_hash(&self, key: ChainKey, number: u64) -> Result<Option<String>> {
+        chain::Entity::find_by_id(key.0).lock_shared().one(&self.conn).await?;
+        let block = chain_block::Entity::find_by_id((key.0, number.cast_signed())).one(&self.conn).await?;
+        Ok(block.map(|block| block.hash))
     }
 
     /// Adds hashes, and forgets those below `keep_from`.
-    pub async fn put_block_hashes(
-        &mut self,
-        chain: ChainKey,
-        hashes: &[(u64, String)],
-        keep_from: u64,
-    ) -> Result<()> {
-        let rows = hashes
-            .iter()
-            .map(|(n, hash)| [chain.0.into(), n.cast_signed().into(), hash.as_str().into()]);
-        self.session.insert(&Rows::of(&BLOCKS, rows)).await?;
-        self.delete_blocks("chain_blocks", chain, "<", keep_from).await
+    pub async fn put_block_hashes(&mut self, key: ChainKey, hashes: &[(u64, String)], keep_from: u64) -> Result<()> {
+        use chain_block::{Column, Entity, Model};
+        let rows = hashes.iter().map(|(n, hash)| Model { chain: key.0, number: n.cast_signed(), hash: hash.clone() });
+        let replace = OnConflict::columns([Column::Chain, Column::Number]).update_column(Column::Hash).to_owned();
+        self.conn.insert(Rows::of(&self.conn, rows), Some(replace)).await?;
+        Ok(Entity::delete_many().filter(blocks(key, Expr::lt, keep_from)).exec(&self.conn).await.map(drop)?)
     }
 
-    pub async fn put_reports(&mut self, chain: ChainKey, reports: &[BlockReport]) -> Result<()> {
-        let rows = reports.iter().map(|BlockReport { number, stream, transactions, body }| {
-            let (number, hashes) = (number.cast_signed(), transactions.join(" "));
-            [chain.0.into(), number.into(), stream.0.into(), hashes.into(), Cell::Bytes(body)]
+    pub async fn put_reports(&mut self, key: ChainKey, reports: &[BlockReport]) -> Result<()> {
+        let rows = reports.iter().map(|report| chain_report::Model {
+            chain: key.0,
+            number: report.number.cast_signed(),
+            stream: report.stream.0,
+            transactions: report.transactions.join(" "),
+            body: report.body.clone(),
         });
-        Ok(self.session.insert(&Rows::of(&REPORTS, rows)).await?)
+        let keep = OnConflict::new().do_nothing().to_owned();
+        self.conn.insert(Rows::of(&self.conn, rows), Some(keep)).await.map(drop)
     }
 
-    pub async fn delete_reports_up_to(&mut self, chain: ChainKey, last: u64) -> Result<()> {
-        self.delete_blocks("chain_reports", chain, "<=", last).await
+    pub async fn delete_reports_up_to(&mut self, key: ChainKey, last: u64) -> Result<()> {
+        let confirmed = chain_report::Entity::delete_many().filter(blocks(key, Expr::lte, last));
+        Ok(confirmed.exec(&self.conn).await.map(drop)?)
     }
 
     /// Forgets the blocks above `fork`, marks their events invalid and cancels what is unsent. The
     /// events of the type `spared` stay as they are.
-    pub async fn drop_blocks(
-        &mut self,
-        chain: &Chain,
-        fork: u64,
-        spared: &str,
-    ) -> Result<Vec<Dropped>> {
-        let events = Sql::new(
-            "SELECT id, nonce, stream, block_number, block_hash FROM events \
-             WHERE block_number > ? AND block_number <= ? \
-             AND project + 0 = ? AND chain_id + 0 = ? AND state + 0 = ? \
-             AND event_type || '' <> ? \
-             AND block_hash = (SELECT hash FROM chain_blocks WHERE chain = ? AND number = block_number)",
-        );
-        let events = events
-            .bind(fork.cast_signed())
-            .bind(chain.progress.processed.cast_signed())
-            .bind(chain.project.0)
-            .bind(chain.id.cast_signed());
-        let events =
-            events.bind(i64::from(EventState::Dispatched.code())).bind(spared).bind(chain.key.0);
-        let rows = events.all::<(i64, i64, i64, i64, String)>(&self.session).await?;
-        let ids: Vec<_> = rows.iter().map(|row| event_id(row.0, row.1)).collect();
-        self.invalidate_events(chain.project, &ids).await?;
-        self.delete_blocks("chain_blocks", chain.key, ">", fork).await?;
-        self.delete_blocks("chain_reports", chain.key, ">", fork).await?;
+    pub async fn drop_blocks(&mut self, chain: &Chain, fork: u64, spared: &str) -> Result<Vec<Dropped>> {
+        use event::Column::{BlockHash, BlockNumber, ChainId, Id, Project, State, Stream};
+        let above = || blocks(chain.key, Expr::gt, fork);
+        let hashes = chain_block::Entity::delete_many().filter(above()).exec_with_returning(&self.conn).await?;
+        let hashes: FxHashMap<_, _> = hashes.into_iter().map(|block| (block.number, block.hash)).collect();
+        chain_report::Entity::delete_many().filter(above()).exec(&self.conn).await?;
         self.rewind_gaps(chain.key, fork).await?;
 
-        let dropped = rows.into_iter().map(|(event, _, stream, number, hash)| Dropped {
+        let mut events = Query::select();
+        events.columns([Id, Stream, BlockNumber, BlockHash]).from(event::Entity);
+        events.and_where(BlockNumber.gt(fork.cast_signed()).and(BlockNumber.lte(chain.progress.processed.cast_signed())));
+        events.and_where(plus_zero(Project).eq(chain.project.0).and(unindexed(ChainId).eq(chain.id.cast_signed())));
+        events.and_where(unindexed(State).eq(i64::from(EventState::Dispatched.code())));
+        events.and_where(Expr::cust("event_type || ''").ne(spared));
+        let mut rows = self.conn.all::<(i64, i64, i64, String)>(&events).await?;
+        rows.retain(|(.., number, hash)| hashes.get(number) == Some(hash));
+        self.invalidate_events(&rows.iter().map(|row| row.0).collect::<Vec<_>>()).await?;
+
+        let dropped = rows.into_iter().map(|(event, stream, number, hash)| Dropped {
             number: count(number),
             hash,
             stream: StreamKey(stream),
@@ -188,26 +187,14 @@ impl Tx {
     }
 
     /// The payload of a dropped event, and the transactions in it.
-    pub async fn dropped_report(&self, chain: &Chain, dropped: &Dropped) -> Result<BlockReport> {
-        let body = Sql::new("SELECT payload FROM events WHERE project = ? AND id = ?");
-        let hashes = Sql::new("SELECT hash FROM event_transactions WHERE event = ?");
+    pub async fn dropped_report(&self, dropped: &Dropped) -> Result<BlockReport> {
+        let event = event::Entity::find_by_id(dropped.event).one(&self.conn).await?;
+        let hashes = event_transaction::Entity::find().filter(event_transaction::Column::Event.eq(dropped.event));
         Ok(BlockReport {
             number: dropped.number,
             stream: dropped.stream,
-            transactions: hashes.bind(dropped.event).all(&self.session).await?,
-            body: body.bind(chain.project.0).bind(dropped.event).one(&self.session).await?,
+            transactions: hashes.all(&self.conn).await?.into_iter().map(|row| row.hash).collect(),
+            body: event.ok_or_else(|| Error::unreadable("a dropped event is missing"))?.payload,
         })
-    }
-
-    async fn delete_blocks(
-        &mut self,
-        table: &str,
-        chain: ChainKey,
-        test: &str,
-        number: u64,
-    ) -> Result<()> {
-        let delete = Sql::new(format!("DELETE FROM {table} WHERE chain = ? AND number {test} ?"));
-        delete.bind(chain.0).bind(number.cast_signed()).execute(&self.session).await?;
-        Ok(())
     }
 }

@@ -8,12 +8,12 @@ use hookwright_domain::{
     name::ProjectKey,
     time::TimeRange,
 };
-use sea_orm::ConnectionTrait;
+use sea_orm::{ColumnTrait, EntityTrait, ExprTrait, QueryFilter, sea_query::Expr};
 
-use super::{Page, Paging, Walk, split};
+use super::{History, Page, Paging, all_of, rows_of, split};
 use crate::{
-    Result, Selection, Store,
-    db::Sql,
+    Result, Selection,
+    db::{Conn, plus_zero, unindexed},
     entity::{delivery, queue},
 };
 
@@ -28,73 +28,60 @@ pub struct DeliveryFilter {
     pub time: TimeRange,
 }
 
-pub(crate) async fn get(
-    db: &impl ConnectionTrait,
-    project: ProjectKey,
-    id: DeliveryId,
-) -> Result<Option<Delivery>> {
-    let find = |sql: &str| Sql::new(sql).bind(id.0.0).bind(project.0);
-    if let Some(row) = find("SELECT * FROM queue WHERE id = ? AND project + 0 = ?")
-        .models::<queue::Model>(db)
-        .await?
-        .pop()
-    {
+pub(crate) async fn get(conn: &Conn, project: ProjectKey, id: DeliveryId) -> Result<Option<Delivery>> {
+    let queued = queue::Entity::find_by_id(id.0.0).one(conn).await?;
+    if let Some(row) = queued.filter(|row| row.project == project.0) {
         return Ok(Some(row.read()));
     }
-    let finished =
-        find("SELECT * FROM deliveries WHERE id = ? AND project = ? AND state IN (3, 4, 5)");
-    finished.models::<delivery::Model>(db).await?.pop().map(delivery::Model::read).transpose()
+    let finished = delivery::Entity::find()
+        .filter(delivery::Column::Project.eq(project.0).and(delivery::Column::Id.eq(id.0.0)))
+        .filter(delivery::Column::State.is_in(DeliveryState::FINISHED.map(|state| i64::from(state.code()))));
+    finished.one(conn).await?.map(delivery::Model::read).transpose()
 }
 
-impl Store {
+/// A route's rows are in the order of their ids in two indexes: those that go at once in
+/// `queue_by_time`, and the others in `queue_waiting`.
+fn queue_ranges(conn: &Conn, selection: &Selection) -> Vec<Expr> {
+    let Some(routes) = selection.few_routes() else { return selection.ranges(conn) };
+    let both = |route| {
+        let at_once = queue::Column::Route.eq(route).and(queue::Column::DueAt.eq(queue::AT_ONCE));
+        [at_once, plus_zero("route").eq(route).and(Expr::cust("due_at + 0 > 0"))]
+    };
+    routes.flat_map(both).collect()
+}
+
+impl History {
     pub async fn delivery(&self, project: ProjectKey, id: DeliveryId) -> Result<Option<Delivery>> {
-        get(&self.reader, project, id).await
+        get(&self.db.read(project).await?, project, id).await
     }
 
-    pub async fn deliveries(
-        &self,
-        filter: &DeliveryFilter,
-        paging: Paging,
-    ) -> Result<Page<Delivery>> {
-        let selection = &filter.selection;
+    pub async fn deliveries(&self, filter: &DeliveryFilter, paging: Paging) -> Result<Page<Delivery>> {
+        let (conn, selection) = (self.db.read(filter.selection.project).await?, &filter.selection);
         let wanted = |state: &DeliveryState| filter.state.is_none_or(|wanted| wanted == *state);
         let states = DeliveryState::FINISHED.into_iter().filter(wanted).map(DeliveryState::code);
-        let of_event = |id: EventId| {
-            Sql::new("event = ? AND nonce = ?").bind(id.serial.0).bind(i64::from(id.nonce))
-        };
-        let (key, mut unfinished, finished) = match (&filter.among, filter.event) {
+        let (keys, mut unfinished, finished) = match (&filter.among, filter.event) {
             (Some(ids), event) => {
-                let leg = Sql::new("id IN (?)").list(ids.iter().map(|id| id.0.0));
-                let leg = leg.and("event + 0 = ?", event.map(|id| id.serial.0));
-                ("id + 0", vec![selection.narrow(leg)], Vec::new())
+                let among = conn.one_of(Expr::col("id"), ids.iter().map(|id| id.0.0));
+                let tests = [Some(selection.test(&conn)), event.map(|id| unindexed("event").eq(id.serial.0))];
+                ([unindexed("id"), unindexed("id")], vec![all_of(among, tests)], Vec::new())
             }
             (None, Some(event)) => {
-                let leg = selection.narrow(of_event(event));
-                (
-                    "id + 0",
-                    vec![leg.clone()],
-                    vec![leg.push("AND state + 0 IN (?)").list(states.map(i64::from))],
-                )
+                let of_event = Expr::col("event").eq(event.serial.0).and(selection.test(&conn));
+                let of_event = of_event.and(Expr::col("nonce").eq(i64::from(event.nonce)));
+                let finished = of_event.clone().and(conn.one_of(unindexed("state"), states.map(i64::from)));
+                ([unindexed("id"), unindexed("id")], vec![of_event], vec![finished])
             }
-            (None, None) => ("id", selection.legs(), split(&selection.legs(), "state", states)),
+            (None, None) => {
+                let finished = split(&selection.ranges(&conn), "state", states);
+                ([conn.index_key("id"), Expr::col("id")], queue_ranges(&conn, selection), finished)
+            }
         };
         unfinished.retain(|_| wanted(&DeliveryState::Pending));
 
-        let walk = |select, key| Walk {
-            select,
-            key,
-            range: paging.range(filter.time),
-            newest_first: true,
-            most: paging.size + 1,
-        };
-        let unfinished = walk("SELECT * FROM queue", "id + 0")
-            .rows::<queue::Model>(&self.reader, unfinished)
-            .await?;
-        let finished = walk("SELECT * FROM deliveries", key)
-            .rows::<delivery::Model>(&self.reader, finished)
-            .await?;
-        let mut items =
-            finished.into_iter().map(delivery::Model::read).collect::<Result<Vec<_>>>()?;
+        let [queue_key, key] = keys;
+        let unfinished = paging.walk(rows_of(queue::Entity), queue_key, filter.time).rows(&conn, unfinished).await?;
+        let finished = paging.walk(rows_of(delivery::Entity), key, filter.time).rows(&conn, finished).await?;
+        let mut items = finished.into_iter().map(delivery::Model::read).collect::<Result<Vec<_>>>()?;
         items.extend(unfinished.into_iter().map(queue::Model::read));
         Ok(Page::of(items, paging.size, |delivery| delivery.ticket.id.0))
     }

@@ -1,19 +1,26 @@
 //! Reads events.
 
 use hookwright_domain::{
-    event::Event,
+    event::{Event, EventState},
     id::{EventId, Serial},
     name::{ProjectKey, StreamKey},
     time::TimeRange,
 };
 use rustc_hash::FxHashMap;
-use sea_orm::{ConnectionTrait, FromQueryResult};
+use sea_orm::{
+    ColumnTrait, EntityTrait, ExprTrait, FromQueryResult, QueryFilter,
+    sea_query::{Expr, Query, SelectStatement},
+};
 
-use super::{Page, Paging, Walk};
+use super::{History, Page, Paging, all_of};
 use crate::{
-    Result, Store,
-    db::Sql,
-    entity::{count, event},
+    Result,
+    db::{Conn, plus_zero, unindexed},
+    entity::{
+        count,
+        event::{Column, Entity, is_scheduled},
+        event_transaction,
+    },
 };
 
 /// A page or batch ends once its events take this much.
@@ -36,10 +43,13 @@ pub struct EventFilter {
 #[derive(FromQueryResult)]
 pub(crate) struct Stub {
     pub id: i64,
-    size: i64,
+    pub size: i64,
 }
 
-pub(crate) const SELECT_STUBS: &str = "SELECT id, CAST(length(payload) + COALESCE(length(details), 0) + 600 AS BIGINT) AS size FROM events";
+pub(crate) fn stubs() -> SelectStatement {
+    let size = Expr::cust("CAST(length(payload) + COALESCE(length(details), 0) + 600 AS BIGINT)");
+    Query::select().column(Column::Id).expr_as(size, "size").from(Entity).take()
+}
 
 /// How many of the first `stubs` make a batch.
 pub(crate) fn fitting(stubs: &[Stub]) -> usize {
@@ -53,128 +63,84 @@ pub(crate) fn fitting(stubs: &[Stub]) -> usize {
 }
 
 /// How many of the first `ids` make a batch.
-pub(crate) async fn fitting_ids(
-    db: &impl ConnectionTrait,
-    project: ProjectKey,
-    ids: Vec<i64>,
-) -> Result<usize> {
-    let sql = Sql::new(SELECT_STUBS)
-        .push("WHERE project = ? AND id IN (?)")
-        .bind(project.0)
-        .list(ids.clone());
-    let sizes: FxHashMap<i64, i64> = sql.all(db).await?.into_iter().collect();
-    let stubs: Vec<_> =
-        ids.into_iter().map(|id| Stub { id, size: sizes.get(&id).copied().unwrap_or(0) }).collect();
-    Ok(fitting(&stubs))
+pub(crate) async fn fitting_ids(conn: &Conn, ids: Vec<i64>) -> Result<usize> {
+    let among = conn.one_of(Expr::col(Column::Id), ids.clone());
+    let sizes: FxHashMap<i64, i64> = conn.all(stubs().and_where(among)).await?.into_iter().collect();
+    let stub = |id| Stub { id, size: sizes.get(&id).copied().unwrap_or(0) };
+    Ok(fitting(&ids.into_iter().map(stub).collect::<Vec<_>>()))
 }
 
-pub(crate) async fn fetch(
-    db: &impl ConnectionTrait,
-    project: ProjectKey,
-    ids: impl IntoIterator<Item = i64>,
-) -> Result<FxHashMap<i64, Event>> {
-    let sql =
-        Sql::new("SELECT * FROM events WHERE project = ? AND id IN (?)").bind(project.0).list(ids);
-    sql.models::<event::Model>(db).await?.into_iter().map(|row| Ok((row.id, row.read()?))).collect()
+/// An event that cannot be read fails alone.
+pub(crate) async fn fetch(conn: &Conn, ids: impl IntoIterator<Item = i64>) -> Result<FxHashMap<i64, Result<Event>>> {
+    let ids: Vec<_> = ids.into_iter().collect();
+    if ids.is_empty() {
+        return Ok(FxHashMap::default());
+    }
+    let rows = Entity::find().filter(conn.one_of(Expr::col(Column::Id), ids)).all(conn).await?;
+    Ok(rows.into_iter().map(|row| (row.id, row.read())).collect())
 }
 
-/// The events of `stubs`, in their order.
-pub(crate) async fn fill(
-    db: &impl ConnectionTrait,
-    project: ProjectKey,
-    stubs: &[Stub],
-) -> Result<Vec<Event>> {
-    let mut events =
-        fetch(db, project, stubs.iter().map(|stub| stub.id).collect::<Vec<_>>()).await?;
-    Ok(stubs.iter().filter_map(|stub| events.remove(&stub.id)).collect())
+pub(crate) async fn get(conn: &Conn, project: ProjectKey, id: EventId) -> Result<Option<Event>> {
+    let row = Entity::find_by_id(id.serial.0).one(conn).await?;
+    row.filter(|row| (row.project, row.nonce) == (project.0, id.nonce.into())).map(|row| row.read()).transpose()
 }
 
-pub(crate) async fn get(
-    db: &impl ConnectionTrait,
-    project: ProjectKey,
-    id: EventId,
-) -> Result<Option<Event>> {
-    Ok(fetch(db, project, [id.serial.0]).await?.into_values().find(|event| event.id == id))
-}
-
-impl Store {
+impl History {
     pub async fn event(&self, project: ProjectKey, id: EventId) -> Result<Option<Event>> {
-        get(&self.reader, project, id).await
+        get(&self.db.read(project).await?, project, id).await
     }
 
-    pub async fn events(
-        &self,
-        project: ProjectKey,
-        filter: &EventFilter,
-        paging: Paging,
-    ) -> Result<Page<Event>> {
-        let reported = match &filter.transaction_hash {
-            Some(hash) => Some(
-                Sql::new("SELECT event FROM event_transactions WHERE hash = ?")
-                    .bind(hash)
-                    .all(&self.reader)
-                    .await?,
-            ),
-            None => None,
-        };
-        let walk = Walk {
-            select: SELECT_STUBS,
-            key: "id",
-            range: paging.range(filter.time),
-            newest_first: true,
-            most: paging.size + 1,
-        };
-        let stubs = walk.rows::<Stub>(&self.reader, filter.legs(project, reported)).await?;
-        let Page { items: mut stubs, mut next } =
-            Page::of(stubs, paging.size, |stub| Serial(stub.id));
+    pub async fn events(&self, project: ProjectKey, filter: &EventFilter, paging: Paging) -> Result<Page<Event>> {
+        let (conn, mut reported) = (self.db.read(project).await?, None);
+        if let Some(hash) = &filter.transaction_hash {
+            let mut ids = Query::select();
+            ids.column(event_transaction::Column::Event).from(event_transaction::Entity);
+            reported = Some(conn.all(ids.and_where(event_transaction::Column::Hash.eq(hash))).await?);
+        }
+        let walk = paging.walk(stubs(), conn.index_key(Column::Id), filter.time);
+        let stubs = walk.rows::<Stub>(&conn, filter.ranges(&conn, project, reported)).await?;
+        let Page { items: mut stubs, mut next } = Page::of(stubs, paging.size, |stub| Serial(stub.id));
         if !stubs.split_off(fitting(&stubs)).is_empty() {
             next = stubs.last().map(|stub| Serial(stub.id));
         }
-        Ok(Page { items: fill(&self.reader, project, &stubs).await?, next })
+        let mut events = fetch(&conn, stubs.iter().map(|stub| stub.id)).await?;
+        // One that is damaged is left out. Asking for it by its id says what is wrong.
+        Ok(Page { items: stubs.iter().filter_map(|stub| events.remove(&stub.id)?.ok()).collect(), next })
     }
 }
 
 impl EventFilter {
     /// Follows the index of the narrowest test, and checks the others row by row.
-    fn legs(&self, project: ProjectKey, reported: Option<Vec<i64>>) -> Vec<Sql> {
-        let own = |test: &str| Sql::new("project = ? AND").bind(project.0).push(test);
+    fn ranges(&self, conn: &Conn, project: ProjectKey, reported: Option<Vec<i64>>) -> Vec<Expr> {
+        let own = |test: Expr| vec![test.and(plus_zero(Column::Project).eq(project.0))];
         let streams = || self.streams.iter().flatten().map(|stream| stream.0);
         let (chain_id, block_number) =
             (self.chain_id.map(u64::cast_signed), self.block_number.map(u64::cast_signed));
-        let legs = if let Some(key) = &self.idempotency_key {
-            streams()
-                .map(|stream| {
-                    Sql::new("idempotency_key = ? AND stream + 0 = ?").bind(key).bind(stream)
-                })
-                .collect()
-        } else if let Some(ids) = reported {
-            vec![own("id IN (?)").list(ids)]
+        let ranges = if let Some(key) = &self.idempotency_key {
+            streams().map(|stream| Column::IdempotencyKey.eq(key).and(plus_zero(Column::Stream).eq(stream))).collect()
+        } else if let Some(ids) = &reported {
+            own(conn.one_of(Expr::col(Column::Id), ids.clone()))
         } else if let Some(number) = block_number {
-            vec![own("block_number = ?").bind(number)]
+            own(Column::BlockNumber.eq(number))
         } else if self.scheduled_only {
-            vec![own("state = 1")]
+            own(is_scheduled())
         } else if self.streams.is_some() {
-            streams().map(|stream| Sql::new("stream = ?").bind(stream)).collect()
+            streams().map(|stream| Column::Stream.eq(stream)).collect()
         } else if let Some(event_type) = &self.event_type {
-            vec![own("event_type = ?").bind(event_type)]
+            own(Column::EventType.eq(event_type))
         } else if let Some(chain_id) = chain_id {
-            vec![own("chain_id = ?").bind(chain_id)]
+            own(Column::ChainId.eq(chain_id))
         } else {
-            vec![own("TRUE")]
+            vec![Column::Project.eq(project.0)]
         };
-        let narrow = |mut leg: Sql| {
-            if self.streams.is_some() {
-                leg = leg.push("AND stream * 1 IN (?)").list(streams());
-            }
-            leg.and("event_type || '' = ?", self.event_type.as_ref())
-                .and("COALESCE(chain_id, 0) = ?", chain_id)
-                .and("COALESCE(block_number, -1) = ?", block_number)
-                .and("state + 0 = ?", self.scheduled_only.then_some(1_i64))
-                .and(
-                    "id + 0 IN (SELECT event FROM event_transactions WHERE hash = ?)",
-                    self.transaction_hash.as_ref(),
-                )
-        };
-        legs.into_iter().map(narrow).collect()
+        let tests = [
+            self.streams.is_some().then(|| conn.one_of(unindexed(Column::Stream), streams())),
+            self.event_type.as_ref().map(|name| Expr::cust("event_type || ''").eq(name)),
+            chain_id.map(|id| unindexed(Column::ChainId).eq(id)),
+            block_number.map(|number| unindexed(Column::BlockNumber).eq(number)),
+            self.scheduled_only.then(|| unindexed(Column::State).eq(i64::from(EventState::Scheduled.code()))),
+            reported.map(|ids| conn.one_of(unindexed(Column::Id), ids)),
+        ];
+        ranges.into_iter().map(|range| all_of(range, tests.clone())).collect()
     }
 }

@@ -1,25 +1,48 @@
 //! Reads the history, a page at a time.
 //!
-//! A filter becomes a few *legs*, each a range of one index, and a page is their merge. Its cost then
-//! follows the size of the page, not of the history. In these statements `column + 0` keeps a test
-//! away from the indexes, where it is not the one to follow.
+//! A filter becomes a few *ranges*, each of one index, and a page is their merge. Its cost then
+//! follows the size of the page, not of the history.
 
 mod attempts;
+pub(crate) mod dead_letters;
 pub(crate) mod deliveries;
 pub(crate) mod events;
+mod log;
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 pub use attempts::AttemptFilter;
 pub use deliveries::DeliveryFilter;
 pub use events::EventFilter;
-use hookwright_domain::{id::Serial, time::TimeRange};
-use sea_orm::{ConnectionTrait, FromQueryResult};
+use hookwright_domain::{
+    id::Serial,
+    time::{TimeRange, Timestamp},
+};
+pub use log::LogSpan;
+use sea_orm::{
+    ConnectionTrait, ExprTrait, FromQueryResult,
+    sea_query::{Asterisk, Expr, Order, Query, SelectStatement},
+};
 
-use crate::{Result, Selection, db::Sql};
+use crate::{
+    Config, Result, Selection, Writer,
+    db::{Conn, Database, unindexed},
+};
 
 /// With more routes than this, walking the project's rows is cheaper than merging.
-pub(crate) const MAX_ROUTE_LEGS: usize = 16;
+const MAX_ROUTE_RANGES: usize = 16;
+
+pub struct History {
+    db: Arc<Database>,
+    config: Arc<Config>,
+    writer: Arc<Writer>,
+}
+
+impl History {
+    pub(crate) fn new(db: Arc<Database>, config: Arc<Config>, writer: Arc<Writer>) -> Self {
+        Self { db, config, writer }
+    }
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Paging {
@@ -30,8 +53,12 @@ pub struct Paging {
 
 impl Paging {
     pub(crate) fn range(self, time: TimeRange) -> Range<i64> {
-        let range = Serial::range(time);
-        range.start.0..self.before.map_or(range.end, |before| before.min(range.end)).0
+        let range = Serial::range(time, Timestamp::now());
+        range.start.0..self.before.map_or(range.end, |before| Ord::min(before, range.end)).0
+    }
+
+    fn walk(self, select: SelectStatement, key: Expr, time: TimeRange) -> Walk {
+        Walk { select, key, within: self.range(time), order: Order::Desc, most: self.size + 1 }
     }
 }
 
@@ -55,69 +82,67 @@ impl<T> Page<T> {
 }
 
 impl Selection {
+    /// Its routes, if they are few enough to have a range each.
+    fn few_routes(&self) -> Option<impl Iterator<Item = i64>> {
+        let routes = self.routes.as_ref().filter(|routes| routes.len() <= MAX_ROUTE_RANGES)?;
+        Some(routes.iter().map(|route| route.0))
+    }
+
     /// Tests that each follow one index, and together cover the selection.
-    pub(crate) fn legs(&self) -> Vec<Sql> {
-        let project = Sql::new("project = ?").bind(self.project.0);
-        match &self.routes {
-            Some(routes) if routes.len() <= MAX_ROUTE_LEGS => {
-                routes.iter().map(|route| Sql::new("route = ?").bind(route.0)).collect()
-            }
-            _ => vec![self.narrow(project)],
+    fn ranges(&self, conn: &Conn) -> Vec<Expr> {
+        match self.few_routes() {
+            Some(routes) => routes.map(|route| Expr::col("route").eq(route)).collect(),
+            None => vec![Expr::col("project").eq(self.project.0).and(self.test(conn))],
         }
     }
 
-    /// Adds the selection to a test that follows an index of its own.
-    pub(crate) fn narrow(&self, sql: Sql) -> Sql {
+    /// The selection as a test that follows no index.
+    fn test(&self, conn: &Conn) -> Expr {
         match &self.routes {
-            Some(routes) => {
-                sql.push("AND route + 0 IN (?)").list(routes.iter().map(|route| route.0))
-            }
-            None => sql.push("AND project + 0 = ?").bind(self.project.0),
+            Some(routes) => conn.one_of(unindexed("route"), routes.iter().map(|route| route.0)),
+            None => unindexed("project").eq(self.project.0),
         }
     }
 }
 
-/// Each leg once for each of the `values` of the next column of its index.
-pub(crate) fn split(
-    legs: &[Sql],
-    column: &str,
-    values: impl Iterator<Item = i32> + Clone,
-) -> Vec<Sql> {
-    let test = format!("AND {column} = ?");
-    let split = |leg: &Sql| {
-        values
-            .clone()
-            .map(|value| leg.clone().push(&test).bind(i64::from(value)))
-            .collect::<Vec<_>>()
+/// Each range once for each of the `values` of the next column of its index.
+pub(crate) fn split(ranges: &[Expr], column: &'static str, values: impl Iterator<Item = i32> + Clone) -> Vec<Expr> {
+    let each = |range: &Expr| {
+        values.clone().map(|value| range.clone().and(Expr::col(column).eq(i64::from(value)))).collect::<Vec<_>>()
     };
-    legs.iter().flat_map(split).collect()
+    ranges.iter().flat_map(each).collect()
 }
 
-/// How to walk a table's legs.
-pub(crate) struct Walk<'a> {
-    /// Such as `SELECT * FROM queue`.
-    pub select: &'a str,
-    pub key: &'a str,
-    pub range: Range<i64>,
-    pub newest_first: bool,
-    /// The most rows from one leg.
+/// `first` and those of the other tests that are there.
+fn all_of<const N: usize>(first: Expr, others: [Option<Expr>; N]) -> Expr {
+    others.into_iter().flatten().fold(first, Expr::and)
+}
+
+pub(crate) fn rows_of(table: impl sea_orm::EntityTrait) -> SelectStatement {
+    Query::select().column(Asterisk).from(table).take()
+}
+
+/// How to walk ranges of a table.
+pub(crate) struct Walk {
+    pub select: SelectStatement,
+    pub key: Expr,
+    pub within: Range<i64>,
+    pub order: Order,
+    /// The most rows from one range.
     pub most: usize,
 }
 
-impl Walk<'_> {
-    pub async fn rows<M: FromQueryResult>(
-        &self,
-        db: &impl ConnectionTrait,
-        legs: Vec<Sql>,
-    ) -> Result<Vec<M>> {
-        let Self { select, key, range, most, .. } = self;
-        let order = if self.newest_first { "DESC" } else { "ASC" };
-        let tail = format!("AND {key} >= ? AND {key} < ? ORDER BY {key} {order} LIMIT ?");
-        let mut rows = Vec::new();
-        for leg in legs {
-            let sql = Sql::new(*select).push("WHERE").append(&leg).push(&tail);
-            rows.extend(sql.bind(range.start).bind(range.end).bind(*most as i64).models(db).await?);
+impl Walk {
+    pub async fn rows<M: FromQueryResult>(self, conn: &Conn, ranges: Vec<Expr>) -> Result<Vec<M>> {
+        let Self { mut select, key, within, order, most } = self;
+        select.and_where(key.clone().gte(within.start)).and_where(key.clone().lt(within.end));
+        select.order_by_expr(key, order).limit(most as u64);
+        let mut models = Vec::new();
+        for range in ranges {
+            for row in conn.query_all(select.clone().and_where(range)).await? {
+                models.push(M::from_query_result(&row, "")?);
+            }
         }
-        Ok(rows)
+        Ok(models)
     }
 }

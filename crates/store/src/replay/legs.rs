@@ -6,13 +6,24 @@ use std::ops::Range;
 
 use hookwright_domain::{
     delivery::DeliveryState,
+    event::EventState,
     id::Serial,
     name::RouteKey,
     replay::{ReplayJob, Source},
     time::TimeRange,
 };
+use sea_orm::{
+    ColumnTrait, ExprTrait,
+    sea_query::{Asterisk, Expr, Func, Query},
+};
 
-use crate::{Catalog, Result, Store, db::Sql, dead_letters, entity::count, history::split};
+use super::Replays;
+use crate::{
+    Catalog, Result,
+    db::{Conn, unindexed},
+    entity::{count, delivery, event},
+    history::{dead_letters, split},
+};
 
 /// The ids that a job covers: those of its time range that are older than the job.
 pub(super) fn range(job: &ReplayJob) -> Range<i64> {
@@ -21,13 +32,13 @@ pub(super) fn range(job: &ReplayJob) -> Range<i64> {
         Source::Deliveries { time, .. } | Source::Events { time, .. } => *time,
         Source::Blocks { .. } => TimeRange::default(),
     };
-    let range = Serial::range(time);
-    range.start.0..range.end.min(job.id.0).0
+    let range = Serial::range(time, job.id.0.time());
+    range.start.0..Ord::min(range.end, job.id.0).0
 }
 
 /// Tests, each along one index, for the items of a leg.
-pub(super) fn tests(job: &ReplayJob, route: RouteKey, catalog: &Catalog) -> Vec<Sql> {
-    let finished = |test: Sql| test.push("AND finished_at < ?").bind(job.id.0.time().millis());
+pub(super) fn tests(job: &ReplayJob, route: RouteKey, catalog: &Catalog) -> Vec<Expr> {
+    let finished = |test: Expr| test.and(delivery::Column::FinishedAt.lt(job.id.0.time().millis()));
     match &job.source {
         Source::DeadLetters(filter) => vec![finished(dead_letters::of_route(route, filter.cause))],
         Source::Deliveries { state, .. } => {
@@ -35,23 +46,30 @@ pub(super) fn tests(job: &ReplayJob, route: RouteKey, catalog: &Catalog) -> Vec<
                 .into_iter()
                 .filter(|found| state.is_none_or(|wanted| wanted == *found));
             split(
-                &[finished(Sql::new("route = ?").bind(route.0))],
+                &[finished(delivery::Column::Route.eq(route.0))],
                 "state",
                 states.map(DeliveryState::code),
             )
         }
         Source::Events { stream, .. } => {
-            let dispatched = "stream = ? AND state + 0 = 2 AND COALESCE(deliver_at, 0) < ?";
+            let dispatched = (unindexed(event::Column::State).eq(i64::from(EventState::Dispatched.code())))
+                .and(Expr::cust("COALESCE(deliver_at, 0)").lt(job.id.0.time().millis()));
             let streams = catalog.stream_keys(job.project, stream).into_iter();
-            streams
-                .map(|stream| Sql::new(dispatched).bind(stream.0).bind(job.id.0.time().millis()))
-                .collect()
+            streams.map(|stream| event::Column::Stream.eq(stream.0).and(dispatched.clone())).collect()
         }
         Source::Blocks { .. } => Vec::new(),
     }
 }
 
-impl Store {
+/// The table that a job's items are in, and its key as the indexes of [`tests`] have it.
+pub(super) fn table(job: &ReplayJob, conn: &Conn) -> (&'static str, Expr) {
+    match job.source {
+        Source::Events { .. } => ("events", conn.index_key("id")),
+        _ => ("deliveries", Expr::col("id")),
+    }
+}
+
+impl Replays {
     /// Fills in the job's total, and returns the routes of its legs.
     pub(super) async fn plan(&self, job: &mut ReplayJob) -> Result<Vec<RouteKey>> {
         let scope = match &job.source {
@@ -59,7 +77,7 @@ impl Store {
             Source::Deliveries { scope, .. } => scope,
             Source::Events { stream, .. } => {
                 let routes: Vec<_> = {
-                    let catalog = self.catalog();
+                    let catalog = self.config.catalog();
                     let target = job.target.map_or_else(
                         || catalog.stream_by_id(job.project, stream),
                         |key| catalog.stream(key),
@@ -71,7 +89,7 @@ impl Store {
                         .collect()
                 };
                 job.total =
-                    self.count_items(job, "events", RouteKey(0)).await? * routes.len() as u64;
+                    self.count_items(job, RouteKey(0)).await? * routes.len() as u64;
                 return Ok(routes);
             }
             Source::Blocks { from_block, to_block, .. } => {
@@ -80,7 +98,7 @@ impl Store {
             }
         };
         let routes = {
-            let catalog = self.catalog();
+            let catalog = self.config.catalog();
             catalog
                 .select(job.project, scope)
                 .routes
@@ -88,20 +106,22 @@ impl Store {
         };
         let mut legs = Vec::new();
         for route in routes {
-            let items = self.count_items(job, "deliveries", route).await?;
+            let items = self.count_items(job, route).await?;
             job.total += items;
             legs.extend((items > 0).then_some(route));
         }
         Ok(legs)
     }
 
-    async fn count_items(&self, job: &ReplayJob, table: &str, route: RouteKey) -> Result<u64> {
-        let (range, tests, mut total) = (range(job), tests(job, route, &self.catalog()), 0);
+    async fn count_items(&self, job: &ReplayJob, route: RouteKey) -> Result<u64> {
+        let (range, tests, mut total) = (range(job), tests(job, route, &self.config.catalog()), 0);
+        let conn = self.db.read(job.project).await?;
+        let (table, key) = table(job, &conn);
         for test in tests {
-            let sql = Sql::new(format!("SELECT count(*) FROM {table} WHERE"))
-                .append(&test)
-                .push("AND id >= ? AND id < ?");
-            total += count::<u64>(sql.bind(range.start).bind(range.end).one(&self.reader).await?);
+            let mut items = Query::select();
+            items.expr(Func::count(Expr::col(Asterisk))).from(table).and_where(test);
+            items.and_where(key.clone().gte(range.start)).and_where(key.clone().lt(range.end));
+            total += count::<u64>(conn.one(&items).await?);
         }
         Ok(total)
     }

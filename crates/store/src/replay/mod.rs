@@ -1,6 +1,7 @@
 //! Replays: of one delivery, and the jobs for many.
 
 mod legs;
+mod pace;
 mod step;
 
 use std::{sync::Arc, time::Duration};
@@ -8,103 +9,136 @@ use std::{sync::Arc, time::Duration};
 use hookwright_domain::{
     delivery::{Delivery, Origin},
     event::Event,
-    id::{DeliveryId, JobId},
-    name::{ProjectKey, StreamKey},
+    id::{Generator, JobId, Serial},
+    name::{ProjectKey, RouteKey, StreamKey},
     outcome::Cause,
     replay::{JobState, ReplayJob, Source},
     stream::Route,
     time::{TimeRange, Timestamp},
 };
-use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
+use rustc_hash::FxHashSet;
+use sea_orm::{
+    ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect,
+    sea_query::{Expr, LockType, Query},
+};
 pub use step::Pace;
 
 use crate::{
-    Fanout, Page, Paging, Result, Store, Tx,
-    db::{Kind::Number, Rows, Sql, Table},
-    entity::{replay_job, upsert},
+    Config, Fanout, Page, Paging, Queue, Result, Router, Tx, Writer,
+    db::{Database, Rows},
+    entity::{
+        event,
+        replay_job::{Column, Entity, Model},
+        replay_leg, upsert,
+    },
     history::deliveries,
+    leases::highest_id,
+    router::Match,
 };
 
-const LEGS: Table = Table {
-    name: "replay_legs",
-    columns: &[("job", Number), ("route", Number), ("next_id", Number)],
-    on_conflict: "",
-};
+const TICK: Duration = Duration::from_millis(1);
 
-async fn get(
-    db: &impl ConnectionTrait,
-    project: ProjectKey,
-    id: JobId,
-) -> Result<Option<ReplayJob>> {
-    let row = replay_job::Entity::find_by_id(id.0.0).one(db).await?;
-    row.filter(|row| row.project == project.0).map(replay_job::Model::read).transpose()
+pub struct Replays {
+    db: Arc<Database>,
+    ids: Arc<Generator>,
+    config: Arc<Config>,
+    router: Arc<Router>,
+    writer: Arc<Writer>,
+    queue: Arc<Queue>,
 }
 
-impl Store {
-    pub async fn replay_job(&self, project: ProjectKey, id: JobId) -> Result<Option<ReplayJob>> {
-        get(&self.reader, project, id).await
+fn own(row: Option<Model>, project: ProjectKey) -> Result<Option<ReplayJob>> {
+    row.filter(|row| row.project == project.0).map(Model::read).transpose()
+}
+
+/// A delivery has passed its filter already, unless it died of it.
+fn fanout_of(old: &Delivery, event: Event, route: &Route) -> Fanout {
+    let died_of_filter = old.failure.as_ref().is_some_and(|failure| failure.cause == Cause::Filter);
+    let targets = vec![(route.key, if died_of_filter { Match::of(route) } else { Match::Yes })];
+    Fanout { targets, ..Fanout::new(route.project, event, &[], Origin::Replay(Some(old.ticket.id))) }
+}
+
+impl Replays {
+    pub(crate) fn new(
+        db: Arc<Database>,
+        ids: Arc<Generator>,
+        config: Arc<Config>,
+        router: Arc<Router>,
+        writer: Arc<Writer>,
+        queue: Arc<Queue>,
+    ) -> Self {
+        Self { db, ids, config, router, writer, queue }
     }
 
-    pub async fn replay_jobs(
-        &self,
-        project: ProjectKey,
-        paging: Paging,
-    ) -> Result<Page<ReplayJob>> {
-        let jobs = replay_job::Entity::find()
-            .filter(replay_job::Column::Project.eq(project.0))
-            .filter(replay_job::Column::Id.lt(paging.range(TimeRange::default()).end))
-            .order_by_desc(replay_job::Column::Id)
+    /// Replays a finished delivery of `event`, and takes it off the dead letter queue. Returns `None`
+    /// if it died of its filter and that now rejects it, or if retention has just removed the event.
+    pub async fn delivery(&self, old: &Delivery, event: Event, route: &Route) -> Result<Option<Delivery>> {
+        let mut fanouts = vec![fanout_of(old, event, route)];
+        self.router.filter(&mut fanouts).await;
+        let mut tx = self.writer.begin(route.tenant()).await?;
+        tx.take_dead_letters(route.project, &[old.ticket]).await?;
+        tx.keep_events(&mut fanouts).await?;
+        let Some(id) = tx.dispatch(&fanouts).await? else { return Ok(None) };
+        let new = deliveries::get(&tx.conn, route.project, id).await?;
+        tx.commit().await.map(|()| new)
+    }
+
+    pub async fn job(&self, project: ProjectKey, id: JobId) -> Result<Option<ReplayJob>> {
+        own(Entity::find_by_id(id.0.0).one(&self.db.read(project).await?).await?, project)
+    }
+
+    pub async fn jobs(&self, project: ProjectKey, paging: Paging) -> Result<Page<ReplayJob>> {
+        let rows = Entity::find()
+            .filter(Column::Project.eq(project.0))
+            .filter(Column::Id.lt(paging.range(TimeRange::default()).end))
+            .order_by_desc(Column::Id)
             .limit(paging.size as u64 + 1);
-        let jobs = jobs
-            .all(&self.reader)
-            .await?
-            .into_iter()
-            .map(replay_job::Model::read)
-            .collect::<Result<_>>()?;
-        Ok(Page::of(jobs, paging.size, |job| job.id.0))
+        let rows = rows.all(&self.db.read(project).await?).await?;
+        Ok(Page::of(rows.into_iter().map(Model::read).collect::<Result<_>>()?, paging.size, |job| job.id.0))
     }
 
-    /// Of all projects, oldest first.
-    pub async fn running_replay_jobs(&self) -> Result<Vec<ReplayJob>> {
-        let running = replay_job::Column::State.eq(JobState::Running.code());
-        let jobs = replay_job::Entity::find().filter(running).order_by_asc(replay_job::Column::Id);
-        jobs.all(&self.reader).await?.into_iter().map(replay_job::Model::read).collect()
+    /// Of all projects, oldest first. One that cannot be read holds up no other.
+    pub async fn running_jobs(&self) -> Result<Vec<ReplayJob>> {
+        let rows = Entity::find().filter(Column::State.eq(JobState::Running.code())).order_by_asc(Column::Id);
+        Ok(rows.all(&self.db.node()).await?.into_iter().flat_map(Model::read).collect())
     }
 
     /// Counts what a job has to go through and, unless this is a dry run, starts it.
-    pub async fn create_replay_job(
-        self: &Arc<Self>,
+    pub async fn create_job(
+        &self,
         project: ProjectKey,
         source: Source,
         target: Option<StreamKey>,
         dry_run: bool,
     ) -> Result<ReplayJob> {
-        // A job takes what finished before the millisecond of its id, so this one must pass.
-        tokio::time::sleep(Duration::from_millis(1)).await;
-        let id = JobId(self.next_serial(Timestamp::now()));
-        let (state, error) = (JobState::Running, String::new());
+        // A job takes what finished before the millisecond of its id. That must be all that has
+        // finished so far, whatever the clocks have done.
+        let highest = highest_id(&self.db.read(project).await?).await?;
+        let latest = highest.max(self.ids.next(Timestamp::now())).time();
+        tokio::time::sleep(TICK).await;
+        self.ids.rise_above(Serial::first_at(latest + TICK));
         let mut job = ReplayJob {
-            id,
+            id: JobId(self.ids.next(Timestamp::now())),
             project,
             source,
             target,
-            state,
+            state: JobState::Running,
             total: 0,
             processed: 0,
             replayed: 0,
-            error,
+            error: String::new(),
             finished_at: None,
         };
         let routes = self.plan(&mut job).await?;
         if dry_run {
             return Ok(job);
         }
-        let mut tx = self.begin().await?;
+        let mut tx = self.writer.change(project).await?;
         if job.total == 0 {
             job.finish(JobState::Succeeded, tx.now);
         } else {
-            let legs = routes.into_iter().map(|route| [id.0.0.into(), route.0.into(), 0.into()]);
-            tx.session.insert(&Rows::of(&LEGS, legs)).await?;
+            let leg = |route: &RouteKey| replay_leg::Model { job: job.id.0.0, route: route.0, next_id: 0 };
+            tx.conn.insert(Rows::of(&tx.conn, routes.iter().map(leg)), None).await?;
         }
         tx.put_replay_job(&job).await?;
         tx.notice.timers = true;
@@ -114,56 +148,33 @@ impl Store {
         }
         tx.commit().await.map(|()| job)
     }
-
-    /// A delivery has passed its filter already, unless it died of it.
-    fn replay_fanout(
-        &self,
-        old: &Delivery,
-        event: Event,
-        route: &Arc<Route>,
-        now: Timestamp,
-    ) -> Fanout {
-        let mut route = route.clone();
-        if route.connection.filter.is_some()
-            && old.failure.as_ref().is_none_or(|failure| failure.cause != Cause::Filter)
-        {
-            Arc::make_mut(&mut route).connection.filter = None;
-        }
-        self.route_event(route.project, event, &[route], Origin::Replay(Some(old.ticket.id)), now)
-    }
 }
 
 impl Tx {
+    /// Reads a job, and locks it until this transaction ends.
     pub async fn replay_job(&self, project: ProjectKey, id: JobId) -> Result<Option<ReplayJob>> {
-        get(&self.session, project, id).await
+        own(Entity::find_by_id(id.0.0).lock_exclusive().one(&self.conn).await?, project)
     }
 
     pub async fn put_replay_job(&mut self, job: &ReplayJob) -> Result<()> {
         if job.state != JobState::Running {
-            Sql::new("DELETE FROM replay_legs WHERE job = ?")
-                .bind(job.id.0.0)
-                .execute(&self.session)
-                .await?;
+            let legs = replay_leg::Entity::delete_many().filter(replay_leg::Column::Job.eq(job.id.0.0));
+            legs.exec(&self.conn).await?;
         }
-        Ok(upsert(&self.session, &[replay_job::Model::new(job)?]).await?)
+        Ok(upsert(&self.conn, &[Model::new(job)?]).await?)
     }
 
-    pub async fn delivery(&self, project: ProjectKey, id: DeliveryId) -> Result<Option<Delivery>> {
-        deliveries::get(&self.session, project, id).await
-    }
-
-    /// Replays a finished delivery of `event`, and takes it off the dead letter queue. Returns `None`
-    /// if it died of its filter, and that filter now rejects it.
-    pub async fn replay_delivery(
-        &mut self,
-        old: &Delivery,
-        event: Event,
-        route: &Arc<Route>,
-    ) -> Result<Option<Delivery>> {
-        let fanout = self.store.replay_fanout(old, event, route, self.now);
-        let Some(id) = fanout.first_delivery() else { return Ok(None) };
-        self.dispatch(vec![fanout]).await?;
-        self.take_dead_letters(route.project, vec![old.ticket.id]).await?;
-        self.delivery(route.project, id).await
+    /// Keeps retention from the events of `fanouts` until this transaction ends, and drops the
+    /// fanouts whose event it has removed already.
+    async fn keep_events(&mut self, fanouts: &mut Vec<Fanout>) -> Result<()> {
+        let mut kept = FxHashSet::<i64>::default();
+        for (bucket, part) in self.conn.by_bucket(fanouts.iter(), |fanout| fanout.event.stream.bucket()) {
+            let ids = self.conn.one_of(Expr::col("id"), part.iter().map(|fanout| fanout.event.id.serial.0));
+            let mut lock = Query::select();
+            lock.column("id").from(event::Entity).and_where(bucket).and_where(ids).lock(LockType::KeyShare);
+            kept.extend(self.conn.all::<i64>(&lock).await?);
+        }
+        fanouts.retain(|fanout| kept.contains(&fanout.event.id.serial.0));
+        Ok(())
     }
 }

@@ -1,0 +1,157 @@
+//! Keeps the catalog in step with the database, and notices when that has been replaced.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::SeqCst},
+};
+
+use parking_lot::{RwLock, RwLockReadGuard};
+use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder};
+use tokio::sync::{Mutex, watch};
+
+use super::{Catalog, Delta, Version};
+use crate::{
+    Purpose, Result, Signal, Signals,
+    db::{Conn, Database},
+    entity::{api_key, destination, project, revision, route, settings, stream},
+    vault::Vault,
+};
+
+pub struct Config {
+    db: Arc<Database>,
+    signals: Arc<Signals>,
+    pub(crate) vault: Vault,
+    purpose: Purpose,
+    catalog: RwLock<Catalog>,
+    versions: watch::Sender<Version>,
+    replacements: AtomicU64,
+    /// Counts the refreshes that have started.
+    started: AtomicU64,
+    /// The number and the result of the last refresh that ended.
+    last: Mutex<(u64, Result<()>)>,
+}
+
+impl Config {
+    pub(crate) fn new(db: Arc<Database>, signals: Arc<Signals>, vault: Vault, purpose: Purpose) -> Self {
+        let (catalog, versions, replacements, started) = Default::default();
+        let last = Mutex::new((0, Ok(())));
+        Self { db, signals, vault, purpose, catalog, versions, replacements, started, last }
+    }
+
+    /// The configuration as this node last saw it. See [`Config::refresh`].
+    pub fn catalog(&self) -> RwLockReadGuard<'_, Catalog> {
+        self.catalog.read_recursive()
+    }
+
+    /// Changes with the catalog.
+    pub fn versions(&self) -> watch::Receiver<Version> {
+        self.versions.subscribe()
+    }
+
+    /// How often the database has turned out to be another one, or an older copy. What was read from
+    /// it before this last rose is void.
+    pub fn replacements(&self) -> u64 {
+        self.replacements.load(SeqCst)
+    }
+
+    /// From now on callers need an API key, even if a copy from before the first key takes the
+    /// database's place.
+    pub fn demand_keys(&self) {
+        self.catalog.write().demands_keys = true;
+    }
+
+    /// Makes the catalog hold every change that was committed before this call. Calls that arrive
+    /// during one refresh share the next.
+    pub async fn refresh(&self) -> Result<()> {
+        let before = self.started.load(SeqCst);
+        let mut last = self.last.lock().await;
+        if last.0 <= before {
+            let number = self.started.fetch_add(1, SeqCst) + 1;
+            *last = (number, Box::pin(self.reload()).await);
+        }
+        last.1.clone()
+    }
+
+    async fn reload(&self) -> Result<()> {
+        if latest(&self.db.node()).await? == self.catalog().version {
+            return Ok(());
+        }
+        self.catch_up(&self.db.node().snapshot().await?).await
+    }
+
+    /// `conn` must see the configuration stand still from its next statement on.
+    pub(crate) async fn catch_up(&self, conn: &Conn) -> Result<()> {
+        let (replacements, known) = (self.replacements(), self.catalog().version);
+        let version = latest(conn).await?;
+        if version == known {
+            return Ok(());
+        }
+        let ancestor = revision::Entity::find_by_id(known.revision).one(conn).await?;
+        let descends = ancestor.is_some_and(|row| row.stamp == known.stamp);
+        let delta = self.load(conn, if descends { known.revision } else { 0 }, version).await?;
+        if descends || known == Version::default() {
+            self.apply(delta, replacements);
+        } else {
+            self.replace(delta, replacements);
+        }
+        Ok(())
+    }
+
+    async fn load(&self, conn: &Conn, after: i64, version: Version) -> Result<Delta> {
+        macro_rules! changed {
+            ($entity:ident $(, $argument:expr)?) => {{
+                let rows = $entity::Entity::find().filter($entity::Column::Revision.gt(after));
+                let rows = rows.all(conn).await?.into_iter();
+                let is_many = rows.len() > 16;
+                let read = || rows.map(|row| row.read($($argument)?)).collect::<Result<_>>();
+                // Compiling thousands of filters must not hold up the other tasks of this thread.
+                if is_many { tokio::task::block_in_place(read)? } else { read()? }
+            }};
+        }
+        let mut delta =
+            Delta { version, projects: changed!(project), api_keys: changed!(api_key), ..Delta::default() };
+        if self.purpose == Purpose::Serve {
+            let settings = settings::Entity::find().one(conn).await?;
+            if let Some(check) = settings.and_then(|settings| settings.key_check) {
+                self.vault.check(&check)?;
+            }
+            delta.destinations = changed!(destination, &self.vault);
+            delta.streams = changed!(stream);
+            delta.routes = changed!(route);
+        }
+        Ok(delta)
+    }
+
+    /// `replacements` is its value from before `delta` was read.
+    pub(crate) fn apply(&self, delta: Delta, replacements: u64) {
+        let mut catalog = self.catalog.write();
+        if delta.version <= catalog.version || replacements != self.replacements() {
+            return;
+        }
+        let destinations = delta.destinations.iter().map(|destination| destination.key).collect();
+        let streams = delta.streams.iter().map(|stream| stream.key).collect();
+        catalog.apply(delta);
+        // Sent under the lock, so that the sender hears of a change before any work that follows it.
+        self.signals.send(Signal::Changed { destinations, streams });
+        self.versions.send_replace(catalog.version);
+    }
+
+    fn replace(&self, whole: Delta, replacements: u64) {
+        let mut catalog = self.catalog.write();
+        if replacements != self.replacements() {
+            return;
+        }
+        tracing::warn!("the database is another one or an older copy; only what it holds applies now");
+        *catalog = Catalog { demands_keys: catalog.demands_keys, ..Catalog::default() };
+        catalog.apply(whole);
+        self.signals.send(Signal::Replaced);
+        self.replacements.fetch_add(1, SeqCst);
+        self.signals.cluster_changed.notify_one();
+        self.versions.send_replace(catalog.version);
+    }
+}
+
+async fn latest(conn: &Conn) -> Result<Version> {
+    let row = revision::Entity::find().order_by_desc(revision::Column::Revision).one(conn).await?;
+    Ok(row.map(|row| Version { revision: row.revision, stamp: row.stamp }).unwrap_or_default())
+}

@@ -1,0 +1,153 @@
+//! What statements run on: a pool or a transaction of SeaORM, with a limit on each wait.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use hookwright_domain::share::Tenant;
+use sea_orm::{
+    ConnectionTrait, DatabaseTransaction, DbBackend, DbErr, ExecResult, QueryResult, RuntimeErr,
+    SqliteTransactionMode, Statement, StatementBuilder, TransactionOptions, TransactionTrait,
+    TryGetableMany,
+};
+
+use super::{Target, pool::Pool};
+use crate::{Error, Permit, Result, Shares, error};
+
+/// Dropping it rolls its transaction back.
+pub(crate) struct Conn {
+    pool: Arc<Pool>,
+    transaction: Option<DatabaseTransaction>,
+    _turn: Option<Permit>,
+}
+
+impl Conn {
+    pub(super) fn new(pool: &Arc<Pool>) -> Self {
+        Self { pool: pool.clone(), transaction: None, _turn: None }
+    }
+
+    pub(super) async fn in_turn(pool: &Arc<Pool>, shares: &Shares, tenant: Tenant) -> Result<Self> {
+        let turn = tokio::time::timeout(pool.timeout, shares.acquire(tenant, 1)).await;
+        let turn = turn.map_err(|_| Error::unavailable("all connections are busy"))?;
+        Ok(Self { _turn: Some(turn), ..Self::new(pool) })
+    }
+
+    pub fn target(&self) -> &Target {
+        &self.pool.target
+    }
+
+    /// Starts a transaction that writes.
+    pub async fn begin(self) -> Result<Self> {
+        let transaction = Some(self.start(SqliteTransactionMode::Immediate, None).await?);
+        Ok(Self { transaction, ..self })
+    }
+
+    /// Starts a transaction whose reads all see one moment.
+    pub async fn snapshot(self) -> Result<Self> {
+        let isolation = Some("REPEATABLE READ READ ONLY");
+        let transaction = Some(self.start(SqliteTransactionMode::Deferred, isolation).await?);
+        Ok(Self { transaction, ..self })
+    }
+
+    /// Waits for the disk. After an error it may have committed all the same.
+    pub async fn commit(mut self) -> Result<()> {
+        match self.transaction.take() {
+            Some(transaction) => Ok(self.limit(transaction.commit()).await?),
+            None => Ok(()),
+        }
+    }
+
+    /// The rows of a statement, as tuples or single values.
+    pub async fn all<T: TryGetableMany>(&self, statement: &impl StatementBuilder) -> Result<Vec<T>> {
+        let rows = self.query_all(statement).await?;
+        Ok(rows.iter().map(QueryResult::try_get_many_by_index).collect::<Result<_, _>>()?)
+    }
+
+    pub async fn first<T: TryGetableMany>(&self, statement: &impl StatementBuilder) -> Result<Option<T>> {
+        Ok(self.all(statement).await?.into_iter().next())
+    }
+
+    /// The row of a statement that always gives one.
+    pub async fn one<T: TryGetableMany>(&self, statement: &impl StatementBuilder) -> Result<T> {
+        self.first(statement).await?.ok_or_else(|| Error::unreadable("a row is missing"))
+    }
+
+    /// Returns how many rows the statement changed.
+    pub async fn run(&self, statement: &impl StatementBuilder) -> Result<u64> {
+        Ok(self.execute(statement).await?.rows_affected())
+    }
+
+    /// Runs a statement that PostgreSQL refuses inside a transaction.
+    pub async fn maintain(&self, sql: &str) -> Result<()> {
+        Ok(self.pool.get().execute_unprepared(sql).await.map(drop)?)
+    }
+
+    async fn start(
+        &self,
+        sqlite: SqliteTransactionMode,
+        isolation: Option<&str>,
+    ) -> Result<DatabaseTransaction, DbErr> {
+        let options = TransactionOptions { sqlite_transaction_mode: Some(sqlite), ..Default::default() };
+        let transaction = self.limit(self.pool.get().begin_with_options(options)).await?;
+        let Target { pooler, .. } = self.target();
+        if self.is_postgres() && (*pooler || isolation.is_some()) {
+            let isolation = isolation.unwrap_or("READ COMMITTED");
+            let settings = if *pooler { self.target().settings() } else { String::new() };
+            let sql = format!("SET TRANSACTION ISOLATION LEVEL {isolation}; {settings}");
+            self.limit(transaction.execute_unprepared(&sql)).await?;
+        }
+        Ok(transaction)
+    }
+
+    /// SQLite has no network that could stall. On PostgreSQL, a connection that is lost makes the
+    /// others of its pool suspect.
+    async fn limit<T>(&self, work: impl Future<Output = Result<T, DbErr>>) -> Result<T, DbErr> {
+        if !self.is_postgres() {
+            return work.await;
+        }
+        let timed_out = |_| Err(DbErr::Conn(RuntimeErr::Internal("no answer in time".into())));
+        let result = tokio::time::timeout(self.pool.timeout, work).await.unwrap_or_else(timed_out);
+        if result.as_ref().is_err_and(error::is_disconnect) {
+            self.pool.replace();
+        }
+        result
+    }
+}
+
+/// Passes a call on to the transaction, or else to the pool.
+macro_rules! pass {
+    ($conn:ident.$method:ident($argument:expr)) => {
+        match &$conn.transaction {
+            Some(transaction) => $conn.limit(transaction.$method($argument)).await,
+            // A statement is prepared and run in two trips, which must reach one server process.
+            None if $conn.target().pooler => {
+                let transaction = $conn.start(SqliteTransactionMode::Deferred, None).await?;
+                let answer = $conn.limit(transaction.$method($argument)).await?;
+                $conn.limit(transaction.commit()).await.map(|()| answer)
+            }
+            None => $conn.limit($conn.pool.get().$method($argument)).await,
+        }
+    };
+}
+
+#[async_trait]
+impl ConnectionTrait for Conn {
+    fn get_database_backend(&self) -> DbBackend {
+        if self.is_postgres() { DbBackend::Postgres } else { DbBackend::Sqlite }
+    }
+
+    async fn execute_raw(&self, statement: Statement) -> Result<ExecResult, DbErr> {
+        pass!(self.execute_raw(statement))
+    }
+
+    async fn execute_unprepared(&self, sql: &str) -> Result<ExecResult, DbErr> {
+        pass!(self.execute_unprepared(sql))
+    }
+
+    async fn query_one_raw(&self, statement: Statement) -> Result<Option<QueryResult>, DbErr> {
+        Ok(self.query_all_raw(statement).await?.into_iter().next())
+    }
+
+    async fn query_all_raw(&self, statement: Statement) -> Result<Vec<QueryResult>, DbErr> {
+        pass!(self.query_all_raw(statement))
+    }
+}

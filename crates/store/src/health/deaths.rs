@@ -1,0 +1,131 @@
+//! Alerts about dead letters: a summary for each window, and a notice of recovery.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use hookwright_domain::{
+    alert::{Alert, DestinationChange},
+    destination::Destination,
+    id::Serial,
+    name::RouteKey,
+    outcome::Cause,
+    time::Timestamp,
+};
+use sea_orm::{
+    ColumnTrait, EntityTrait, ExprTrait, QueryFilter, QuerySelect,
+    sea_query::{Expr, Query},
+};
+
+use super::Monitor;
+use crate::{
+    Result, Tx,
+    entity::{
+        attempt, count,
+        death::{Column, Entity, Model},
+        decode,
+    },
+};
+
+impl Monitor {
+    /// Publishes one alert for each destination with new dead letters. One that has had none since
+    /// the last call, and a success since its last death, gets its notice of recovery.
+    pub async fn tell_deaths(&self) -> Result<()> {
+        let rows = Entity::find().all(&self.db.node()).await?;
+        let mut tolls = BTreeMap::new();
+        for Model { route, untold, last_at, .. } in rows {
+            let catalog = self.config.catalog();
+            let Some(destination) = catalog
+                .route(RouteKey(route))
+                .and_then(|route| catalog.destination(route.connection.destination))
+            else {
+                continue;
+            };
+            let toll = tolls.entry(destination.key).or_insert_with(|| Toll {
+                destination: destination.clone(),
+                routes: Vec::new(),
+                untold: 0,
+                last_at,
+            });
+            toll.routes.push(route);
+            toll.untold += untold;
+            toll.last_at = Ord::max(toll.last_at, last_at);
+        }
+        for toll in tolls.into_values() {
+            if toll.untold > 0 {
+                self.tell_toll(&toll).await?;
+            } else if toll.destination.endpoint.is_none() || self.has_healed(&toll).await? {
+                self.tell_recovery(&toll).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn tell_toll(&self, toll: &Toll) -> Result<()> {
+        let ((mut tx, rows), mut causes) = (self.lock(toll).await?, BTreeMap::new());
+        for Model { cause, untold, .. } in rows.iter().filter(|row| row.untold > 0).cloned() {
+            *causes.entry(decode(Cause::from_code, cause)?).or_default() += count::<u64>(untold);
+        }
+        if causes.is_empty() {
+            return Ok(());
+        }
+        let mut told = Query::update();
+        tx.conn.run(told.table(Entity).value(Column::Untold, 0_i64).and_where(exactly(&tx, &rows))).await?;
+        tx.alert(
+            toll.destination.project,
+            &Alert::DeadLetters { destination: toll.destination.id.clone(), causes },
+        )
+        .await?;
+        tx.commit().await
+    }
+
+    async fn has_healed(&self, toll: &Toll) -> Result<bool> {
+        let routes: Vec<_> =
+            self.config.catalog().routes_to(toll.destination.key).map(|route| route.key.0).collect();
+        let since = Serial::first_at(Timestamp::from_millis(toll.last_at + 1));
+        let (conn, mut success) = (self.db.background(toll.destination.tenant()).await?, Query::select());
+        success.column(attempt::Column::Seq).from(attempt::Entity).limit(1);
+        success.and_where(conn.one_of(Expr::col(attempt::Column::Route), routes));
+        success.and_where(attempt::Column::Succeeded.eq(1_i64));
+        success.and_where(conn.index_key(attempt::Column::Seq).gte(since.0));
+        Ok(conn.first::<i64>(&success).await?.is_some())
+    }
+
+    async fn lock(&self, toll: &Toll) -> Result<(Tx, Vec<Model>)> {
+        let tx = self.writer.begin(toll.destination.tenant()).await?;
+        let rows = Entity::find().filter(tx.conn.one_of(Expr::col(Column::Route), toll.routes.clone()));
+        let rows = rows.lock_exclusive().all(&tx.conn).await?;
+        Ok((tx, rows))
+    }
+
+    async fn tell_recovery(&self, toll: &Toll) -> Result<()> {
+        let (mut tx, rows) = self.lock(toll).await?;
+        if rows.iter().map(|row| row.untold).max() != Some(0) {
+            return Ok(());
+        }
+        Entity::delete_many().filter(exactly(&tx, &rows)).exec(&tx.conn).await?;
+        if toll.destination.endpoint.is_some() {
+            let (destination, reason) =
+                (toll.destination.id.clone(), "deliveries succeed again".to_owned());
+            tx.alert(
+                toll.destination.project,
+                &Alert::Destination { destination, change: DestinationChange::Recovered, reason },
+            )
+            .await?;
+        }
+        tx.commit().await
+    }
+}
+
+/// A destination's deaths since it last recovered.
+struct Toll {
+    destination: Arc<Destination>,
+    routes: Vec<i64>,
+    untold: i64,
+    last_at: i64,
+}
+
+/// The test for `rows`, and not for any that have been added since they were locked.
+fn exactly(tx: &Tx, rows: &[Model]) -> Expr {
+    let routes = tx.conn.one_of(Expr::col(Column::Route), rows.iter().map(|row| row.route));
+    let pairs = rows.iter().map(|row| format!("{} {}", row.route, row.cause));
+    routes.and(tx.conn.one_of(Expr::cust("(route || ' ' || cause)"), pairs))
+}

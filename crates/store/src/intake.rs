@@ -1,0 +1,236 @@
+//! Gathers publishes into groups, each of which is one commit.
+//!
+//! A publish never waits for company: a group is all that arrived while the one before was on its
+//! way. Streams take turns at the places in a group.
+
+use std::{sync::Arc, time::Duration};
+
+use hookwright_domain::{
+    id::EventId,
+    name::Bucket,
+    share::{RoundRobin, Tenant},
+};
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, oneshot},
+    task::{JoinSet, yield_now},
+    time::{Instant, sleep_until},
+};
+
+use crate::{
+    Error, Fanout, Permit, Result, Shares, Version, Writer,
+    db::{Database, INTAKE_CONNECTIONS},
+    write::{Guard, STEP_DELIVERIES},
+};
+
+/// The most deliveries that one call may make.
+pub const MAX_FANOUT: usize = 100_000;
+/// The memory for events that wait to be stored. Past a tenant's share, its publishes are refused.
+const WAITING_BYTES: usize = 128 << 20;
+/// A publish that is larger than this is a group by itself.
+const GROUP_BYTES: usize = 1 << 20;
+/// A further group sets out if the last one has not come back within this. That hides the way to a
+/// distant database, and leaves the groups large for a near one.
+const OVERLAP_AFTER: Duration = Duration::from_millis(2);
+/// How long a publish keeps trying for a key that another transaction is inserting.
+const CONTENTION_PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Debug)]
+pub enum Published {
+    Stored(Vec<EventId>),
+    /// Nothing was stored, because the configuration is not as it was assumed.
+    Stale,
+}
+
+/// The configuration that a publish was fanned out with.
+#[derive(Clone, Copy, Debug)]
+pub enum Basis {
+    /// It may be out of date, and the commit checks that it is not.
+    Cached(Version),
+    /// It was refreshed during the call. The commit checks only that the database is still the same.
+    Fresh(Version),
+}
+
+struct Publish {
+    tenant: Tenant,
+    bucket: Bucket,
+    fanouts: Vec<Fanout>,
+    bytes: usize,
+    deliveries: usize,
+    guard: Guard,
+    /// Set once a group that it was in has failed. It then goes alone, and gives up at this time.
+    alone_until: Option<Instant>,
+    /// With the events that may have deliveries left to queue.
+    reply: oneshot::Sender<Result<(Published, Vec<i64>)>>,
+    _memory: Permit,
+}
+
+impl Publish {
+    fn goes_alone(&self) -> bool {
+        self.bytes > GROUP_BYTES || self.deliveries > STEP_DELIVERIES || self.alone_until.is_some()
+    }
+}
+
+pub struct Intake {
+    db: Arc<Database>,
+    writer: Arc<Writer>,
+    memory: Shares,
+    /// `None` once it has stopped.
+    waiting: Mutex<Option<RoundRobin<Publish>>>,
+    arrived: Notify,
+    /// Turns at going alone, which leave a connection for the others.
+    lone: Shares,
+}
+
+impl Intake {
+    pub(crate) fn new(db: Arc<Database>, writer: Arc<Writer>) -> Self {
+        let (memory, lone) = (Shares::new(WAITING_BYTES), Shares::new(INTAKE_CONNECTIONS - 1));
+        Self { db, writer, memory, waiting: Mutex::new(Some(RoundRobin::default())), arrived: Notify::new(), lone }
+    }
+
+    /// Stores all of one stream's `fanouts` or none, and returns once they are on disk and queued.
+    pub async fn publish(&self, fanouts: Vec<Fanout>, basis: Basis) -> Result<Published> {
+        let Some(first) = fanouts.first() else { return Ok(Published::Stored(Vec::new())) };
+        let (tenant, bucket) = (first.tenant(), first.event.stream.bucket());
+        let bytes = fanouts.iter().map(Fanout::weight).sum();
+        let deliveries = fanouts.iter().map(Fanout::deliveries).sum();
+        let _memory = self.memory.try_acquire(tenant, bytes).ok_or(Error::Overloaded)?;
+        let guard = match basis {
+            Basis::Cached(known) => Guard { known, newest: known.revision },
+            Basis::Fresh(known) => Guard { known, newest: i64::MAX },
+        };
+        let (reply, answer) = oneshot::channel();
+        let publish =
+            Publish { tenant, bucket, fanouts, bytes, deliveries, guard, alone_until: None, reply, _memory };
+        self.waiting.lock().as_mut().ok_or(Error::Stopping)?.push(tenant, publish);
+        self.arrived.notify_one();
+
+        let (published, unfinished) = answer.await.map_err(|_| Error::Stopping)??;
+        if !unfinished.is_empty() {
+            // The caller waits, so that its next publish cannot overtake this one.
+            let writer = self.writer.clone();
+            let rest = tokio::spawn(async move { writer.queue_the_rest(unfinished).await });
+            rest.await.map_err(|_| Error::Stopping)??;
+        }
+        Ok(published)
+    }
+
+    /// Commits groups until it is dropped.
+    pub(crate) async fn run(self: &Arc<Self>) {
+        let most = if self.db.target.is_postgres() { INTAKE_CONNECTIONS } else { 1 };
+        let (mut groups, mut next_start) = (JoinSet::new(), Instant::now());
+        loop {
+            // Tasks that are about to add a publish run first.
+            yield_now().await;
+            while groups.try_join_next().is_some() {}
+            let may_start = groups.is_empty() || groups.len() < most && next_start <= Instant::now();
+            if may_start && let Some((group, turn)) = self.take() {
+                next_start = Instant::now() + OVERLAP_AFTER;
+                let intake = self.clone();
+                groups.spawn(async move {
+                    intake.commit(group).await;
+                    drop(turn);
+                });
+                continue;
+            }
+            tokio::select! {
+                () = self.arrived.notified(), if may_start => {}
+                Some(_) = groups.join_next() => {}
+                () = sleep_until(next_start), if !may_start && groups.len() < most => {}
+            }
+        }
+    }
+
+    pub(crate) fn stop(&self) {
+        self.waiting.lock().take();
+    }
+
+    /// The next group, and its turn if it is a publish that goes alone.
+    fn take(&self) -> Option<(Vec<Publish>, Option<Permit>)> {
+        let mut waiting = self.waiting.lock();
+        let waiting = waiting.as_mut()?;
+        let (mut group, mut bytes, mut deliveries) = (Vec::<Publish>::new(), 0, 0);
+        let mut passed = Vec::new();
+        let mut turn = None;
+        while turn.is_none() && passed.len() < 256 && let Some(publish) = waiting.pop() {
+            let fits = match group.first() {
+                _ if passed.iter().any(|other: &Publish| other.tenant == publish.tenant) => false,
+                None if publish.goes_alone() => {
+                    turn = self.lone.try_acquire(publish.tenant, 1);
+                    turn.is_some()
+                }
+                None => true,
+                // On Citus a group keeps to one bucket, and so to one worker.
+                Some(first) => {
+                    !publish.goes_alone()
+                        && first.guard.known == publish.guard.known
+                        && bytes + publish.bytes <= GROUP_BYTES
+                        && deliveries + publish.deliveries <= STEP_DELIVERIES
+                        && (first.bucket == publish.bucket || !self.db.target.distributed)
+                }
+            };
+            if fits {
+                (bytes, deliveries) = (bytes + publish.bytes, deliveries + publish.deliveries);
+                group.push(publish);
+            } else {
+                passed.push(publish);
+            }
+        }
+        put_back(waiting, passed);
+        (!group.is_empty()).then_some((group, turn))
+    }
+
+    async fn commit(&self, mut group: Vec<Publish>) {
+        let (ids, unfinished) = match self.store(&group).await {
+            Ok(stored) => stored,
+            Err(error) => return self.fail(group, &error),
+        };
+        let mut ids = ids.map(Vec::into_iter);
+        for Publish { fanouts, reply, .. } in group.drain(..) {
+            let answer = ids.as_mut().map_or((Published::Stale, Vec::new()), |ids| {
+                let own: Vec<_> = ids.take(fanouts.len()).collect();
+                let serials = own.iter().map(|id| id.serial.0);
+                let unfinished = serials.filter(|id| unfinished.binary_search(id).is_ok()).collect();
+                (Published::Stored(own), unfinished)
+            });
+            let _ = reply.send(Ok(answer));
+        }
+    }
+
+    async fn store(&self, group: &[Publish]) -> Result<(Option<Vec<EventId>>, Vec<i64>)> {
+        let fanouts: Vec<_> = group.iter().flat_map(|publish| &publish.fanouts).collect();
+        let guard = group.iter().map(|publish| publish.guard).min_by_key(|guard| guard.newest);
+        let mut conn = self.db.intake().await?;
+        if !conn.is_postgres() || !Fanout::take_one_statement(&fanouts) {
+            conn = conn.begin().await?;
+        }
+        let mut tx = self.writer.on(conn);
+        let ids = tx.publish_if(&fanouts, guard).await?;
+        let mut unfinished = tx.finish(|| ()).await?;
+        unfinished.sort_unstable();
+        Ok((ids, unfinished))
+    }
+
+    /// If one publish may be to blame, each tries again by itself.
+    fn fail(&self, group: Vec<Publish>, error: &Error) {
+        let (shared, mut again) = (group.len() > 1, Vec::new());
+        for mut publish in group {
+            let deadline = *publish.alone_until.get_or_insert(Instant::now() + CONTENTION_PATIENCE);
+            if shared && error.is_about_data() || error.is_contention() && Instant::now() < deadline {
+                again.push(publish);
+            } else {
+                let _ = publish.reply.send(Err(error.clone()));
+            }
+        }
+        if let Some(waiting) = &mut *self.waiting.lock() {
+            put_back(waiting, again);
+        }
+    }
+}
+
+/// Returns publishes to the front of their tenants' lines, in their order.
+fn put_back(waiting: &mut RoundRobin<Publish>, publishes: Vec<Publish>) {
+    for publish in publishes.into_iter().rev() {
+        waiting.push_front(publish.tenant, publish);
+    }
+}

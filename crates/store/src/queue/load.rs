@@ -1,0 +1,159 @@
+//! Reads deliveries back for the sender. One statement serves all lanes that ask at about one time,
+//! and another fetches their payloads.
+
+use std::{sync::Arc, time::Duration};
+
+use hookwright_domain::{
+    delivery::{Job, Ticket, Verdict},
+    lane::{Loaded, Window},
+    name::Epoch,
+    outcome::{Cause, Failure},
+    share::Tenant,
+    time::Timestamp,
+};
+use rustc_hash::FxHashMap;
+use tokio::time::timeout;
+
+use super::{Queue, ordering, payloads::Payload, windows};
+use crate::{
+    Result,
+    entity::{
+        count,
+        queue::{AT_ONCE, Model},
+    },
+    history::events,
+};
+
+/// The most deliveries of one load, and the most loads and payload of one statement.
+const MAX_JOBS: usize = 512;
+const BATCH_WINDOWS: usize = 64;
+const BATCH_BYTES: usize = 1 << 20;
+/// A load that finds no memory for this long comes back empty, and its lane asks again. A lane with
+/// a load under way cannot move to another node.
+const MEMORY_PATIENCE: Duration = Duration::from_secs(2);
+
+/// What the queue holds in a window.
+#[derive(Default)]
+pub(super) struct Found {
+    /// Oldest first.
+    due: Vec<Model>,
+    /// Those that must wait for an earlier delivery of their ordering key.
+    blocked: Vec<Ticket>,
+    rest: Loaded,
+}
+
+impl Queue {
+    /// Reads the oldest due deliveries of a route. The catalog is then at least as new as they are.
+    pub async fn load(&self, epoch: Epoch, window: &Arc<Window>) -> Result<Loaded> {
+        let route = &window.route;
+        let Found { due, blocked, rest: mut loaded } =
+            self.windows.ask(route.tenant(), window.clone(), 1).await?;
+        let destination = Tenant::destination(route.project, route.connection.destination);
+        let payloads = self.reserve(&due, destination, window.max_bytes).await;
+        if let Some(left) = due.get(payloads.len()) {
+            loaded.more_since = Some(left.due());
+        }
+
+        let unread = payloads.iter().zip(&due).filter(|(payload, _)| payload.content.get().is_none());
+        let bytes = unread.clone().map(|(_, row)| count::<usize>(row.size)).sum();
+        let unread = unread.map(|(payload, _)| payload.clone()).collect();
+        let fill = async {
+            if payloads.is_empty() { Ok(()) } else { self.contents.ask(route.tenant(), unread, bytes).await }
+        };
+        tokio::try_join!(fill, self.outcomes.park(epoch, destination, blocked))?;
+
+        let mut lost = Vec::new();
+        for (row, payload) in due.iter().zip(payloads) {
+            match payload.content.get().cloned() {
+                Some(Ok(content)) => loaded.jobs.push(Job {
+                    ticket: row.ticket(),
+                    attempts: count(row.attempts),
+                    due_at: row.due(),
+                    content,
+                    memory: Some(payload),
+                }),
+                Some(Err(failure)) => lost.push(row.report(Verdict::Cancelled(failure))),
+                None => loaded.more_since = Some(window.since),
+            }
+        }
+        self.outcomes.end(epoch, destination, lost).await.map(|()| loaded)
+    }
+
+    /// Memory for as many of the first `rows` as there is room for. It waits only for the very first.
+    async fn reserve(&self, rows: &[Model], tenant: Tenant, max_bytes: usize) -> Vec<Arc<Payload>> {
+        let (mut payloads, mut bytes) = (Vec::new(), 0);
+        for row in rows {
+            let size = count(row.size);
+            bytes += size;
+            if bytes > max_bytes && !payloads.is_empty() {
+                break;
+            }
+            let mut payload = self.payloads.try_reserve(row.event, size, tenant);
+            if payload.is_none() && payloads.is_empty() {
+                payload = timeout(MEMORY_PATIENCE, self.payloads.reserve(row.event, size, tenant)).await.ok();
+            }
+            let Some(payload) = payload else { break };
+            payloads.push(payload);
+        }
+        payloads
+    }
+
+    pub(super) async fn serve_windows(&self) {
+        loop {
+            let (windows, askers) = self.windows.next(BATCH_WINDOWS).await;
+            askers.answer(self.read_windows(&windows).await);
+        }
+    }
+
+    async fn read_windows(&self, asked: &[Arc<Window>]) -> Result<Vec<Found>> {
+        let (conn, now, mut rows) = (self.db.node(), Timestamp::now(), Vec::new());
+        let jobs = |window: &Window| window.max_jobs.min(MAX_JOBS).min(8 * MAX_JOBS / asked.len());
+        for (_, part) in conn.by_bucket(asked.iter().map(|window| &**window), |w| w.route.stream.bucket()) {
+            let most = part.iter().map(|window| jobs(window)).max().unwrap_or(0);
+            rows.extend(windows::read(&conn, &part, most + 1, now).await?);
+        }
+        rows.sort_by_key(|row| (row.due(), row.id));
+        let mut by_route = FxHashMap::<_, Vec<_>>::default();
+        rows.into_iter().for_each(|row| by_route.entry(row.route).or_default().push(row));
+
+        let split = |window: &Arc<Window>| {
+            let rows = by_route.remove(&window.route.key.0).unwrap_or_default().into_iter();
+            let (mut due, later): (Vec<_>, Vec<_>) =
+                rows.partition(|row| row.due_at == AT_ONCE || row.due_at <= now.millis());
+            let (more_since, next_due) = (due.get(jobs(window)).map(Model::due), later.first().map(Model::due));
+            due.truncate(jobs(window));
+            self.handovers.leave_out(&mut due);
+            Found { due, blocked: Vec::new(), rest: Loaded { jobs: Vec::new(), more_since, next_due } }
+        };
+        let mut found: Vec<_> = asked.iter().map(split).collect();
+
+        let ordered = found.iter().flat_map(|found| &found.due).filter(|row| row.ordering_key.is_some());
+        let blocked = ordering::blocked(&conn, &ordered.map(Model::ticket).collect::<Vec<_>>()).await?;
+        for Found { due, blocked: own, .. } in &mut found {
+            own.extend(due.extract_if(.., |row| blocked.contains(&row.id)).map(|row| row.ticket()));
+        }
+        Ok(found)
+    }
+
+    pub(super) async fn serve_contents(&self) {
+        loop {
+            let (lists, askers) = self.contents.next(BATCH_BYTES).await;
+            let refresh = async { if self.db.target.is_postgres() { self.config.refresh().await } else { Ok(()) } };
+            let read = tokio::try_join!(self.read_contents(&lists), refresh);
+            askers.answer(read.map(|_| vec![(); lists.len()]));
+        }
+    }
+
+    async fn read_contents(&self, lists: &[Vec<Arc<Payload>>]) -> Result<()> {
+        let unread: Vec<_> = lists.iter().flatten().filter(|payload| payload.content.get().is_none()).collect();
+        let found = events::fetch(&self.db.node(), unread.iter().map(|payload| payload.event)).await?;
+        for payload in unread {
+            let _ = payload.content.set(match found.get(&payload.event) {
+                Some(Ok(event)) => Ok(event.content.clone()),
+                Some(Err(error)) => Err(Failure::new(Cause::Deleted, format!("its event is damaged: {error}"))),
+                None => Err(Failure::new(Cause::Deleted, "its event is gone")),
+            });
+        }
+        Ok(())
+    }
+}

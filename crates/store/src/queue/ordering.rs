@@ -1,0 +1,85 @@
+//! Ordering keys: of a route's deliveries with one key, only the first may be sent.
+//!
+//! A publisher inserts every delivery as due, with a position. The route's owner *parks* one that it
+//! finds to have a predecessor, and *releases* the successor of one that has finished. It does both in
+//! the transactions that store its outcomes, which follow one another. So the first delivery of a
+//! key is never left parked, and no lock is needed.
+
+use hookwright_domain::{delivery::Ticket, id::Serial, name::RouteKey};
+use rustc_hash::FxHashSet;
+use sea_orm::{
+    ExprTrait,
+    sea_query::{Expr, Order, Query},
+};
+
+use crate::{
+    Result, Tx,
+    db::{Conn, plus_zero, unindexed},
+    entity::queue::{AT_ONCE, Column, Entity, PARKED},
+};
+
+/// Each of the deliveries that has another of its key before (`Desc`) or after it (`Asc`), with that.
+async fn neighbours(conn: &Conn, tickets: &[Ticket], side: Order) -> Result<Vec<(Ticket, i64)>> {
+    let own = |column| Expr::col(("own", column));
+    let position = Expr::col(Column::Position);
+    let beyond = match side {
+        Order::Asc => position.gt(own(Column::Position)),
+        _ => position.lt(own(Column::Position)),
+    };
+    let mut nearest = Query::select();
+    nearest.column(Column::Id).from(Entity).and_where(beyond).order_by(Column::Position, side);
+    nearest.and_where(Expr::col(Column::OrderingKey).eq(own(Column::OrderingKey)));
+    nearest.and_where(plus_zero(Column::Route).eq(own(Column::Route))).limit(1);
+
+    let mut found = Vec::new();
+    for (bucket, mut part) in conn.by_bucket(tickets.iter().copied(), |ticket| ticket.bucket) {
+        let mut find = Query::select();
+        find.column(Column::Id).expr(nearest.clone().and_where(bucket.clone()).take());
+        find.from_as(Entity, "own").and_where(bucket);
+        find.and_where(conn.one_of(Expr::col(Column::Id), part.iter().map(|ticket| ticket.id.0.0)));
+        part.sort_by_key(|ticket| ticket.id);
+        for (id, neighbour) in conn.all::<(i64, Option<i64>)>(&find).await? {
+            let index = part.binary_search_by_key(&id, |ticket| ticket.id.0.0);
+            found.extend(index.ok().map(|index| part[index]).zip(neighbour));
+        }
+    }
+    Ok(found)
+}
+
+/// The ids of those of `tickets` that must wait for an earlier delivery.
+pub(super) async fn blocked(conn: &Conn, tickets: &[Ticket]) -> Result<FxHashSet<i64>> {
+    Ok(neighbours(conn, tickets, Order::Desc).await?.iter().map(|(ticket, _)| ticket.id.0.0).collect())
+}
+
+impl Tx {
+    /// Parks those that are still blocked, and wakes the routes of the others.
+    pub(crate) async fn park(&mut self, tickets: &[Ticket]) -> Result<()> {
+        let blocked = blocked(&self.conn, tickets).await?;
+        let (blocked, free): (Vec<&Ticket>, Vec<_>) =
+            tickets.iter().partition(|ticket| blocked.contains(&ticket.id.0.0));
+        free.into_iter().for_each(|ticket| self.notice.wake(ticket.route, ticket.id.0.time()));
+        for (bucket, part) in self.conn.by_bucket(blocked, |ticket| ticket.bucket) {
+            let ids = self.conn.one_of(Expr::col(Column::Id), part.iter().map(|ticket| ticket.id.0.0));
+            let mut park = Query::update();
+            park.table(Entity).value(Column::DueAt, PARKED).and_where(bucket).and_where(ids);
+            self.conn.run(&park).await?;
+        }
+        Ok(())
+    }
+
+    /// Call it before the rows of `finished` are deleted.
+    pub(crate) async fn release_successors(&mut self, finished: &[Ticket]) -> Result<()> {
+        let successors = neighbours(&self.conn, finished, Order::Asc).await?;
+        for (bucket, part) in self.conn.by_bucket(successors, |(ticket, _)| ticket.bucket) {
+            let ids = self.conn.one_of(Expr::col(Column::Id), part.iter().map(|(_, next)| *next));
+            let mut release = Query::update();
+            release.table(Entity).value(Column::DueAt, AT_ONCE).and_where(bucket).and_where(ids);
+            release.and_where(unindexed(Column::DueAt).eq(PARKED));
+            release.returning(Query::returning().columns([Column::Id, Column::Route]));
+            for (id, route) in self.conn.all::<(i64, i64)>(&release).await? {
+                self.notice.wake(RouteKey(route), Serial(id).time());
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,296 @@
+//! Stores what the sender has to say about its deliveries, one transaction after the other.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use hookwright_domain::{
+    delivery::{Report, Ticket, Verdict},
+    id::{DeliveryId, Generator},
+    lane::Rating,
+    name::Epoch,
+    share::{RoundRobin, Tenant},
+};
+use parking_lot::Mutex;
+use rustc_hash::{FxHashMap, FxHashSet};
+use sea_orm::{
+    EntityTrait, QueryFilter,
+    sea_query::{Expr, OnConflict},
+};
+use tokio::{
+    sync::{Notify, oneshot},
+    time::{Instant, sleep, timeout_at},
+};
+
+use crate::{
+    Error, Lease, Leases, Recorded, Result, Signal, Signals, Tx, Writer,
+    db::{Database, Rows},
+    entity::{attempt, queue, success_rate},
+};
+
+const GROUP_DELIVERIES: usize = 512;
+/// Outcomes that nothing waits for gather for this long, or until they fill a group.
+const LINGER: Duration = Duration::from_millis(25);
+/// The pause after a transaction that failed.
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+
+/// An outcome to store. It is answered by a [`Recorded`], however long the database is away.
+#[derive(Debug)]
+pub struct Record {
+    /// The lease under which the request was made.
+    pub epoch: Epoch,
+    pub tenant: Tenant,
+    pub report: Box<Report>,
+    pub rating: Option<Rating>,
+    /// Whether the sender cannot go on until it is stored.
+    pub urgent: bool,
+}
+
+enum Entry {
+    Record(Record),
+    /// From a load, which waits until they are stored.
+    Park(Epoch, Vec<Ticket>, oneshot::Sender<()>),
+    End(Epoch, Vec<Report>, oneshot::Sender<()>),
+}
+
+#[derive(Default)]
+struct Waiting {
+    entries: RoundRobin<(Tenant, Entry)>,
+    /// When the next transaction must start.
+    due: Option<Instant>,
+}
+
+pub struct Outcomes {
+    db: Arc<Database>,
+    ids: Arc<Generator>,
+    writer: Arc<Writer>,
+    leases: Arc<Leases>,
+    signals: Arc<Signals>,
+    waiting: Mutex<Waiting>,
+    hurried: Notify,
+    /// The rows that it has deleted from the queue or changed, since [`Outcomes::take_churn`].
+    churn: AtomicUsize,
+}
+
+impl Outcomes {
+    pub(crate) fn new(
+        db: Arc<Database>,
+        ids: Arc<Generator>,
+        writer: Arc<Writer>,
+        leases: Arc<Leases>,
+        signals: Arc<Signals>,
+    ) -> Self {
+        let (waiting, hurried, churn) = Default::default();
+        Self { db, ids, writer, leases, signals, waiting, hurried, churn }
+    }
+
+    pub fn record(&self, records: &mut Vec<Record>) {
+        if !records.is_empty() {
+            let urgent = records.iter().any(|record| record.urgent);
+            self.add(records.drain(..).map(|record| (record.tenant, Entry::Record(record))), urgent);
+        }
+    }
+
+    pub(super) async fn park(&self, epoch: Epoch, tenant: Tenant, tickets: Vec<Ticket>) -> Result<()> {
+        if tickets.is_empty() { Ok(()) } else { self.wait_for(tenant, |done| Entry::Park(epoch, tickets, done)).await }
+    }
+
+    /// Ends deliveries that no lane has been given.
+    pub(super) async fn end(&self, epoch: Epoch, tenant: Tenant, reports: Vec<Report>) -> Result<()> {
+        if reports.is_empty() { Ok(()) } else { self.wait_for(tenant, |done| Entry::End(epoch, reports, done)).await }
+    }
+
+    pub(crate) fn take_churn(&self) -> usize {
+        self.churn.swap(0, Relaxed)
+    }
+
+    async fn wait_for(&self, tenant: Tenant, entry: impl FnOnce(oneshot::Sender<()>) -> Entry) -> Result<()> {
+        let (done, stored) = oneshot::channel();
+        self.add([(tenant, entry(done))], true);
+        stored.await.map_err(|_| Error::Stopping)
+    }
+
+    fn add(&self, entries: impl IntoIterator<Item = (Tenant, Entry)>, urgent: bool) {
+        let mut waiting = self.waiting.lock();
+        entries.into_iter().for_each(|entry| waiting.entries.push(entry.0, entry));
+        let urgent = urgent || waiting.entries.len() >= GROUP_DELIVERIES;
+        if urgent || waiting.due.is_none() {
+            waiting.due = Some(Instant::now() + if urgent { Duration::ZERO } else { LINGER });
+            self.hurried.notify_one();
+        }
+    }
+
+    /// Stores groups until it is dropped.
+    pub(crate) async fn run(&self) {
+        // After a group has been refused for its data, this many entries go one at a time.
+        let (mut suspects, mut failing) = (0_usize, false);
+        loop {
+            let mut group = self.next_group(if suspects > 0 { 1 } else { GROUP_DELIVERIES }).await;
+            suspects = suspects.saturating_sub(1);
+            let Err(error) = self.commit(&mut group).await else {
+                failing = false;
+                continue;
+            };
+            if error.is_about_data() && group.len() > 1 {
+                suspects = group.len();
+            } else if !(error.is_about_data() && group.iter_mut().any(|(_, entry)| entry.drop_answer())) {
+                if !std::mem::replace(&mut failing, true) {
+                    tracing::error!(%error, "cannot store outcomes; they wait in memory");
+                }
+                sleep(RETRY_PAUSE).await;
+            }
+            let mut waiting = self.waiting.lock();
+            group.into_iter().rev().for_each(|entry| waiting.entries.push_front(entry.0, entry));
+            waiting.due = Some(Instant::now());
+        }
+    }
+
+    async fn next_group(&self, most: usize) -> Vec<(Tenant, Entry)> {
+        loop {
+            // Tasks that are about to add something run first.
+            tokio::task::yield_now().await;
+            let due = self.waiting.lock().due;
+            match due {
+                Some(due) if due <= Instant::now() => break,
+                Some(due) => _ = timeout_at(due, self.hurried.notified()).await,
+                None => self.hurried.notified().await,
+            }
+        }
+        let (Waiting { entries, due }, mut size) = (&mut *self.waiting.lock(), 0);
+        let mut group = Vec::new();
+        while size < most && let Some(entry) = entries.pop() {
+            size += entry.1.size();
+            group.push(entry);
+        }
+        due.take_if(|_| entries.is_empty());
+        group
+    }
+
+    /// On success it has answered everyone in `group`. What was done under a lease that is lost is
+    /// another node's to do again.
+    async fn commit(&self, group: &mut Vec<(Tenant, Entry)>) -> Result<()> {
+        let mut applied = FxHashSet::default();
+        if let Some(lease) = self.leases.current() {
+            let own: Vec<_> =
+                group.iter().map(|(_, entry)| entry).filter(|entry| entry.epoch() == lease.epoch).collect();
+            applied = self.store(&lease, &own).await?;
+            self.churn.fetch_add(own.iter().map(|entry| entry.size()).sum(), Relaxed);
+        }
+        let mut answers = Vec::with_capacity(group.len());
+        for (_, entry) in group.drain(..) {
+            match entry {
+                Entry::Record(Record { epoch, report, .. }) => {
+                    let verdict = applied.contains(&report.ticket.id).then_some(report.verdict);
+                    answers.push(Recorded { epoch, ticket: report.ticket, verdict });
+                }
+                Entry::Park(.., done) | Entry::End(.., done) => _ = done.send(()),
+            }
+        }
+        self.signals.send(Signal::Recorded(answers));
+        self.signals.attempts_recorded.notify_one();
+        Ok(())
+    }
+
+    /// Returns the deliveries that their reports applied to.
+    async fn store(&self, lease: &Lease, entries: &[&Entry]) -> Result<FxHashSet<DeliveryId>> {
+        let (mut reports, mut blocked, mut ratings) = (Vec::new(), Vec::new(), BTreeMap::new());
+        for entry in entries {
+            match entry {
+                Entry::Record(Record { report, rating, .. }) => {
+                    reports.push(&**report);
+                    ratings.extend(rating.map(|rating| (report.ticket.route, rating)));
+                }
+                Entry::Park(_, tickets, _) => blocked.extend(tickets),
+                Entry::End(_, ended, _) => reports.extend(ended),
+            }
+        }
+        let mut tx = self.writer.on(self.db.outcomes().await?.begin().await?);
+        // An attempt is never older than its delivery, whichever node's clock made that.
+        reports.iter().map(|report| report.ticket.id.0).max().inspect(|id| self.ids.rise_above(*id));
+        let numbers: Vec<_> = (0..=reports.len()).map(|_| self.ids.next(tx.now)).collect();
+        let (written, Some(writer)) = (numbers[reports.len()], lease.writer) else { return Ok(FxHashSet::default()) };
+        if !self.leases.write_up_to(&tx.conn, lease, written).await? {
+            return Ok(FxHashSet::default());
+        }
+
+        let (retries, ends): (Vec<&Report>, Vec<_>) =
+            reports.iter().partition(|report| matches!(report.verdict, Verdict::Retry(_)));
+        let ordered = ends.iter().filter(|report| report.ordered).map(|report| report.ticket);
+        tx.park(&blocked).await?;
+        tx.release_successors(&ordered.collect::<Vec<_>>()).await?;
+        let mut applied = tx.end(ends).await?;
+        applied.extend(tx.requeue(retries).await?);
+        let applied: FxHashSet<_> = applied.iter().map(|report| report.ticket.id).collect();
+
+        let attempts = reports.iter().zip(numbers).filter(|(report, _)| applied.contains(&report.ticket.id));
+        let attempts = attempts.filter_map(|(report, seq)| attempt::Model::new(report, writer, seq));
+        tx.conn.insert(Rows::of(&tx.conn, attempts), None).await?;
+        let ratings = ratings.into_iter().map(|(route, Rating { round, rate })| success_rate::Model {
+            route: route.0,
+            round,
+            rate: rate.get().into(),
+        });
+        let mut replace = OnConflict::column(success_rate::Column::Route);
+        replace.update_columns([success_rate::Column::Round, success_rate::Column::Rate]);
+        tx.conn.insert(Rows::of(&tx.conn, ratings), Some(replace)).await?;
+        tx.finish(|| ()).await?;
+        self.leases.wrote_up_to(lease, written).await;
+        Ok(applied)
+    }
+}
+
+impl Entry {
+    fn epoch(&self) -> Epoch {
+        let (Self::Record(Record { epoch, .. }) | Self::Park(epoch, ..) | Self::End(epoch, ..)) = self;
+        *epoch
+    }
+
+    fn size(&self) -> usize {
+        match self {
+            Self::Record(_) => 1,
+            Self::Park(_, tickets, _) => tickets.len(),
+            Self::End(_, reports, _) => reports.len(),
+        }
+    }
+
+    /// Leaves out the receiver's own words, which are all that a database could object to. Returns
+    /// whether there were any.
+    fn drop_answer(&mut self) -> bool {
+        let Self::Record(Record { report, .. }) = self else { return false };
+        report.request.as_mut().is_some_and(|(_, outcome)| {
+            let texts = [&mut outcome.response_headers, &mut outcome.response_body].map(std::mem::take);
+            texts.iter().any(|text| !text.is_empty())
+        })
+    }
+}
+
+impl Tx {
+    /// Gives deliveries their next time, and returns the reports that applied. A report applies only
+    /// to a row that still has its number of attempts, so one that is repeated after a commit with no
+    /// answer changes nothing.
+    async fn requeue<'a>(&mut self, reports: Vec<&'a Report>) -> Result<Vec<&'a Report>> {
+        let mut applied = Vec::new();
+        for (bucket, part) in self.conn.by_bucket(reports, |report| report.ticket.bucket) {
+            let part: FxHashMap<_, _> = part.into_iter().map(|report| (report.ticket.id.0.0, report)).collect();
+            let ids = self.conn.one_of(Expr::col(queue::Column::Id), part.keys().copied());
+            let taken = queue::Entity::delete_many().filter(bucket).filter(ids);
+            let mut rows = taken.exec_with_returning(&self.conn).await?;
+            for row in &mut rows {
+                if let Some(&report) = part.get(&row.id).filter(|report| i64::from(report.attempts) == row.attempts)
+                    && let Verdict::Retry(due) = report.verdict
+                {
+                    (row.attempts, row.due_at) = (row.attempts + 1, due.millis());
+                    applied.push(report);
+                }
+            }
+            self.conn.insert(Rows::of(&self.conn, rows), None).await?;
+        }
+        self.count(&applied);
+        Ok(applied)
+    }
+}

@@ -1,0 +1,233 @@
+//! Stores events and queues their deliveries. Every event comes this way, whatever its source.
+
+use hookwright_domain::{
+    alert::Alert,
+    delivery::{Job, Origin, Report, Ticket, Verdict},
+    event::{Event, EventState},
+    id::{DeliveryId, EventId},
+    name::{ProjectKey, StreamId},
+};
+use rustc_hash::{FxHashMap, FxHashSet};
+use sea_orm::{
+    ExprTrait,
+    sea_query::{CommonTableExpression, Expr, InsertStatement, OnConflict, Query, WithClause},
+};
+
+use super::Tx;
+use crate::{
+    Error, Fanout, Result, Version,
+    db::{Conn, Rows, plus_zero},
+    entity::{self, event, event_transaction, fanout, queue},
+    router::Match,
+};
+
+/// The most deliveries that one transaction queues. The rest follow in steps of this size.
+pub(crate) const STEP_DELIVERIES: usize = 2048;
+
+/// What the configuration must be for a publish to go in.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Guard {
+    /// The database must have been through this version, or it is another one.
+    pub known: Version,
+    /// And it must have no revision above this.
+    pub newest: i64,
+}
+
+/// The targets of some events, by when and how they are stored.
+#[derive(Default)]
+struct Plan {
+    jobs: Vec<Job>,
+    /// Deliveries whose filter failed.
+    dead: Vec<Report>,
+    later: Vec<fanout::Model>,
+}
+
+impl Fanout {
+    /// Whether these can be stored by one statement on PostgreSQL, which then needs no transaction.
+    pub(crate) fn take_one_statement(fanouts: &[&Self]) -> bool {
+        fanouts.iter().map(|fanout| fanout.deliveries()).sum::<usize>() <= STEP_DELIVERIES
+            && fanouts.iter().all(|fanout| {
+                fanout.transactions.is_empty() && fanout.targets.iter().all(|(_, said)| *said == Match::Yes)
+            })
+    }
+}
+
+impl Tx {
+    /// Stores events and returns their ids. A repeated idempotency key gives the first event's id.
+    pub async fn publish(&mut self, fanouts: &[Fanout]) -> Result<Vec<EventId>> {
+        Ok(self.publish_if(&fanouts.iter().collect::<Vec<_>>(), None).await?.unwrap_or_default())
+    }
+
+    /// The same, but stores nothing and returns `None` if the configuration fails `guard`.
+    pub(crate) async fn publish_if(
+        &mut self,
+        fanouts: &[&Fanout],
+        guard: Option<Guard>,
+    ) -> Result<Option<Vec<EventId>>> {
+        let mut plan = self.plan(fanouts);
+        let Some(inserted) = self.insert(fanouts, std::mem::take(&mut plan.jobs), guard).await? else {
+            self.queued.retain(|_| false);
+            return Ok(None);
+        };
+        let mut ids: Vec<_> = fanouts.iter().map(|fanout| fanout.event.id).collect();
+        if inserted < ids.len() as u64 {
+            let own = std::mem::replace(&mut ids, first_ids(&self.conn, fanouts).await?);
+            let repeats = own.iter().zip(&ids).filter(|(own, first)| own != first);
+            // The call that stored the first event may have died before it had queued everything.
+            self.unfinished.extend(repeats.clone().map(|(_, first)| first.serial.0));
+            let repeats: FxHashSet<_> = repeats.map(|(own, _)| own.serial.0).collect();
+            self.queued.retain(|job| !repeats.contains(&job.ticket.event.serial.0));
+            plan.dead.retain(|report| !repeats.contains(&report.ticket.event.serial.0));
+            plan.later.retain(|row| !repeats.contains(&row.event));
+        }
+
+        let mut hashes = Vec::new();
+        for (Fanout { event, transactions, .. }, _) in
+            fanouts.iter().zip(&ids).filter(|(fanout, id)| fanout.event.id == **id)
+        {
+            self.tally.at(event.stream, self.now).events += 1;
+            self.notice.timers |= event.state == EventState::Scheduled;
+            let (id, bucket) = (event.id.serial.0, event.stream.bucket().0);
+            let row = |hash: &String| event_transaction::Model { hash: hash.clone(), event: id, bucket };
+            hashes.extend(transactions.iter().map(row));
+        }
+        let repeated_hashes = OnConflict::new().do_nothing().to_owned();
+        self.conn.insert(Rows::of(&self.conn, hashes), Some(repeated_hashes)).await?;
+        self.store_the_rest(plan).await.map(|()| Some(ids))
+    }
+
+    /// Publishes to the project's `system` stream.
+    pub async fn alert(&mut self, project: ProjectKey, alert: &Alert) -> Result<()> {
+        let system = self.writer.config.catalog().stream_by_id(project, &StreamId::system()).cloned();
+        let Some(system) = system else { return Ok(()) };
+        let fanout = self.writer.router.fan_out(&system, alert.content(self.now), Origin::Event);
+        self.publish(&[fanout]).await.map(drop)
+    }
+
+    /// Queues the deliveries of events that are stored already, and returns the id of the first.
+    pub(crate) async fn dispatch(&mut self, fanouts: &[Fanout]) -> Result<Option<DeliveryId>> {
+        let mut plan = self.plan(&fanouts.iter().collect::<Vec<_>>());
+        let tickets = plan.jobs.iter().map(|job| job.ticket).chain(plan.dead.iter().map(|dead| dead.ticket));
+        let first = tickets.map(|ticket| ticket.id).min();
+        let rows = self.queue_rows(std::mem::take(&mut plan.jobs));
+        self.conn.insert(rows, None).await?;
+        self.store_the_rest(plan).await.map(|()| first)
+    }
+
+    /// Once one event's deliveries must wait, so must those of the events after it, or they could
+    /// overtake it within an ordering key.
+    fn plan(&mut self, fanouts: &[&Fanout]) -> Plan {
+        let (mut plan, ids, catalog) = (Plan::default(), &self.writer.ids, self.writer.config.catalog());
+        for fanout in fanouts {
+            let Fanout { project, event, origin, targets, .. } = fanout;
+            if targets.len() > self.room || targets.iter().any(|(_, said)| matches!(said, Match::Unknown(_))) {
+                self.room = 0;
+                plan.later.extend(fanout.deferred_rows(|| ids.next(self.now)));
+                continue;
+            }
+            self.room -= targets.len();
+            for (route, said) in targets {
+                // A replay may go into another stream than its event's.
+                let stream = catalog.route(*route).map_or(event.stream, |route| route.stream);
+                let (id, bucket) = (DeliveryId(ids.next(self.now)), stream.bucket());
+                let ticket =
+                    Ticket { id, bucket, project: *project, route: *route, event: event.id, origin: *origin };
+                let content = event.content.clone();
+                let job = Job { ticket, attempts: 0, due_at: self.now, content, memory: None };
+                match said {
+                    Match::Failed(failure) => {
+                        plan.dead.push(Report::new(&job, None, Verdict::Dead((**failure).clone())));
+                    }
+                    _ => plan.jobs.push(job),
+                }
+            }
+        }
+        plan
+    }
+
+    async fn store_the_rest(&mut self, plan: Plan) -> Result<()> {
+        self.archive(&plan.dead.iter().collect::<Vec<_>>()).await?;
+        self.unfinished.extend(plan.later.iter().map(|row| row.event));
+        self.conn.insert(Rows::of(&self.conn, plan.later), None).await.map(drop)
+    }
+
+    /// Positions must rise from one publish to the next, whichever nodes take them. On SQLite ids do.
+    /// PostgreSQL has a sequence, which takes no lock.
+    fn queue_rows(&mut self, jobs: Vec<Job>) -> Option<Rows> {
+        let postgres = self.conn.is_postgres();
+        let row = |(index, job): (usize, &Job)| {
+            queue::Model::new(job, if postgres { index as i64 } else { job.ticket.id.0.0 })
+        };
+        let rows = Rows::of(&self.conn, jobs.iter().enumerate().map(row))?;
+        self.queued.add(jobs, &self.writer.config.catalog());
+        let next = Expr::cust("(SELECT nextval('queue_positions'))");
+        Some(if postgres { rows.offset(queue::Column::Position, next) } else { rows })
+    }
+
+    /// Inserts the events whose idempotency keys are new, with their jobs, and returns how many.
+    async fn insert(&mut self, fanouts: &[&Fanout], jobs: Vec<Job>, guard: Option<Guard>) -> Result<Option<u64>> {
+        let mut fanouts = fanouts.to_vec();
+        // Two nodes that insert the same keys in the same order cannot deadlock.
+        fanouts.sort_by_key(|fanout| key_of(&fanout.event).filter(|_| self.conn.is_postgres()));
+        let events = fanouts.iter().map(|fanout| event::Model::new(fanout.project, &fanout.event));
+        let Some(events) = Rows::of(&self.conn, events) else { return Ok(Some(0)) };
+        let jobs = self.queue_rows(jobs);
+        let mut repeats = OnConflict::new();
+        repeats.exprs([Expr::col("idempotency_key"), Expr::cust("(stream + 0)"), Expr::col("bucket")]);
+        repeats.target_and_where(Expr::col("idempotency_key").is_not_null()).do_nothing();
+
+        if !self.conn.is_postgres() {
+            // No other server changes this file, so there is nothing for a guard to find.
+            let inserted = self.conn.insert(Some(events), Some(repeats)).await?;
+            let went_in = Expr::cust("event IN (SELECT id FROM events)");
+            return self.conn.insert(jobs.map(|jobs| jobs.only(went_in)), None).await.map(|_| Some(inserted));
+        }
+        let fits = guard.map_or(Expr::cust("TRUE"), |Guard { known, newest }| {
+            let test = "EXISTS (SELECT FROM revisions WHERE revision = $1 AND stamp = $2) \
+                        AND NOT EXISTS (SELECT FROM revisions WHERE revision > $3)";
+            Expr::cust_with_values(test, [known.revision, known.stamp, newest])
+        });
+        let (mut with, mut check) = (WithClause::new(), CommonTableExpression::new());
+        check.table_name("guard").query(Query::select().expr_as(fits, "fits").take());
+        let mut events = events.only(Expr::cust("(SELECT fits FROM guard)")).insert(Some(repeats))?;
+        events.returning_col("id");
+        with.cte(check).cte(named("stored", events));
+        if let Some(jobs) = jobs {
+            // `IS TRUE` makes it a hash lookup, where a join might be planned as two loops.
+            let went_in = Expr::cust("(event IN (SELECT id FROM stored)) IS TRUE");
+            with.cte(named("queued", jobs.only(went_in).insert(None)?));
+        }
+        let mut answer = Query::select();
+        answer.column("fits").expr(Expr::cust("(SELECT count(*) FROM stored)")).from("guard");
+        let (fits, inserted): (bool, i64) = self.conn.one(&answer.with(with)).await?;
+        Ok(fits.then_some(inserted.unsigned_abs()))
+    }
+}
+
+fn named(name: &'static str, insert: InsertStatement) -> CommonTableExpression {
+    let mut part = CommonTableExpression::new();
+    part.table_name(name).query(insert);
+    part
+}
+
+fn key_of(event: &Event) -> Option<(&str, i64)> {
+    Some((event.content.idempotency_key.as_str(), event.stream.0)).filter(|(key, _)| !key.is_empty())
+}
+
+/// For each event, the id that is stored under its idempotency key, or its own if it has no key.
+async fn first_ids(conn: &Conn, fanouts: &[&Fanout]) -> Result<Vec<EventId>> {
+    use event::Column::{Id, IdempotencyKey, Nonce, Stream};
+    let keys = fanouts.iter().filter_map(|fanout| key_of(&fanout.event));
+    let mut find = Query::select();
+    find.columns([IdempotencyKey, Stream, Id, Nonce])
+        .from(event::Entity)
+        .and_where(Expr::col(IdempotencyKey).is_not_null())
+        .and_where(conn.one_of(Expr::col(IdempotencyKey), keys.clone().map(|(key, _)| key.to_owned())))
+        .and_where(conn.one_of(plus_zero(Stream), keys.map(|(_, stream)| stream)));
+    let rows: Vec<(String, i64, i64, i64)> = conn.all(&find).await?;
+    let firsts: FxHashMap<_, _> =
+        rows.iter().map(|(key, stream, id, nonce)| ((key.as_str(), *stream), entity::event_id(*id, *nonce))).collect();
+    let first = |Fanout { event, .. }: &Fanout| key_of(event).map_or(Some(event.id), |key| firsts.get(&key).copied());
+    let gone = || Error::unavailable("an idempotency key expired during the call");
+    fanouts.iter().map(|fanout| first(fanout).ok_or_else(gone)).collect()
+}

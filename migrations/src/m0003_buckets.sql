@@ -1,0 +1,248 @@
+-- Each row of the large tables belongs to one stream, and its `bucket` is that stream's key modulo
+-- 64. Citus distributes those tables by it, so all of a stream's rows lie on one worker.
+--
+-- PostgreSQL keeps a plan that it made while a table was empty, when all indexes looked alike. Each
+-- query must therefore fit one index only. `x + 0` and `WHERE x IS NOT NULL`, of a column that is
+-- never null, keep an index from the queries that it is not meant for.
+
+-- One row. A change of configuration locks it.
+CREATE TABLE settings (
+    id BIGINT PRIMARY KEY,
+    -- The highest number that has served as a revision or as the key of a stream, route or the like.
+    last_key BIGINT NOT NULL,
+    last_epoch BIGINT NOT NULL,
+    -- The time that retention goes by. It follows the clock, but does not jump with it.
+    retention_time BIGINT,
+    -- Sealed with the master key, if there is one.
+    key_check BYTES
+);
+INSERT INTO settings (id, last_key, last_epoch, key_check)
+    SELECT 1, revision + (SELECT COALESCE(max(key), 0) FROM routes), epoch, key_check FROM counters;
+
+-- The recent changes of configuration. A changed row carries its revision. The random stamp tells
+-- this database's history from that of a copy which went its own way.
+CREATE TABLE revisions (
+    revision BIGINT PRIMARY KEY,
+    stamp BIGINT NOT NULL
+);
+INSERT INTO revisions (revision, stamp) SELECT revision, clock FROM counters;
+
+CREATE TABLE leases (
+    epoch BIGINT PRIMARY KEY,
+    -- Random. A restored database can give out an epoch a second time, but not this.
+    token BIGINT NOT NULL UNIQUE,
+    -- Counts the renewals. A lease has run out when this has stood still for long enough.
+    beat BIGINT NOT NULL,
+    name TEXT NOT NULL,
+    delivers BOOLEAN NOT NULL,
+    leaving BOOLEAN NOT NULL,
+    -- Nodes with one value here can see each other's processes.
+    host TEXT,
+    pid INTEGER NOT NULL,
+    started_at BIGINT NOT NULL
+);
+-- Nodes of the previous release keep their shards until their leases have run out.
+INSERT INTO leases (epoch, token, beat, name, delivers, leaving, host, pid, started_at)
+    SELECT epoch, epoch, 0, name, delivers, TRUE, host, pid, started_at FROM nodes;
+
+-- The shards that have an owner.
+CREATE TABLE shard_owners (
+    shard BIGINT PRIMARY KEY,
+    token BIGINT NOT NULL REFERENCES leases (token) ON DELETE CASCADE
+);
+INSERT INTO shard_owners (shard, token) SELECT shard, owner FROM shards;
+
+-- The writers of the attempt log. Each is lent to one node at a time.
+CREATE TABLE writers (
+    writer BIGINT PRIMARY KEY,
+    token BIGINT REFERENCES leases (token) ON DELETE SET NULL,
+    -- The highest `seq` that it has committed.
+    written BIGINT NOT NULL,
+    -- The highest `seq` up to which all its attempts can be read. On Citus that comes later.
+    readable BIGINT NOT NULL,
+    -- The highest `seq` that retention has removed.
+    pruned BIGINT NOT NULL
+);
+INSERT INTO writers (writer, written, readable, pruned) SELECT 0, clock, clock, pruned FROM counters;
+
+DROP TABLE shards;
+DROP TABLE nodes;
+DROP TABLE counters;
+
+-- A list's addresses are stored under the number `members`, so that a list can be replaced or copied
+-- in steps. A row whose `list` is no stream or project holds addresses that nothing uses.
+ALTER TABLE address_lists ADD COLUMN members BIGINT NOT NULL DEFAULT 0;
+UPDATE address_lists SET members = list;
+
+DROP INDEX events_by_stream;
+DROP INDEX events_by_type;
+DROP INDEX events_by_key;
+DROP INDEX events_by_chain;
+DROP INDEX events_by_block;
+DROP INDEX scheduled_events_by_time;
+DROP INDEX scheduled_events;
+ALTER TABLE events RENAME TO old_events;
+CREATE TABLE events (
+    id ROWKEY,
+    bucket BIGINT NOT NULL,
+    project BIGINT NOT NULL,
+    nonce BIGINT NOT NULL,
+    stream BIGINT NOT NULL,
+    state BIGINT NOT NULL,
+    deliver_at BIGINT,
+    chain_id BIGINT,
+    block_number BIGINT,
+    block_hash NAME,
+    event_type NAME NOT NULL,
+    idempotency_key NAME,
+    -- JSON of the fields that no query reads.
+    details TEXT,
+    payload BYTES NOT NULL,
+    ROWKEY_AND_BUCKET(id)
+);
+CREATE INDEX events_by_project ON events (project THEN_BY(id)) WHERE project IS NOT NULL;
+CREATE INDEX events_by_stream ON events (stream THEN_BY(id)) WHERE stream IS NOT NULL;
+CREATE INDEX events_by_type ON events (event_type, (project + 0) THEN_BY(id))
+    WHERE event_type IS NOT NULL;
+CREATE UNIQUE INDEX events_by_key ON events (idempotency_key, (stream + 0), bucket)
+    WHERE idempotency_key IS NOT NULL;
+CREATE INDEX events_by_chain ON events (chain_id, (project + 0) THEN_BY(id))
+    WHERE chain_id IS NOT NULL;
+CREATE INDEX events_by_block ON events (block_number, (project + 0) THEN_BY(id))
+    WHERE block_number IS NOT NULL;
+-- State 1 is SCHEDULED.
+CREATE INDEX scheduled_events ON events ((project + 0) THEN_BY(id)) WHERE state = 1;
+CREATE INDEX scheduled_events_by_time ON events (deliver_at, stream, project) WHERE state = 1;
+CREATE INDEX scheduled_events_by_stream ON events ((stream + 0), (deliver_at + 0) THEN_BY(id))
+    WHERE state = 1;
+
+-- The transactions that an event of a chain reports.
+ALTER TABLE event_transactions RENAME TO old_event_transactions;
+CREATE TABLE event_transactions (
+    hash NAME NOT NULL,
+    event BIGINT NOT NULL,
+    bucket BIGINT NOT NULL,
+    PRIMARY KEY (hash, event, bucket)
+) NARROW;
+CREATE INDEX transactions_by_event ON event_transactions (event);
+
+-- Unfinished deliveries.
+DROP INDEX queue_by_time;
+DROP INDEX queue_by_route;
+DROP INDEX queue_by_project;
+DROP INDEX queue_by_event;
+DROP INDEX queue_by_key;
+ALTER TABLE queue RENAME TO old_queue;
+CREATE TABLE queue (
+    id ROWKEY,
+    bucket BIGINT NOT NULL,
+    project BIGINT NOT NULL,
+    route BIGINT NOT NULL,
+    event BIGINT NOT NULL,
+    nonce BIGINT NOT NULL,
+    -- Null if not a replay, else the delivery that is replayed, or 0 for an event or a block.
+    replay_of BIGINT,
+    attempts BIGINT NOT NULL,
+    -- 0 for "at once", whatever the clock says. The highest time there is while it waits behind an
+    -- earlier delivery of its ordering key.
+    due_at BIGINT NOT NULL,
+    size BIGINT NOT NULL,
+    -- Its place among the deliveries of its ordering key.
+    position BIGINT,
+    ordering_key NAME,
+    ROWKEY_AND_BUCKET(id)
+);
+CREATE INDEX queue_by_time ON queue (route, due_at THEN_BY(id)) WHERE route IS NOT NULL;
+CREATE INDEX queue_waiting ON queue ((route + 0) THEN_BY(id)) WHERE due_at + 0 > 0;
+CREATE INDEX queue_by_project ON queue (project THEN_BY(id)) WHERE project IS NOT NULL;
+CREATE INDEX queue_by_event ON queue (event) WHERE event IS NOT NULL;
+CREATE INDEX queue_by_key ON queue (ordering_key, (route + 0), position)
+    WHERE ordering_key IS NOT NULL;
+
+-- Deliveries that did not fit in their event's transaction, and are still to be queued.
+CREATE TABLE fanouts (
+    id ROWKEY,
+    bucket BIGINT NOT NULL,
+    event BIGINT NOT NULL,
+    replay_of BIGINT,
+    -- JSON: the routes, and for each whether its filter has still to run.
+    routes TEXT NOT NULL,
+    ROWKEY_AND_BUCKET(id)
+);
+CREATE INDEX fanouts_by_event ON fanouts (event) WHERE event IS NOT NULL;
+
+-- Finished deliveries.
+DROP INDEX deliveries_by_route;
+DROP INDEX deliveries_by_event;
+DROP INDEX dead_letters_by_cause;
+DROP INDEX dead_letters_by_route;
+ALTER TABLE deliveries RENAME TO old_deliveries;
+CREATE TABLE deliveries (
+    project BIGINT NOT NULL,
+    state BIGINT NOT NULL,
+    id BIGINT NOT NULL,
+    bucket BIGINT NOT NULL,
+    route BIGINT NOT NULL,
+    event BIGINT NOT NULL,
+    nonce BIGINT NOT NULL,
+    replay_of BIGINT,
+    attempts BIGINT NOT NULL,
+    finished_at BIGINT NOT NULL,
+    cause BIGINT,
+    -- The cause again, for as long as it is a dead letter.
+    dead_letter BIGINT,
+    error TEXT,
+    PRIMARY KEY (project, state, id, bucket)
+) NARROW;
+CREATE INDEX deliveries_by_route ON deliveries (route, state, id) WHERE route IS NOT NULL;
+CREATE INDEX deliveries_by_event ON deliveries (event) WHERE event IS NOT NULL;
+CREATE INDEX dead_letters_by_cause ON deliveries ((project + 0), dead_letter, id)
+    WHERE dead_letter IS NOT NULL;
+CREATE INDEX dead_letters_by_route ON deliveries ((route + 0), id, dead_letter)
+    WHERE dead_letter IS NOT NULL;
+
+DROP INDEX attempts_by_route;
+DROP INDEX attempts_by_delivery;
+ALTER TABLE attempts RENAME TO old_attempts;
+CREATE TABLE attempts (
+    -- Rises with time, and among the attempts of one writer in the order of its commits.
+    seq ROWKEY,
+    bucket BIGINT NOT NULL,
+    writer BIGINT NOT NULL,
+    project BIGINT NOT NULL,
+    succeeded BIGINT NOT NULL,
+    delivery BIGINT NOT NULL,
+    number BIGINT NOT NULL,
+    route BIGINT NOT NULL,
+    event BIGINT NOT NULL,
+    nonce BIGINT NOT NULL,
+    started_at BIGINT NOT NULL,
+    latency_micros BIGINT NOT NULL,
+    status BIGINT,
+    cause BIGINT,
+    error TEXT,
+    response_headers TEXT NOT NULL,
+    response_body TEXT NOT NULL,
+    ROWKEY_AND_BUCKET(writer, seq)
+);
+CREATE INDEX attempts_by_project ON attempts (project, succeeded THEN_BY(seq))
+    WHERE project IS NOT NULL;
+CREATE INDEX attempts_by_route ON attempts (route, succeeded THEN_BY(seq)) WHERE route IS NOT NULL;
+CREATE INDEX attempts_by_delivery ON attempts (delivery) WHERE delivery IS NOT NULL;
+
+DROP INDEX stats_by_minute;
+ALTER TABLE stats RENAME TO old_stats;
+CREATE TABLE stats (
+    stream BIGINT NOT NULL,
+    minute BIGINT NOT NULL,
+    bucket BIGINT NOT NULL,
+    events BIGINT NOT NULL,
+    succeeded BIGINT NOT NULL,
+    failed BIGINT NOT NULL,
+    dead BIGINT NOT NULL,
+    cancelled BIGINT NOT NULL,
+    total_micros BIGINT NOT NULL,
+    max_micros BIGINT NOT NULL,
+    PRIMARY KEY (stream, minute, bucket)
+) NARROW;
+CREATE INDEX stats_by_minute ON stats ((minute + 0))

@@ -1,0 +1,16 @@
+-- Each insert into the queue takes one step, and gives its ordered deliveries the positions within
+-- it. The first lies above every position that the previous release gave out.
+CREATE SEQUENCE queue_positions START WITH 4611686018427387904 INCREMENT BY 8192;
+
+-- Vacuum often, however long the backlog, and without the lock that truncating takes.
+ALTER TABLE queue SET (vacuum_truncate = false,
+    autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_cost_delay = 0);
+
+-- A node of the previous release reads `counters` in each write and each health check. This makes
+-- them fail, and tells its operator why.
+CREATE FUNCTION hookwright_upgraded() RETURNS TABLE (id BIGINT, revision BIGINT) AS $$
+BEGIN
+    RAISE 'a newer Hookwright has upgraded this database; replace this node with that version';
+END
+$$ LANGUAGE plpgsql;
+CREATE VIEW counters AS SELECT * FROM hookwright_upgraded();
