@@ -1,11 +1,7 @@
-//! Makes load, and accounts for every event of it.
+//! Makes load.
 
 use std::{
-    collections::{HashMap, HashSet},
-    sync::{
-        Arc, LazyLock,
-        atomic::{AtomicUsize, Ordering},
-    },
+    sync::{Arc, LazyLock},
     time::{Duration, Instant},
 };
 
@@ -14,11 +10,14 @@ use hookwright_api::v1::{Event, PublishRequest, event::Body};
 use http::header::CONTENT_TYPE;
 use tokio::task::JoinSet;
 
-use crate::{api::Api, publisher::Publisher, receiver::Receiver};
+use crate::{
+    api::Api,
+    ledger::Call,
+    receiver::{Answer, Receiver},
+    tasks::in_parallel,
+};
 
-/// How long to wait for any progress.
-pub const PATIENCE: Duration = Duration::from_secs(60);
-pub const EVENT_TYPE: &str = "order.paid";
+const EVENT_TYPE: &str = "order.paid";
 
 /// 1,024 bytes of JSON that does not compress away.
 pub static PAYLOAD: LazyLock<String> = LazyLock::new(|| {
@@ -35,106 +34,82 @@ pub struct Load {
     pub per_call: usize,
     pub events: usize,
     pub event_type: &'static str,
-}
-
-/// An acknowledged `Publish`.
-pub struct Call {
-    started: Instant,
-    /// The index of its stream.
-    stream: usize,
-    pub event_ids: Vec<String>,
-}
-
-/// Where the events of stream `n` must arrive.
-#[derive(Clone, Copy)]
-pub enum Routing {
-    /// At destination `n`.
-    Paired,
-    /// At each of this many destinations.
-    FanOut(usize),
-}
-
-/// Webhooks that have all arrived, once each.
-pub struct Receipt {
-    /// From the start of the first call to the last webhook.
-    pub elapsed: Duration,
-    /// For each webhook, the milliseconds since the start of its call.
-    pub latencies: Vec<f64>,
+    /// Whether each event has an idempotency key.
+    pub idempotent: bool,
+    /// How many ordering keys the calls take in turn. Each key keeps to one stream.
+    pub ordering_keys: Option<usize>,
 }
 
 impl Load {
     pub fn new(publishers: usize, per_call: usize, events: usize) -> Self {
-        Self { publishers, per_call, events, event_type: EVENT_TYPE }
+        let event_type = EVENT_TYPE;
+        Self { publishers, per_call, events, event_type, idempotent: false, ordering_keys: None }
     }
 
     /// Publishes to `streams` in turn.
     pub async fn publish(self, api: &Api, streams: &[String]) -> Result<Vec<Call>> {
         let (api, streams) = (api.clone(), Arc::<[String]>::from(streams));
-        in_parallel(self.publishers, self.events.div_ceil(self.per_call), move |call| {
-            let stream = call % streams.len();
-            let count = self.per_call.min(self.events - call * self.per_call);
-            let request = request(&streams[stream], self.event_type, count);
-            publish(api.publisher(call), stream, request)
-        })
-        .await
+        in_parallel(self.publishers, self.calls(), move |call| self.call(&api, &streams, call))
+            .await
+    }
+
+    /// Makes the calls at a steady rate instead, whether or not earlier ones have been answered.
+    pub async fn paced(self, api: &Api, streams: &[String], per_second: u32) -> Result<Vec<Call>> {
+        let mut ticks = tokio::time::interval(Duration::from_secs(1) / per_second);
+        let mut calls = JoinSet::new();
+        for call in 0..self.calls() {
+            ticks.tick().await;
+            calls.spawn(self.call(api, streams, call));
+        }
+        calls.join_all().await.into_iter().collect()
+    }
+
+    fn calls(self) -> usize {
+        self.events.div_ceil(self.per_call)
+    }
+
+    fn call(
+        self,
+        api: &Api,
+        streams: &[String],
+        index: usize,
+    ) -> impl Future<Output = Result<Call>> + use<> {
+        let ordering_key = self.ordering_keys.map(|keys| index % keys);
+        let stream = ordering_key.unwrap_or(index) % streams.len();
+        let count = self.per_call.min(self.events - index * self.per_call);
+        let events = (0..count).map(|_| Event {
+            event_type: self.event_type.to_owned(),
+            idempotency_key: if self.idempotent { random_key() } else { String::new() },
+            ordering_key: ordering_key.map(|key| format!("customer-{key}")).unwrap_or_default(),
+            ..event(&PAYLOAD)
+        });
+        let (client, request) = (api.publisher(index), request(&streams[stream], events.collect()));
+        async move {
+            let started = Instant::now();
+            let event_ids = client.publish(request).await.context("Publish")?.event_ids;
+            ensure!(event_ids.len() == count, "{count} events were given {} ids", event_ids.len());
+            Ok(Call { started, answered: Instant::now(), stream, ordering_key, event_ids })
+        }
     }
 }
 
-/// Publishes single events at a steady rate, whether or not earlier calls have been answered.
-pub async fn paced(api: &Api, stream: &str, per_second: u32, events: usize) -> Result<Vec<Call>> {
-    let mut ticks = tokio::time::interval(Duration::from_secs(1) / per_second);
-    let mut calls = JoinSet::new();
-    for call in 0..events {
-        ticks.tick().await;
-        calls.spawn(publish(api.publisher(call), 0, request(stream, EVENT_TYPE, 1)));
-    }
-    calls.join_all().await.into_iter().collect()
+pub fn event(payload: &str) -> Event {
+    Event { body: Some(Body::Payload(payload.to_owned())), ..Default::default() }
 }
 
-fn request(stream: &str, event_type: &str, count: usize) -> PublishRequest {
-    let body = Some(Body::Payload(PAYLOAD.clone()));
-    let event = Event { event_type: event_type.to_owned(), body, ..Default::default() };
-    PublishRequest { stream_id: stream.to_owned(), events: vec![event; count] }
+pub fn request(stream: &str, events: Vec<Event>) -> PublishRequest {
+    PublishRequest { stream_id: stream.to_owned(), events }
 }
 
-async fn publish(client: Publisher, stream: usize, request: PublishRequest) -> Result<Call> {
-    let (count, started) = (request.events.len(), Instant::now());
-    let event_ids = client.publish(request).await.context("Publish")?.event_ids;
-    ensure!(event_ids.len() == count, "{count} events were given {} ids", event_ids.len());
-    Ok(Call { started, stream, event_ids })
-}
-
-/// Waits for the webhooks of `calls`, and fails unless each came once, intact, to the right URL.
-pub async fn account(receiver: &Receiver, calls: &[Call], routing: Routing) -> Result<Receipt> {
-    let events: usize = calls.iter().map(|call| call.event_ids.len()).sum();
-    let expected = match routing {
-        Routing::Paired => events,
-        Routing::FanOut(destinations) => events * destinations,
-    };
-    let arrivals = receiver.take(expected).await?;
-    let ids = calls.iter().flat_map(|c| c.event_ids.iter().map(move |id| (id.as_bytes(), c)));
-    let ledger: HashMap<&[u8], &Call> = ids.collect();
-    let (mut seen, mut latencies) = (HashSet::new(), Vec::new());
-    for arrival in &arrivals {
-        let id = String::from_utf8_lossy(&arrival.event);
-        let call = ledger.get(&*arrival.event);
-        let call = call.with_context(|| format!("{id} came, but is not from this run"))?;
-        let belongs = match routing {
-            Routing::Paired => arrival.destination == call.stream,
-            Routing::FanOut(destinations) => arrival.destination < destinations,
-        };
-        ensure!(belongs, "{id} came to the wrong destination");
-        ensure!(arrival.intact, "{id} came altered or unsigned");
-        ensure!(seen.insert((&arrival.event, arrival.destination)), "{id} came twice");
-        latencies.push((arrival.time - call.started).as_secs_f64() * 1e3);
-    }
-    let first = calls.iter().map(|call| call.started).min().context("nothing was published")?;
-    let last = arrivals.iter().map(|arrival| arrival.time).max().context("nothing came")?;
-    Ok(Receipt { elapsed: last - first, latencies })
+/// Shaped like a random UUID, so that the keys land all over their index as real ones do.
+pub fn random_key() -> String {
+    let hex = format!("{:032x}", fastrand::u128(..));
+    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
 }
 
 /// The limit: requests per second of 64 concurrent POSTs with no server between.
-pub async fn limit(receiver: &Receiver, requests: usize) -> Result<f64> {
+pub async fn limit(requests: usize) -> Result<f64> {
+    let receiver = Receiver::start(Answer::Ok).await?;
     let client = reqwest::Client::builder().no_proxy().build()?;
     let url = reqwest::Url::parse(&receiver.url(0))?;
     let started = Instant::now();
@@ -150,53 +125,4 @@ pub async fn limit(receiver: &Receiver, requests: usize) -> Result<f64> {
     let elapsed = started.elapsed();
     receiver.take(requests).await?;
     Ok(requests as f64 / elapsed.as_secs_f64())
-}
-
-/// Runs `job` for each index below `count`, on `workers` tasks. The results are in index order.
-pub async fn in_parallel<T, F>(
-    workers: usize,
-    count: usize,
-    job: impl Fn(usize) -> F + Send + Sync + 'static,
-) -> Result<Vec<T>>
-where
-    T: Send + 'static,
-    F: Future<Output = Result<T>> + Send,
-{
-    let shared = Arc::new((AtomicUsize::new(0), job));
-    let mut tasks = JoinSet::new();
-    for _ in 0..workers {
-        let shared = shared.clone();
-        tasks.spawn(async move {
-            let ((next, job), mut results) = (&*shared, Vec::new());
-            loop {
-                let index = next.fetch_add(1, Ordering::Relaxed);
-                if index >= count {
-                    return anyhow::Ok(results);
-                }
-                results.push((index, job(index).await?));
-            }
-        });
-    }
-    let mut results = Vec::new();
-    while let Some(part) = tasks.join_next().await {
-        results.extend(part??);
-    }
-    results.sort_by_key(|(index, _)| *index);
-    Ok(results.into_iter().map(|(_, result)| result).collect())
-}
-
-/// Asks `done` after each `pause` until it says yes, for at most [`PATIENCE`].
-pub async fn until(
-    what: &str,
-    pause: Duration,
-    mut done: impl AsyncFnMut() -> Result<bool>,
-) -> Result<()> {
-    let started = Instant::now();
-    loop {
-        tokio::time::sleep(pause).await;
-        if done().await? {
-            return Ok(());
-        }
-        ensure!(started.elapsed() < PATIENCE, "waited {PATIENCE:?} in vain for {what}");
-    }
 }

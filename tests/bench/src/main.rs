@@ -1,7 +1,10 @@
 //! The benchmark. It starts real servers, drives them over gRPC, receives their webhooks, and prints
-//! a Markdown table of figures against targets. It reads `/proc`, so it needs Linux.
+//! a Markdown table of figures and ratios. It knows a server only by its API and its flags.
+//! It reads `/proc`, so it needs Linux.
 
 mod api;
+mod delay;
+mod ledger;
 mod load;
 mod options;
 mod postgres;
@@ -11,16 +14,16 @@ mod report;
 mod rows;
 mod server;
 mod system;
+mod tasks;
 
 use std::time::Instant;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 use clap::Parser;
 
 use crate::{
-    options::{Database, Options},
+    options::{Database, Options, Row},
     postgres::Postgres,
-    receiver::{Answer, Receiver},
     report::Report,
     rows::Bench,
 };
@@ -47,10 +50,14 @@ async fn main() -> Result<()> {
 }
 
 async fn measure(options: &Options, report: &mut Report) -> Result<()> {
-    let binary = options.server()?;
-    if !binary.is_file() {
-        bail!("there is no server at {}; build it, or give --server", binary.display());
+    let binary = &options.binary()?;
+    for path in options.baseline.iter().chain([binary]) {
+        ensure!(path.is_file(), "there is no server at {}; build it first", path.display());
     }
+    ensure!(
+        options.baseline.is_some() || !options.wants(&[Row::Migration]),
+        "the migration row needs --baseline, the older binary that writes the database"
+    );
     for &database in &options.database {
         let postgres = match database {
             Database::Sqlite => None,
@@ -59,9 +66,8 @@ async fn measure(options: &Options, report: &mut Report) -> Result<()> {
         if let Some(postgres) = &postgres {
             report.mention(postgres.version().await?);
         }
-        let receiver = Receiver::start(Answer::Ok).await?;
-        let bench = Bench { options, database, postgres: postgres.as_ref(), receiver, report };
+        let bench = Bench { options, binary, database, postgres: postgres.as_ref(), report };
         bench.run().await.with_context(|| format!("on {database}"))?;
     }
-    Ok(())
+    report.verdict()
 }

@@ -1,8 +1,11 @@
 //! The two gRPC clients that can carry `Publish`.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bytes::{BufMut, Bytes};
-use h2::client::SendRequest;
+use h2::{
+    SendStream,
+    client::{ResponseFuture, SendRequest},
+};
 use hookwright_api::v1::{
     PublishRequest, PublishResponse, event_service_client::EventServiceClient,
 };
@@ -45,6 +48,30 @@ impl Publisher {
             Self::Bare { sender, uri } => call(sender, uri, message).await,
         }
     }
+
+    /// Announces a message of `length` bytes, sends only its start, and waits for the server to give
+    /// up on the call.
+    pub async fn stall(self, length: u32) -> Result<()> {
+        let Self::Bare { sender, uri } = self else { bail!("tonic sends only whole messages") };
+        let mut frame = vec![0];
+        frame.put_u32(length);
+        frame.put_bytes(0, 1024);
+        let (answer, mut stream) = open(sender, uri).await?;
+        stream.send_data(frame.into(), false)?;
+        // A status and a reset are both fair ways to end it.
+        let _ = answer.await;
+        Ok(())
+    }
+}
+
+async fn open(sender: SendRequest<Bytes>, uri: Uri) -> Result<(ResponseFuture, SendStream<Bytes>)> {
+    let head = http::Request::builder()
+        .method(Method::POST)
+        .uri(uri)
+        .header(header::CONTENT_TYPE, GRPC_CONTENT_TYPE)
+        .header(header::TE, HeaderValue::from_static("trailers"))
+        .body(())?;
+    Ok(sender.ready().await?.send_request(head, false)?)
 }
 
 async fn call(
@@ -52,18 +79,12 @@ async fn call(
     uri: Uri,
     message: PublishRequest,
 ) -> Result<PublishResponse> {
-    let head = http::Request::builder()
-        .method(Method::POST)
-        .uri(uri)
-        .header(header::CONTENT_TYPE, GRPC_CONTENT_TYPE)
-        .header(header::TE, HeaderValue::from_static("trailers"))
-        .body(())?;
     let length = message.encoded_len();
     let mut frame = Vec::with_capacity(PREFIX_BYTES + length);
     frame.put_u8(0);
     frame.put_u32(length.try_into()?);
     message.encode(&mut frame)?;
-    let (answer, mut stream) = sender.ready().await?.send_request(head, false)?;
+    let (answer, mut stream) = open(sender, uri).await?;
     stream.send_data(frame.into(), true)?;
 
     let (head, mut body) = answer.await?.into_parts();

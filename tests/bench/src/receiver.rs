@@ -11,18 +11,20 @@ use std::{
 use anyhow::Result;
 use bytes::Bytes;
 use hookwright_api::v1::Destination;
-use http::{Request, Response};
+use http::{Request, Response, StatusCode};
 use http_body_util::{BodyExt, Empty};
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::{net::TcpSocket, task::JoinSet};
 
-use crate::load::{PAYLOAD, until};
+use crate::{load::PAYLOAD, tasks::until};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Answer {
     Ok,
+    /// 500 to every tenth first attempt, which then does not count as an arrival.
+    FailTenth,
     Never,
 }
 
@@ -36,11 +38,16 @@ pub struct Arrival {
     pub time: Instant,
 }
 
-type Arrivals = Arc<Mutex<Vec<Arrival>>>;
+#[derive(Default)]
+struct Log {
+    arrivals: Vec<Arrival>,
+    first_attempts: u64,
+    failed: u64,
+}
 
 pub struct Receiver {
     address: SocketAddr,
-    arrivals: Arrivals,
+    log: Arc<Mutex<Log>>,
     _task: JoinSet<()>,
 }
 
@@ -48,17 +55,17 @@ impl Receiver {
     pub async fn start(answer: Answer) -> Result<Self> {
         let socket = loopback_socket()?;
         let (address, listener) = (socket.local_addr()?, socket.listen(4096)?);
-        let (arrivals, mut task) = (Arrivals::default(), JoinSet::new());
-        let shared = arrivals.clone();
+        let (log, mut task) = (Arc::<Mutex<Log>>::default(), JoinSet::new());
+        let shared = log.clone();
         task.spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
                 let _ = socket.set_nodelay(true);
-                let arrivals = shared.clone();
-                let service = service_fn(move |request| receive(request, arrivals.clone(), answer));
+                let log = shared.clone();
+                let service = service_fn(move |request| receive(request, log.clone(), answer));
                 tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(socket), service));
             }
         });
-        Ok(Self { address, arrivals, _task: task })
+        Ok(Self { address, log, _task: task })
     }
 
     pub fn url(&self, destination: usize) -> String {
@@ -73,19 +80,30 @@ impl Receiver {
     /// Waits for `count` requests, and takes all that have come. It gives up only when none come.
     pub async fn take(&self, count: usize) -> Result<Vec<Arrival>> {
         loop {
-            let before = self.arrivals.lock().len();
+            let before = self.count();
             if before >= count {
-                return Ok(std::mem::take(&mut self.arrivals.lock()));
+                return Ok(std::mem::take(&mut self.log.lock().arrivals));
             }
             let what = format!("webhook {} of {count}", before + 1);
-            let more = async || Ok(self.arrivals.lock().len() > before);
+            let more = async || Ok(self.count() > before);
             until(&what, Duration::from_millis(20), more).await?;
         }
     }
 
+    /// The arrivals that have not been taken.
+    pub fn count(&self) -> usize {
+        self.log.lock().arrivals.len()
+    }
+
+    /// The requests that were answered 500.
+    pub fn failed(&self) -> u64 {
+        self.log.lock().failed
+    }
+
     /// How many destinations have been sent something.
     pub fn reached(&self) -> usize {
-        self.arrivals.lock().iter().map(|arrival| arrival.destination).collect::<HashSet<_>>().len()
+        let log = self.log.lock();
+        log.arrivals.iter().map(|arrival| arrival.destination).collect::<HashSet<_>>().len()
     }
 }
 
@@ -98,11 +116,12 @@ pub fn loopback_socket() -> Result<TcpSocket> {
 
 async fn receive(
     request: Request<Incoming>,
-    arrivals: Arrivals,
+    log: Arc<Mutex<Log>>,
     answer: Answer,
 ) -> hyper::Result<Response<Empty<Bytes>>> {
     let (head, body) = request.into_parts();
     let body = body.collect().await?.to_bytes();
+    let mut response = Response::new(Empty::new());
     // A stream that overflows may send a test webhook as its probe.
     if !head.headers.contains_key("hookwright-test") {
         let arrival = Arrival {
@@ -115,10 +134,19 @@ async fn receive(
             intact: body == PAYLOAD.as_bytes() && head.headers.contains_key("webhook-signature"),
             time: Instant::now(),
         };
-        arrivals.lock().push(arrival);
+        let first = head.headers.get("hookwright-attempt").is_some_and(|number| number == "1");
+        let mut log = log.lock();
+        log.first_attempts += u64::from(first);
+        if answer == Answer::FailTenth && first && log.first_attempts.is_multiple_of(10) {
+            log.failed += 1;
+            *response.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;
+        } else {
+            log.arrivals.push(arrival);
+        }
     }
     if answer == Answer::Never {
+        drop(body);
         std::future::pending::<()>().await;
     }
-    Ok(Response::new(Empty::new()))
+    Ok(response)
 }

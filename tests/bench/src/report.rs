@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use crate::{
     options::{Database, Options},
@@ -18,62 +18,67 @@ pub enum Unit {
     Seconds,
     Times,
     Megabytes,
+    RoundTrips,
+    Count,
 }
 
-#[derive(Clone, Copy)]
-pub enum Target {
-    AtLeast(f64),
-    AtMost(f64),
-    Under(f64),
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Table {
+    /// What a row is about.
+    Main,
+    /// What helps to explain it.
+    Details,
 }
 
 struct Figure {
     database: Database,
     measure: String,
     unit: Unit,
-    target: Option<Target>,
+    table: Table,
     runs: Vec<f64>,
 }
 
 pub struct Report {
     setting: Vec<String>,
-    /// Whether the counts are the ones that the targets speak of.
-    full_size: bool,
     figures: Vec<Figure>,
+    failures: Vec<String>,
 }
 
 impl Report {
     pub fn new(options: &Options) -> Result<Self> {
         let mut setting = vec![system::describe(&options.directory)?];
-        let full_size = options.scale == 1.0;
-        if !full_size {
-            setting.push(format!("all counts multiplied by {}", options.scale));
+        if options.scale != 1.0 {
+            setting.push(format!("sizes multiplied by {}", options.scale));
         }
         if !options.serve_flags.is_empty() {
             setting.push(format!("server flags `{}`", options.serve_flags.join(" ")));
         }
-        Ok(Self { setting, full_size, figures: Vec::new() })
+        Ok(Self { setting, figures: Vec::new(), failures: Vec::new() })
     }
 
     pub fn mention(&mut self, fact: String) {
         self.setting.push(fact);
     }
 
+    /// Keeps a failure for the end, so that the other rows are still measured.
+    pub fn fail(&mut self, database: Database, row: &str, error: &anyhow::Error) {
+        eprintln!("{database}: {row} failed: {error:?}");
+        self.failures.push(format!("{database}: {row}: {}", error.root_cause()));
+    }
+
+    pub fn verdict(&self) -> Result<()> {
+        ensure!(self.failures.is_empty(), "these rows failed:\n{}", self.failures.join("\n"));
+        Ok(())
+    }
+
     /// Adds one run's value of a measure.
-    pub fn add(
-        &mut self,
-        database: Database,
-        measure: &str,
-        value: f64,
-        unit: Unit,
-        target: Option<Target>,
-    ) {
+    pub fn add(&mut self, database: Database, measure: &str, value: f64, unit: Unit, table: Table) {
         eprintln!("{database}: {measure}: {}", unit.show(value));
         match self.figures.iter_mut().find(|f| f.database == database && f.measure == measure) {
             Some(figure) => figure.runs.push(value),
             None => {
                 let (measure, runs) = (measure.to_owned(), vec![value]);
-                self.figures.push(Figure { database, measure, unit, target, runs });
+                self.figures.push(Figure { database, measure, unit, table, runs });
             }
         }
     }
@@ -81,34 +86,20 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "\n{}.\n", self.setting.join("; "))?;
-        writeln!(f, "| Measure | Database | Median | Runs | Target | Result |")?;
-        writeln!(f, "|---|---|--:|---|---|---|")?;
-        for figure in &self.figures {
-            let Some(target) = figure.target else { continue };
-            let value = median(&figure.runs);
-            let (words, bound, met) = match target {
-                Target::AtLeast(bound) => ("at least", bound, value >= bound),
-                Target::AtMost(bound) => ("at most", bound, value <= bound),
-                Target::Under(bound) => ("under", bound, value < bound),
-            };
-            let result = match (self.full_size, met) {
-                (false, _) => "not judged",
-                (true, true) => "met",
-                (true, false) => "**missed**",
-            };
-            writeln!(f, "{figure} {words} {bound}{} | {result} |", figure.unit.suffix())?;
+        writeln!(f, "\n{}.", self.setting.join("; "))?;
+        for (table, title) in [(Table::Main, "Measure"), (Table::Details, "Detail")] {
+            writeln!(f, "\n| {title} | Database | Median | Runs |\n|---|---|--:|---|")?;
+            let mut figures = self.figures.iter().filter(|figure| figure.table == table);
+            figures.try_for_each(|figure| writeln!(f, "{figure}"))?;
         }
-        writeln!(f, "\n| Detail | Database | Median | Runs |\n|---|---|--:|---|")?;
-        let mut details = self.figures.iter().filter(|figure| figure.target.is_none());
-        details.try_for_each(|figure| writeln!(f, "{figure}"))
+        Ok(())
     }
 }
 
 impl fmt::Display for Figure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { database, measure, unit, runs, .. } = self;
-        let each: Vec<_> = runs.iter().map(|&value| number(value)).collect();
+        let each: Vec<_> = runs.iter().map(|&value| unit.number(value)).collect();
         write!(f, "| {measure} | {database} | {} | {} |", unit.show(median(runs)), each.join("; "))
     }
 }
@@ -123,20 +114,22 @@ impl Unit {
             Self::Seconds => " s",
             Self::Times => "×",
             Self::Megabytes => " MB",
+            Self::RoundTrips => " round trips",
+            Self::Count => "",
         }
     }
 
     fn show(self, value: f64) -> String {
-        number(value) + self.suffix()
+        self.number(value) + self.suffix()
     }
-}
 
-fn number(value: f64) -> String {
-    match value.round() as u64 {
-        0..10 => format!("{value:.2}"),
-        10..100 => format!("{value:.1}"),
-        whole @ 100..1000 => whole.to_string(),
-        whole => format!("{},{:03}", whole / 1000, whole % 1000),
+    fn number(self, value: f64) -> String {
+        match (self, value.round() as u64) {
+            (_, whole @ 1000..) => format!("{},{:03}", whole / 1000, whole % 1000),
+            (Self::Count, whole) | (_, whole @ 100..) => whole.to_string(),
+            (_, 10..) => format!("{value:.1}"),
+            _ => format!("{value:.2}"),
+        }
     }
 }
 

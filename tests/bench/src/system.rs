@@ -77,6 +77,15 @@ pub fn peak_megabytes(pid: u32) -> Result<f64> {
     Ok(kibibytes(&format!("/proc/{pid}/status"), "VmHWM")? * 1024.0 / 1e6)
 }
 
+/// Makes the peak start again from what the process has now.
+pub fn reset_peak(pid: u32) -> Result<()> {
+    fs::write(format!("/proc/{pid}/clear_refs"), "5").context("cannot reset the peak of memory")
+}
+
+pub fn threads(pid: u32) -> Result<u32> {
+    Ok(entry(&format!("/proc/{pid}/status"), "Threads")?.parse()?)
+}
+
 fn entry(file: &str, name: &str) -> Result<String> {
     let text = fs::read_to_string(file)?;
     let value = text.lines().find_map(|line| line.strip_prefix(name)?.split_once(':'));

@@ -3,20 +3,21 @@
 //! The backlog is built through the API: destinations on a closed port fail each event once, and
 //! their retry is a day away.
 
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, ensure};
-use hookwright_api::v1::{CircuitBreaker, Destination, HealthPolicy, RetryPolicy};
 
 use super::{
     Bench,
     history::{self, Landmarks, RARE_TYPE},
+    site::{KEPT, Site},
 };
 use crate::{
-    api::Api,
-    load::{self, Load, Routing},
+    api::{self, Api},
+    ledger::{self, Routing},
+    load::Load,
     receiver::loopback_socket,
-    report::{Target, Unit},
+    report::Unit,
     server::Server,
 };
 
@@ -32,15 +33,15 @@ impl Bench<'_> {
     pub(super) async fn backlog(&mut self) -> Result<()> {
         let (options, closed) = (self.options, loopback_socket()?);
         let url = format!("http://{}/", closed.local_addr()?);
-        let (mut server, healthy) = self.fresh_server().await?;
-        let api = server.api.clone();
+        let mut site = self.site(self.plain(), KEPT).await?;
+        let (server, api) = (&site.server, site.server.api.clone());
         let failing = create_failing(&api, "waiting", &url, FAILING_STREAMS, 1).await?;
         let dying = create_failing(&api, "dying", &url, 1, 0).await?;
 
         // The rare rows are the oldest, so a page that scans for them reads all the others first.
         let rare = Load { event_type: RARE_TYPE, ..Load::new(1, RARE_EVENTS, RARE_EVENTS) };
-        let calls = rare.publish(&api, &healthy).await?;
-        load::account(&self.receiver, &calls, Routing::Paired).await?;
+        let calls = rare.publish(&api, &site.streams).await?;
+        ledger::account(&site.receiver, &calls, Routing::Paired).await?;
         rare.publish(&api, &dying).await?;
         api.recorded(&dying[0], RARE_EVENTS).await?;
         let small = options.scaled(SMALL).div_ceil(FAILING_STREAMS);
@@ -70,29 +71,24 @@ impl Bench<'_> {
         drop(api);
 
         for _ in 0..options.runs {
-            server = self.restart(server, &healthy).await?;
-            self.against_first_row(NAME, &server, &healthy, 80.0).await?;
-            let (measure, memory) =
-                (format!("{NAME}: peak server memory"), server.peak_megabytes()?);
-            self.judge(&measure, memory, Unit::Megabytes, Target::Under(150.0));
+            site = self.restart(site).await?;
+            let plain = self.run_before(NAME, self.plain()).await?;
+            let rate = self.throughput(NAME, &site, self.plain().load).await?;
+            self.ratio(NAME, rate, "plain", plain);
+            let memory = site.server.peak_megabytes()?;
+            self.record(&format!("{NAME}: peak server memory"), memory, Unit::Megabytes);
         }
-        server.explain(check_waiting(&server.api, &failing, large).await)?;
-        server.stop().await?;
-        Ok(())
+        site.server.explain(check_waiting(&site.server.api, &failing, large).await)?;
+        site.stop().await
     }
 
-    async fn restart(&mut self, server: Server, stream: &[String]) -> Result<Server> {
-        let place = server.stop().await?;
+    async fn restart(&mut self, mut site: Site) -> Result<Site> {
+        let place = site.server.stop().await?;
         let started = Instant::now();
-        let server = Server::start(self.options, place).await?;
-        let listening = started.elapsed();
-        let calls = server.explain(Load::new(1, 1, 1).publish(&server.api, stream).await)?;
-        let receipt =
-            server.explain(load::account(&self.receiver, &calls, Routing::Paired).await)?;
-        let (measure, time) =
-            (format!("{NAME}: start to first webhook"), listening + receipt.elapsed);
-        self.judge(&measure, time.as_secs_f64(), Unit::Seconds, Target::Under(2.0));
-        Ok(server)
+        site.server = Server::start(self.options, self.launch(), place).await?;
+        let time = started.elapsed() + site.deliver(Load::new(1, 1, 1)).await?.elapsed;
+        self.record(&format!("{NAME}: start to first webhook"), time.as_secs_f64(), Unit::Seconds);
+        Ok(site)
     }
 
     fn compare_pages(&mut self, before: &[(&str, f64)], after: &[(&str, f64)]) {
@@ -103,7 +99,7 @@ impl Bench<'_> {
             worst = worst.max(large / small);
         }
         let measure = "The history page that slows most from 10,000 to 1,000,000 rows";
-        self.judge(measure, worst, Unit::Times, Target::AtMost(3.0));
+        self.record(measure, worst, Unit::Times);
     }
 }
 
@@ -115,20 +111,8 @@ async fn create_failing(
     count: usize,
     retries: u32,
 ) -> Result<Vec<String>> {
-    let intervals = vec![prost_types::Duration { seconds: 24 * 60 * 60, nanos: 0 }];
-    let destination = Destination {
-        url: url.to_owned(),
-        retry_policy: Some(RetryPolicy {
-            max_retries: Some(retries),
-            intervals,
-            ..Default::default()
-        }),
-        circuit_breaker: Some(CircuitBreaker { disabled: true, ..Default::default() }),
-        ..Default::default()
-    };
-    let off =
-        HealthPolicy { min_success_rate: Some(0), max_pending: Some(0), ..Default::default() };
-    api.create_pairs(name, vec![destination; count], Some(off)).await
+    let destination = api::retrying(url.to_owned(), retries, Duration::from_hours(24))?;
+    api.create_pairs(name, vec![destination; count], api::no_health_rules()).await
 }
 
 /// Takes each stream from `from` waiting retries to `to`.

@@ -4,18 +4,22 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Bench;
+use super::{
+    Bench,
+    site::{FRESH, Site},
+};
 use crate::{
-    load::{self, Load, Routing, until},
+    ledger,
+    load::Load,
     options::Row,
     receiver::{Answer, Receiver},
-    report::{Target, Unit, percentile},
-    server::Server,
+    report::{Unit, percentile},
     system::Steal,
+    tasks::until,
 };
 
 const PER_SECOND: u32 = 200;
-const EVENTS: usize = 1000;
+const EVENTS: usize = 600;
 /// These open the connections, and are not counted.
 const WARM_UP_EVENTS: usize = 50;
 const HANGING_DESTINATIONS: usize = 500;
@@ -25,23 +29,23 @@ const HANGING_BACKLOG: usize = 100;
 impl Bench<'_> {
     pub(super) async fn latency(&mut self) -> Result<()> {
         for _ in 0..self.options.runs {
-            let (server, [stream]) = self.fresh_server().await?;
+            let site = self.site(self.plain(), FRESH).await?;
             let steal = Steal::start()?;
-            let [p50, p99] = self.percentiles(&server, &stream).await?;
+            let [p50, p99] = self.percentiles(&site, self.plain().load).await?;
             let name = "Publish to receipt at 200 events/s";
-            self.judge(&format!("{name}: p50"), p50, Unit::Millis, Target::Under(2.0));
-            self.judge(&format!("{name}: p99"), p99, Unit::Millis, Target::Under(10.0));
+            self.record(&format!("{name}: p50"), p50, Unit::Millis);
+            self.record(&format!("{name}: p99"), p99, Unit::Millis);
             self.note(&format!("{name}: time stolen by the host"), steal.percent()?, Unit::Percent);
             if self.options.wants(&[Row::Hanging]) {
-                self.beside_hanging(&server, &stream, p99).await?;
+                self.beside_hanging(&site, p99).await?;
             }
-            server.kill().await?;
+            site.server.kill().await?;
         }
         Ok(())
     }
 
-    async fn beside_hanging(&mut self, server: &Server, stream: &str, alone: f64) -> Result<()> {
-        let count = self.options.scaled(HANGING_DESTINATIONS);
+    async fn beside_hanging(&mut self, site: &Site, alone: f64) -> Result<()> {
+        let (server, count) = (&site.server, self.options.scaled(HANGING_DESTINATIONS));
         let hanging = Receiver::start(Answer::Never).await?;
         let streams = server.api.create_pairs("hanging", hanging.destinations(count), None).await?;
         let load = Load::new(4, HANGING_BACKLOG, count * HANGING_BACKLOG);
@@ -49,7 +53,7 @@ impl Bench<'_> {
         let all_hang = async || Ok(hanging.reached() == count);
         until("a request to each hanging destination", Duration::from_secs(1), all_hang).await?;
 
-        let [p50, p99] = self.percentiles(server, stream).await?;
+        let [p50, p99] = self.percentiles(site, self.plain().load).await?;
         let name = "Beside 500 hanging destinations";
         self.note(&format!("{name}: p50"), p50, Unit::Millis);
         self.note(&format!("{name}: p99"), p99, Unit::Millis);
@@ -59,14 +63,16 @@ impl Bench<'_> {
             Unit::Megabytes,
         );
         let measure = format!("{name}: p99 against that without them");
-        self.judge(&measure, p99 / alone, Unit::Times, Target::AtMost(2.0));
+        self.record(&measure, p99 / alone, Unit::Times);
         Ok(())
     }
 
-    async fn percentiles(&self, server: &Server, stream: &str) -> Result<[f64; 2]> {
+    /// The p50 and p99, in milliseconds, of events like those of `load` at a steady rate.
+    pub(super) async fn percentiles(&self, site: &Site, load: Load) -> Result<[f64; 2]> {
+        let Site { server, receiver, streams, routing } = site;
         let run = async |events| {
-            let calls = load::paced(&server.api, stream, PER_SECOND, events).await?;
-            load::account(&self.receiver, &calls, Routing::Paired).await
+            let calls = Load { events, ..load }.paced(&server.api, streams, PER_SECOND).await?;
+            ledger::account(receiver, &calls, *routing).await
         };
         server.explain(run(WARM_UP_EVENTS).await)?;
         let receipt = server.explain(run(self.options.scaled(EVENTS)).await)?;

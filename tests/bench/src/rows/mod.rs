@@ -1,41 +1,49 @@
-//! The workloads, and the targets that each is held to.
+//! The rows of the report.
 
 mod backlog;
 mod history;
 mod latency;
+mod migration;
+mod neighbours;
+mod one_key;
+mod site;
 mod spread;
 mod throughput;
 
-use std::time::Duration;
+use std::{path::Path, time::Duration};
 
 use anyhow::Result;
 
 use crate::{
     options::{Database, Options, Row},
     postgres::Postgres,
-    receiver::Receiver,
-    report::{Report, Target, Unit},
-    server::{Place, Server},
+    report::{Report, Table, Unit},
+    server::Server,
     system,
 };
 
 /// Measures on one database.
 pub struct Bench<'a> {
     pub options: &'a Options,
+    pub binary: &'a Path,
     pub database: Database,
     pub postgres: Option<&'a Postgres>,
-    pub receiver: Receiver,
     pub report: &'a mut Report,
 }
 
 impl Bench<'_> {
     pub async fn run(mut self) -> Result<()> {
         let options = self.options;
-        if options.wants(&[Row::Single]) {
-            self.single().await?;
+        if options.wants(&[Row::Everyday, Row::Ordering, Row::Failures])
+            || self.postgres.is_some() && options.wants(&[Row::Distant, Row::ThreeNodes])
+        {
+            self.everyday_rows().await?;
         }
-        if options.wants(&[Row::Batch]) {
-            self.batch().await?;
+        if options.wants(&[Row::Plain, Row::Batch]) {
+            self.plain_rows().await?;
+        }
+        if options.wants(&[Row::OneKey]) {
+            self.one_key().await?;
         }
         if options.wants(&[Row::Latency, Row::Hanging]) {
             self.latency().await?;
@@ -46,30 +54,25 @@ impl Bench<'_> {
         if options.wants(&[Row::Backlog]) {
             self.backlog().await?;
         }
+        if options.wants(&[Row::Neighbours]) {
+            self.neighbours().await;
+        }
+        if options.wants(&[Row::Migration]) {
+            self.migration().await?;
+        }
         Ok(())
     }
 
-    /// A server on an empty database, with one stream to the receiver, and that stream's id.
-    async fn fresh_server(&self) -> Result<(Server, [String; 1])> {
-        self.with_stream(self.empty_server("bench").await?).await
-    }
-
-    async fn with_stream(&self, server: Server) -> Result<(Server, [String; 1])> {
-        let destinations = self.receiver.destinations(1);
-        let streams = server.api.create_pairs("healthy", destinations, None).await?;
-        Ok((server, [streams.concat()]))
-    }
-
-    async fn empty_server(&self, name: &str) -> Result<Server> {
-        Server::start(self.options, Place::new(self.options, self.postgres, name).await?).await
-    }
-
-    fn judge(&mut self, measure: &str, value: f64, unit: Unit, target: Target) {
-        self.report.add(self.database, measure, value, unit, Some(target));
+    fn record(&mut self, measure: &str, value: f64, unit: Unit) {
+        self.report.add(self.database, measure, value, unit, Table::Main);
     }
 
     fn note(&mut self, measure: &str, value: f64, unit: Unit) {
-        self.report.add(self.database, measure, value, unit, None);
+        self.report.add(self.database, measure, value, unit, Table::Details);
+    }
+
+    fn ratio(&mut self, name: &str, rate: f64, other_name: &str, other: f64) {
+        self.record(&format!("{name}: against {other_name}"), rate / other, Unit::Times);
     }
 
     fn cpu(&self, server: &Server) -> Result<Cpu> {
