@@ -97,10 +97,29 @@ impl Database {
         }
     }
 
+    /// Runs SQL on PostgreSQL in a transaction that stays open, as a report or a person might.
+    pub async fn begin(&self, sql: &str) -> Transaction {
+        let mut connection = PgConnection::connect(self.url()).await.unwrap();
+        let sql = format!("BEGIN ISOLATION LEVEL REPEATABLE READ; {sql}");
+        sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut connection).await.unwrap();
+        Transaction(connection)
+    }
+
     /// Runs `hookwright keys create` and returns the secret.
     pub async fn create_key(&self, project: &str, role: &str) -> String {
         let mut command = hookwright(&["keys", "create", "--database", self.url()]);
         stdout_of(command.args(["--project", project, "--role", role])).await.trim().into()
+    }
+}
+
+/// The open transaction of another user of the database.
+#[derive(Debug)]
+pub struct Transaction(PgConnection);
+
+impl Transaction {
+    /// Fails if something has ended the transaction meanwhile.
+    pub async fn commit(mut self) {
+        sqlx::raw_sql("COMMIT").execute(&mut self.0).await.expect("the transaction was ended");
     }
 }
 

@@ -15,6 +15,8 @@
 //! ```
 
 mod api;
+mod citus;
+mod clock;
 mod database;
 mod disk;
 mod messages;
@@ -26,6 +28,7 @@ mod process;
 mod receiver;
 mod server;
 mod shortcuts;
+mod stall;
 mod tcp;
 mod wait;
 
@@ -34,7 +37,9 @@ pub use tonic::Code;
 
 pub use crate::{
     api::{Api, Transport},
-    database::Database,
+    citus::Citus,
+    clock::Clock,
+    database::{Database, Transaction},
     disk::Disk,
     messages::*,
     outcome::Outcome,
@@ -44,6 +49,7 @@ pub use crate::{
     process::{Process, binary, hookwright, repository, stdout_of},
     receiver::{Receiver, Reply, Webhook},
     server::{Server, ServerBuilder, http_client, http_client_builder},
+    stall::StalledCall,
     tcp::{Link, TcpServer, read_request},
     wait::{PATIENCE, eventually, eventually_within, holds_for, in_time, until},
 };
@@ -77,6 +83,11 @@ macro_rules! on_both_databases {
 /// Makes the test `NAME::postgres` of each `async fn NAME(Database)`.
 #[macro_export]
 macro_rules! on_postgres {
+    (ignore = $reason:literal, $($name:ident),+ $(,)?) => {
+        $(mod $name {
+            $crate::on_both_databases!(@test $name, postgres, #[ignore = $reason]);
+        })+
+    };
     ($($name:ident),+ $(,)?) => {
         $(mod $name {
             $crate::on_both_databases!(@test $name, postgres, #[ignore = "needs PostgreSQL"]);

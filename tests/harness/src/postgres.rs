@@ -1,4 +1,4 @@
-//! A PostgreSQL server of a test's own, which it may crash, and a pooler.
+//! A PostgreSQL server of a test's own, which it may crash or replace, and a pooler.
 
 use std::{fs, os::unix::fs::PermissionsExt, path::PathBuf};
 
@@ -17,14 +17,14 @@ pub struct Postgres {
     data: PathBuf,
     launcher: Vec<String>,
     settings: Vec<String>,
-    _folder: Option<TempDir>,
+    /// `None` on a [`Disk`].
+    folder: Option<TempDir>,
 }
 
 impl Postgres {
     /// Starts a new cluster with `settings` such as `max_wal_size=32MB`.
     pub async fn start(settings: &[&str]) -> Self {
-        let folder = TempDir::new().unwrap();
-        fs::set_permissions(&folder, PermissionsExt::from_mode(0o777)).unwrap();
+        let folder = open_folder();
         Self::create(folder.path().join("data"), Some(folder), Vec::new(), settings).await
     }
 
@@ -34,7 +34,7 @@ impl Postgres {
 
     async fn create(
         data: PathBuf,
-        _folder: Option<TempDir>,
+        folder: Option<TempDir>,
         launcher: Vec<String>,
         settings: &[&str],
     ) -> Self {
@@ -43,13 +43,66 @@ impl Postgres {
         stdout_of(initdb.args(["--locale=C", "--wal-segsize=1"]).arg(&data)).await;
         let settings = settings.iter().map(|setting| format!("--{setting}")).collect();
         let mut postgres =
-            Self { process: None, port: Port::reserve(), data, launcher, settings, _folder };
+            Self { process: None, port: Port::reserve(), data, launcher, settings, folder };
         postgres.restart().await;
         postgres
     }
 
     pub fn database(&self) -> Database {
         Database::at(&self.url())
+    }
+
+    pub(crate) fn port(&self) -> u16 {
+        self.port.number()
+    }
+
+    /// Starts a standby from a base backup. It follows this server, with its settings and on its disk.
+    pub async fn start_replica(&self) -> Self {
+        let (port, folder) = (Port::reserve(), self.folder.as_ref().map(|_| open_folder()));
+        let data = match &folder {
+            Some(folder) => folder.path().join("data"),
+            None => self.data.with_file_name(format!("data-{}", port.number())),
+        };
+        let mut backup = unprivileged(&self.launcher, "pg_basebackup");
+        backup.args(["--checkpoint=fast", "--no-sync", "--write-recovery-conf"]);
+        stdout_of(backup.args(["--dbname", &self.url(), "--pgdata"]).arg(&data)).await;
+        let (launcher, settings) = (self.launcher.clone(), self.settings.clone());
+        let mut replica = Self { process: None, port, data, launcher, settings, folder };
+        replica.restart().await;
+        replica
+    }
+
+    /// Waits until a replica holds all that this server has committed.
+    pub async fn wait_for_replica(&self) {
+        let database = self.database();
+        let end = database.number("SELECT (pg_current_wal_flush_lsn() - '0/0')::bigint").await;
+        let level =
+            format!("SELECT count(*) FROM pg_stat_replication WHERE flush_lsn - '0/0' >= {end}");
+        until("a replica to catch up", async || database.number(&level).await > 0).await;
+    }
+
+    /// Makes this replica fall behind: it gets no more of its primary's changes.
+    pub async fn stop_following(&self) {
+        let database = self.database();
+        database.execute("ALTER SYSTEM SET primary_conninfo = ''").await;
+        database.execute("SELECT pg_reload_conf()").await;
+        let receivers = "SELECT count(*) FROM pg_stat_wal_receiver";
+        until("the replica to stop following", async || database.number(receivers).await == 0)
+            .await;
+    }
+
+    /// Makes this replica a primary.
+    pub async fn promote(&self) {
+        let promoted = self.database().number("SELECT pg_promote()::int::bigint").await;
+        assert_eq!(promoted, 1, "the replica was not promoted");
+    }
+
+    /// Ends the server at once, as a crash would, and removes its data.
+    pub async fn destroy(self) {
+        let mut remove = unprivileged(&self.launcher, "rm");
+        remove.arg("-rf").arg(&self.data);
+        drop(self);
+        stdout_of(&mut remove).await;
     }
 
     /// `kill -9` of the server and all its backends.
@@ -142,6 +195,13 @@ impl Pooler {
     }
 }
 
+/// A folder in which an [`unprivileged`] program may write.
+fn open_folder() -> TempDir {
+    let folder = TempDir::new().unwrap();
+    fs::set_permissions(&folder, PermissionsExt::from_mode(0o777)).unwrap();
+    folder
+}
+
 /// PostgreSQL and PgBouncer refuse to run as root, so root runs them as `nobody`.
 fn unprivileged(launcher: &[String], program: &str) -> Command {
     let mut launcher = launcher.to_vec();
@@ -151,6 +211,7 @@ fn unprivileged(launcher: &[String], program: &str) -> Command {
         );
     }
     let mut command = launched(&launcher, program);
-    command.current_dir("/");
+    // A server that connects to others looks for certificates in its home, and fails if it may not.
+    command.current_dir("/").env("HOME", "/");
     command
 }

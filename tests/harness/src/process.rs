@@ -30,9 +30,16 @@ pub fn binary() -> PathBuf {
     candidates.find(|path| path.is_file()).expect("run `cargo build --workspace` first")
 }
 
+/// The binary of the last release, which `HOOKWRIGHT_TEST_RELEASE` names.
+pub(crate) fn release_binary() -> PathBuf {
+    let path = env::var_os("HOOKWRIGHT_TEST_RELEASE")
+        .expect("set HOOKWRIGHT_TEST_RELEASE to the last release's binary, or use scripts/test");
+    repository().join(path)
+}
+
 /// A command for the binary, free of the developer's `HOOKWRIGHT_*` variables.
 pub fn hookwright(arguments: &[&str]) -> Command {
-    hookwright_through(&[], arguments)
+    hookwright_through(&[], &binary(), arguments)
 }
 
 /// A command for `program`, run by the command `launcher` unless that is empty.
@@ -43,8 +50,12 @@ pub(crate) fn launched(launcher: &[String], program: impl AsRef<OsStr>) -> Comma
     command
 }
 
-pub(crate) fn hookwright_through(launcher: &[String], arguments: &[&str]) -> Command {
-    let mut command = launched(launcher, binary());
+pub(crate) fn hookwright_through(
+    launcher: &[String],
+    binary: &Path,
+    arguments: &[&str],
+) -> Command {
+    let mut command = launched(launcher, binary);
     for (name, _) in env::vars_os() {
         if name.to_string_lossy().starts_with("HOOKWRIGHT_") {
             command.env_remove(name);
@@ -72,6 +83,8 @@ pub struct Process {
     child: Child,
     stdout: NamedTempFile,
     stderr: NamedTempFile,
+    /// Files to remove after it.
+    pub(crate) leftovers: Vec<PathBuf>,
 }
 
 impl Process {
@@ -81,7 +94,7 @@ impl Process {
         command.stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap());
         let child = command.kill_on_drop(true).spawn();
         let child = child.unwrap_or_else(|error| panic!("{name}: {error}; see scripts/test"));
-        Self { name, child, stdout, stderr }
+        Self { name, child, stdout, stderr, leftovers: Vec::new() }
     }
 
     pub fn pid(&self) -> Pid {
@@ -134,14 +147,26 @@ impl Process {
 
     /// The most memory that the process has had resident, in bytes.
     pub fn peak_memory(&self) -> u64 {
+        self.status("VmHWM:") * 1024
+    }
+
+    /// How many threads it has now.
+    pub fn threads(&self) -> u64 {
+        self.status("Threads:")
+    }
+
+    fn status(&self, label: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-        line.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024
+        let line = status.lines().find_map(|line| line.strip_prefix(label)).unwrap();
+        line.trim_end_matches("kB").trim().parse().unwrap()
     }
 }
 
 impl Drop for Process {
     fn drop(&mut self) {
+        for path in &self.leftovers {
+            let _ = fs::remove_file(path);
+        }
         if thread::panicking() {
             let output = self.stdout() + &self.stderr();
             let lines: Vec<_> = output.lines().collect();

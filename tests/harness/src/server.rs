@@ -1,16 +1,21 @@
 //! `hookwright serve` as a child process.
 
-use std::{net::SocketAddr, ops::Deref, process::ExitStatus};
+use std::{net::SocketAddr, ops::Deref, path::PathBuf, process::ExitStatus};
 
 use rustix::process::Signal;
 
-use crate::{Api, Database, Disk, Port, Process, process::hookwright_through};
+use crate::{
+    Api, Clock, Database, Disk, Port, Process, binary,
+    process::{hookwright_through, release_binary},
+};
 
 const READY: &str = "Hookwright listens on ";
 
 /// How to start a server.
 #[derive(Debug)]
 pub struct ServerBuilder {
+    binary: PathBuf,
+    clock: Option<Clock>,
     database: Database,
     database_url: String,
     flags: Vec<String>,
@@ -43,6 +48,18 @@ impl ServerBuilder {
         self.database_url(&format!("sqlite://{}/hookwright.db", disk.path().display()))
     }
 
+    /// Tells the time by `clock`.
+    pub fn clock(mut self, clock: &Clock) -> Self {
+        self.clock = Some(clock.clone());
+        self
+    }
+
+    /// Runs the last release in place of the binary under test.
+    pub fn last_release(mut self) -> Self {
+        self.binary = release_binary();
+        self
+    }
+
     /// The key that the server's own clients call with.
     pub fn key(mut self, secret: &str) -> Self {
         self.key = Some(secret.into());
@@ -63,13 +80,19 @@ impl ServerBuilder {
         process.stderr()
     }
 
-    fn spawn(&self) -> Process {
-        let mut command =
-            hookwright_through(&self.launcher, &["serve", "--database", &self.database_url]);
+    /// Starts the process, and does not wait until it is ready.
+    pub fn spawn(&self) -> Process {
+        let arguments = ["serve", "--database", &self.database_url];
+        let mut command = hookwright_through(&self.launcher, &self.binary, &arguments);
         // As a variable, so that a test's own `--listen` wins.
         command.env("HOOKWRIGHT_LISTEN", self.port.address().to_string());
         command.args(&self.flags).envs(self.variables.iter().cloned());
-        Process::spawn(command.current_dir(self.database.folder()))
+        command.current_dir(self.database.folder());
+        let Some(clock) = &self.clock else { return Process::spawn(&mut command) };
+        clock.apply_to(&mut command);
+        let mut process = Process::spawn(&mut command);
+        process.leftovers = Clock::leftovers(process.pid());
+        process
     }
 
     async fn launch(&self) -> (Process, Api) {
@@ -92,6 +115,8 @@ pub struct Server {
 impl Server {
     pub fn builder(database: &Database) -> ServerBuilder {
         ServerBuilder {
+            binary: binary(),
+            clock: None,
             database: database.clone(),
             database_url: database.url().into(),
             flags: Vec::new(),
@@ -140,6 +165,12 @@ impl Server {
     /// Sends SIGTERM and waits for the exit.
     pub async fn terminate(&mut self) -> ExitStatus {
         self.process.terminate().await
+    }
+
+    /// Expects the server to give up by itself, and returns all that it has logged.
+    pub async fn failure(&mut self) -> String {
+        assert!(!self.process.wait().await.success(), "the server exited with 0");
+        self.logs()
     }
 
     /// SIGSTOP.

@@ -106,20 +106,23 @@ enum Flow {
     Cut,
 }
 
-/// A proxy to a loopback server that can be cut or stalled.
+/// A proxy to a loopback server that can be cut, stalled or led elsewhere.
 #[derive(Debug)]
 pub struct Link {
     server: TcpServer,
     flow: watch::Sender<Flow>,
+    target: watch::Sender<String>,
 }
 
 impl Link {
     pub async fn to(target: String) -> Self {
         let (flow, watcher) = watch::channel(Flow::Open);
+        let (target, targets) = watch::channel(target);
         let server = TcpServer::start(move |mut near| {
-            let (target, mut flow) = (target.clone(), watcher.clone());
+            let (mut target, mut flow) = (targets.clone(), watcher.clone());
             async move {
-                let Ok(mut far) = TcpStream::connect(target).await else { return };
+                let address = target.borrow_and_update().clone();
+                let Ok(mut far) = TcpStream::connect(address).await else { return };
                 let _ = far.set_nodelay(true);
                 let ((near_in, near_out), (far_in, far_out)) = (near.split(), far.split());
                 let up = forward(near_in, far_out, flow.clone());
@@ -127,13 +130,14 @@ impl Link {
                 tokio::select! {
                     biased;
                     _ = flow.wait_for(|&flow| flow == Flow::Cut) => {}
+                    _ = target.changed() => {}
                     _ = up => {}
                     _ = down => {}
                 }
             }
         })
         .await;
-        Self { server, flow }
+        Self { server, flow, target }
     }
 
     pub fn port(&self) -> u16 {
@@ -148,6 +152,11 @@ impl Link {
     /// Keeps connections open but holds back their bytes, and the news that one end has closed.
     pub fn stall(&self) {
         self.flow.send_replace(Flow::Stalled);
+    }
+
+    /// Closes every connection, and leads new ones to another server.
+    pub fn redirect(&self, target: String) {
+        self.target.send_replace(target);
     }
 
     pub fn restore(&self) {
