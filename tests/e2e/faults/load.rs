@@ -22,7 +22,6 @@ use crate::support::try_publish;
 
 /// Each has one destination.
 pub const STREAMS: usize = 8;
-/// The store commits each kind its own way.
 const PUBLISHERS: [Keys; 6] =
     [Keys::Ordering, Keys::Ordering, Keys::Ordering, Keys::Idempotency, Keys::None, Keys::None];
 const MAX_BATCH: usize = 100;

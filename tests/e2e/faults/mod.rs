@@ -6,6 +6,7 @@
 
 mod ledger;
 mod load;
+mod storage;
 mod world;
 
 use std::{
@@ -28,25 +29,25 @@ const MAX_CONCURRENCY: u32 = 16;
 const REPEATS_PER_FAULT: usize = STREAMS * 5 * MAX_CONCURRENCY as usize;
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-#[ignore = "needs PostgreSQL and mount namespaces"]
+#[ignore = "needs PostgreSQL, libfaketime and mount namespaces"]
 async fn a_postgres_cluster_loses_nothing() {
-    run(World::cluster().await, setting("FAULTS", 6), setting("EVENTS", 6000)).await;
+    run(World::cluster().await, setting("FAULTS", 9), setting("EVENTS", 6000)).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-#[ignore = "needs mount namespaces"]
+#[ignore = "needs libfaketime and mount namespaces"]
 async fn a_sqlite_node_loses_nothing() {
-    run(World::single().await, setting("FAULTS", 3), setting("EVENTS", 4000)).await;
+    run(World::single().await, setting("FAULTS", 5), setting("EVENTS", 4000)).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-#[ignore = "needs PostgreSQL and mount namespaces"]
+#[ignore = "needs PostgreSQL, libfaketime and mount namespaces"]
 async fn without_faults_a_postgres_cluster_repeats_nothing() {
     run(World::cluster().await, 0, 4000).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-#[ignore = "needs mount namespaces"]
+#[ignore = "needs libfaketime and mount namespaces"]
 async fn without_faults_a_sqlite_node_repeats_nothing() {
     run(World::single().await, 0, 4000).await;
 }

@@ -11,24 +11,43 @@ use std::{
 use fastrand::Rng;
 use hookwright_harness::*;
 
+use super::storage::Storage;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fault {
     KillNode,
     FreezeNode,
     CutLink,
     StallLink,
+    ClockBack,
+    ClockForward,
     KillPostgres,
+    /// The primary is lost for good, and its replica takes over.
+    PromoteReplica,
     FillDisk,
 }
 
+/// What a fault strikes. Each has one fault at a time.
+enum Victim {
+    Node,
+    /// A node's clock, whatever else the node suffers.
+    Clock,
+    Storage,
+}
+
 impl Fault {
-    fn strikes_a_node(self) -> bool {
-        !matches!(self, Self::KillPostgres | Self::FillDisk)
+    fn victim(self) -> Victim {
+        match self {
+            Self::KillNode | Self::FreezeNode | Self::CutLink | Self::StallLink => Victim::Node,
+            Self::ClockBack | Self::ClockForward => Victim::Clock,
+            Self::KillPostgres | Self::PromoteReplica | Self::FillDisk => Victim::Storage,
+        }
     }
 
     fn length(self, rng: &mut Rng) -> Duration {
         Duration::from_millis(rng.u64(match self {
-            Self::KillNode | Self::KillPostgres => 0..1000,
+            Self::KillNode | Self::KillPostgres | Self::PromoteReplica => 0..1000,
+            Self::ClockBack | Self::ClockForward => 1000..4000,
             Self::CutLink | Self::FillDisk => 500..2500,
             // A lease lasts 8 s. Some stalls outlast it, and every freeze does.
             Self::StallLink => 1000..10_000,
@@ -43,20 +62,23 @@ type Affliction = Option<(Fault, Instant)>;
 struct Node {
     server: Server,
     link: Option<Link>,
+    clock: Clock,
     affliction: Affliction,
     troubled: Arc<AtomicBool>,
 }
 
 pub struct World {
     nodes: Vec<Node>,
-    postgres: Option<Postgres>,
-    disk: Disk,
+    storage: Storage,
     storage_affliction: Affliction,
+    clock_affliction: Affliction,
 }
 
 impl Node {
-    fn new(server: Server, link: Option<Link>) -> Self {
-        Self { server, link, affliction: None, troubled: Arc::default() }
+    async fn start(builder: ServerBuilder, link: Option<Link>) -> Self {
+        let clock = Clock::default();
+        let server = builder.clock(&clock).start().await;
+        Self { server, link, clock, affliction: None, troubled: Arc::default() }
     }
 
     fn tend(&mut self) {
@@ -78,37 +100,42 @@ impl Node {
 }
 
 impl World {
-    /// Three nodes, each with its own link to one PostgreSQL.
+    /// Three nodes, each with its own link to a PostgreSQL that has a replica.
     pub async fn cluster() -> Self {
-        let disk = Disk::mount().await;
-        let postgres = Postgres::start_on(&disk, &["max_wal_size=64MB"]).await;
-        let (database, mut nodes) = (postgres.database(), Vec::new());
+        let storage = Storage::with_postgres().await;
+        let (database, mut nodes) = (storage.postgres().unwrap(), Vec::new());
         for _ in 0..3 {
             let link = Link::to(database.server_address()).await;
             let builder =
                 Server::builder(&database).database_url(&database.url_through(link.port()));
-            nodes.push(Node::new(builder.start().await, Some(link)));
+            nodes.push(Node::start(builder, Some(link)).await);
         }
-        Self { nodes, postgres: Some(postgres), disk, storage_affliction: None }
+        Self { nodes, storage, storage_affliction: None, clock_affliction: None }
     }
 
     /// One node on SQLite.
     pub async fn single() -> Self {
-        let disk = Disk::mount().await;
-        let server = Server::builder(&Database::sqlite().await).sqlite_on(&disk).start().await;
-        Self {
-            nodes: vec![Node::new(server, None)],
-            postgres: None,
-            disk,
-            storage_affliction: None,
-        }
+        let storage = Storage::bare().await;
+        let builder = Server::builder(&Database::sqlite().await).sqlite_on(storage.disk());
+        let nodes = vec![Node::start(builder, None).await];
+        Self { nodes, storage, storage_affliction: None, clock_affliction: None }
     }
 
     pub fn kinds(&self) -> &'static [Fault] {
         use Fault::*;
-        match self.postgres {
-            Some(_) => &[KillNode, FreezeNode, CutLink, StallLink, KillPostgres, FillDisk],
-            None => &[KillNode, FreezeNode, FillDisk],
+        match self.storage.postgres() {
+            Some(_) => &[
+                KillNode,
+                FreezeNode,
+                CutLink,
+                StallLink,
+                ClockBack,
+                ClockForward,
+                KillPostgres,
+                PromoteReplica,
+                FillDisk,
+            ],
+            None => &[KillNode, FreezeNode, ClockBack, ClockForward, FillDisk],
         }
     }
 
@@ -126,50 +153,75 @@ impl World {
     }
 
     pub fn is_whole(&self) -> bool {
-        self.storage_affliction.is_none() && self.well_nodes().len() == self.nodes.len()
+        self.storage_affliction.is_none()
+            && self.clock_affliction.is_none()
+            && self.well_nodes().len() == self.nodes.len()
     }
 
     /// Faults overlap, but one node of a cluster is left to take the load.
     pub fn has_room_for(&self, fault: Fault) -> bool {
-        if fault.strikes_a_node() {
-            self.well_nodes().len() >= self.nodes.len().min(2)
-        } else {
-            self.storage_affliction.is_none()
+        match fault.victim() {
+            Victim::Node => self.well_nodes().len() >= self.nodes.len().min(2),
+            Victim::Clock => self.clock_affliction.is_none(),
+            Victim::Storage => self.storage_affliction.is_none(),
         }
     }
 
     pub async fn strike(&mut self, fault: Fault, rng: &mut Rng) {
         let (length, well, pick) = (fault.length(rng), self.well_nodes(), rng.usize(..));
-        if fault.strikes_a_node() {
-            let node = &mut self.nodes[well[pick % well.len()]];
-            match fault {
-                Fault::KillNode => node.server.kill().await,
-                Fault::FreezeNode => node.server.freeze(),
-                Fault::CutLink => node.link.iter().for_each(Link::cut),
-                _ => node.link.iter().for_each(Link::stall),
+        let affliction = || Some((fault, Instant::now() + length));
+        match fault.victim() {
+            Victim::Node => {
+                let node = &mut self.nodes[well[pick % well.len()]];
+                match fault {
+                    Fault::KillNode => node.server.kill().await,
+                    Fault::FreezeNode => node.server.freeze(),
+                    Fault::CutLink => node.link.iter().for_each(Link::cut),
+                    _ => node.link.iter().for_each(Link::stall),
+                }
+                node.troubled.store(true, Relaxed);
+                node.affliction = affliction();
             }
-            node.troubled.store(true, Relaxed);
-            node.affliction = Some((fault, Instant::now() + length));
-        } else {
-            match &mut self.postgres {
-                Some(postgres) if fault == Fault::KillPostgres => postgres.kill().await,
-                _ => self.disk.fill().await,
+            Victim::Clock => {
+                // Longer than a lease. A retry may be late by as much, which the run has to wait out.
+                let step = Duration::from_secs(rng.u64(9..16));
+                let clock = &self.nodes[pick % self.nodes.len()].clock;
+                match fault {
+                    Fault::ClockBack => clock.step_back(step),
+                    _ => clock.step_forward(step),
+                }
+                self.clock_affliction = affliction();
             }
-            self.storage_affliction = Some((fault, Instant::now() + length));
+            Victim::Storage => {
+                match fault {
+                    Fault::FillDisk => self.storage.fill_disk().await,
+                    Fault::KillPostgres => self.storage.kill_postgres().await,
+                    _ => self.storage.lose_primary().await,
+                }
+                self.storage_affliction = affliction();
+            }
         }
     }
 
     /// Heals each fault whose time is up.
     async fn tend(&mut self) {
         self.nodes.iter_mut().for_each(Node::tend);
-        let over = self.storage_affliction.take_if(|(_, end)| *end <= Instant::now());
-        if over.is_some_and(|(fault, _)| fault == Fault::FillDisk) {
-            self.disk.make_room().await;
+        let is_over = |(_, end): &mut (Fault, Instant)| *end <= Instant::now();
+        // That is one more step, the other way.
+        if self.clock_affliction.take_if(is_over).is_some() {
+            self.nodes.iter().for_each(|node| node.clock.set_right());
         }
-        // PostgreSQL also shuts down by itself when it cannot write its log.
-        if let (Some(postgres), Some(_)) = (&mut self.postgres, over) {
-            postgres.restart().await;
+        let Some((fault, _)) = self.storage_affliction.take_if(is_over) else { return };
+        match fault {
+            Fault::FillDisk => self.storage.make_room().await,
+            Fault::PromoteReplica => {
+                let address = self.storage.promote_replica().await;
+                let links = self.nodes.iter().flat_map(|node| &node.link);
+                links.for_each(|link| link.redirect(address.clone()));
+            }
+            _ => {}
         }
+        self.storage.restart().await;
     }
 
     pub async fn tend_until(&mut self, what: &str, done: impl Fn(&Self) -> bool) {
