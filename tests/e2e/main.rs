@@ -5,6 +5,7 @@ mod cli;
 mod dashboard;
 mod evm;
 mod faults;
+mod isolation;
 mod observability;
 mod production;
 mod quick_start;

@@ -1,7 +1,11 @@
 //! The set-ups and calls that the tests of the core share.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, SystemTime},
+};
 
+use futures_util::future::join_all;
 use hookwright_harness::{v1::*, *};
 use tonic::{Response, Status, Streaming};
 
@@ -33,6 +37,30 @@ pub async fn failing_shop(
 pub async fn connect_tolerantly(api: &Api, stream_id: &str, destination: Destination) {
     let destination = api.create_destination(destination).await;
     api.create_stream(tolerant_stream(stream_id, &[&destination.id])).await;
+}
+
+/// Creates the destinations `NAME-0`, `NAME-1` and so on, each a path of `receiver`, and returns a
+/// stream `NAME` of them that is not created yet.
+pub async fn wide_stream(api: &Api, name: &str, width: usize, receiver: &Receiver) -> Stream {
+    let ids: Vec<_> = (0..width).map(|n| format!("{name}-{n}")).collect();
+    for some in ids.chunks(8) {
+        join_all(some.iter().map(|id| {
+            let destination = retrying_destination(id, &(receiver.url() + id), 100, 100);
+            api.create_destination(Destination { timeout: Some(seconds(300)), ..destination })
+        }))
+        .await;
+    }
+    tolerant_stream(name, &ids.iter().map(String::as_str).collect::<Vec<_>>())
+}
+
+/// Waits until each of `count` nodes owns a fair part of the destinations.
+pub async fn wait_for_shared_work(api: &Api, count: u32) {
+    until(&format!("the work to spread over {count} nodes"), async || {
+        let nodes = api.cluster().list_nodes(ListNodesRequest {}).await.answer().nodes;
+        let shards = nodes.iter().map(|node| node.shard_count).filter(|&n| n >= 128 / count);
+        shards.clone().count() == count as usize && shards.sum::<u32>() == 256
+    })
+    .await;
 }
 
 /// Sends one event to `url` through a new stream and destination, and returns the first attempt.
@@ -73,6 +101,18 @@ pub async fn list_destinations(api: &Api) -> Call<ListDestinationsResponse> {
 
 pub async fn get_event(api: &Api, id: &str) -> Call<Event> {
     api.history().get_event(GetEventRequest { id: id.into() }).await
+}
+
+pub async fn delete_stream(api: &Api, id: &str) {
+    api.streams().delete_stream(DeleteStreamRequest { id: id.into() }).await.answer();
+}
+
+pub async fn revoke_key(api: &Api, id: &str) -> Call<ApiKey> {
+    api.keys().revoke_api_key(RevokeApiKeyRequest { id: id.into() }).await
+}
+
+pub async fn dead_letters(api: &Api) -> Vec<Delivery> {
+    all_pages!(api.dead_letters(), list_dead_letters, ListDeadLettersRequest::default(), deliveries)
 }
 
 pub async fn replay_delivery(api: &Api, id: &str) -> Call<Delivery> {
@@ -140,6 +180,19 @@ pub fn keyed_events(numbers: std::ops::Range<usize>, keys: usize) -> Vec<Event> 
     events.map(|(n, event)| Event { ordering_key: format!("key-{}", n % keys), ..event }).collect()
 }
 
+/// Gives each event its payload as its idempotency key.
+pub fn idempotent(mut events: Vec<Event>) -> Vec<Event> {
+    for event in &mut events {
+        let Some(event::Body::Payload(payload)) = &event.body else { panic!("it has no payload") };
+        event.idempotency_key = payload.clone();
+    }
+    events
+}
+
+pub fn scheduled(wait: Duration, event: Event) -> Event {
+    Event { deliver_time: Some(from_now(wait)), ..event }
+}
+
 /// The numbers of numbered events, in order of arrival.
 pub fn numbers(webhooks: &[Webhook]) -> Vec<usize> {
     webhooks.iter().map(Webhook::number).collect()
@@ -165,6 +218,25 @@ pub fn assert_ordered(webhooks: &[Webhook], keys: usize) {
     for key in 0..keys {
         let arrived: Vec<_> = numbers(webhooks).into_iter().filter(|n| n % keys == key).collect();
         assert!(arrived.is_sorted(), "key-{key}: {arrived:?}");
+    }
+}
+
+/// Checks that `count` [`keyed_events`] arrived once and in order at each destination of a
+/// [`wide_stream`].
+#[track_caller]
+pub fn assert_fanned_out_in_order(receiver: &Receiver, width: usize, count: usize, keys: usize) {
+    let mut by_target = BTreeMap::<_, Vec<_>>::new();
+    for webhook in receiver.webhooks() {
+        by_target.entry(webhook.target.clone()).or_default().push(webhook);
+    }
+    assert_eq!(by_target.len(), width, "the destinations that got something");
+    for webhooks in by_target.values() {
+        assert_each_once(webhooks, count);
+        let arrived = numbers(webhooks);
+        for key in 0..keys {
+            let of_key: Vec<_> = arrived.iter().filter(|&n| n % keys == key).collect();
+            assert!(of_key.is_sorted(), "key-{key} at {}: {of_key:?}", webhooks[0].target);
+        }
     }
 }
 
