@@ -12,3 +12,4 @@ mod quick_start;
 mod recovery;
 mod sending;
 mod support;
+mod upgrade;
