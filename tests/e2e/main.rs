@@ -1,6 +1,7 @@
 //! End-to-end tests of the built binary. `scripts/test` also runs those marked as ignored.
 
 mod api;
+mod citus;
 mod cli;
 mod dashboard;
 mod evm;

@@ -6,6 +6,8 @@ const SETTINGS: &[&str] = &[
     "shared_preload_libraries=citus",
     // Citus would otherwise report to its makers.
     "citus.enable_statistics_collection=off",
+    // It would also turn TLS on, with a certificate of X.509 version 1, which rustls cannot read.
+    "citus.node_conninfo=sslmode=disable",
     "citus.local_hostname=127.0.0.1",
     "citus.shard_count=8",
     "fsync=off",
