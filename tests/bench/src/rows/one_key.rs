@@ -10,7 +10,7 @@ use crate::load::Load;
 
 const PAST_EVENTS: usize = 40_000;
 /// Few, since a key's events go one at a time and a fresh database must not age during its run.
-const EVENTS: usize = 2000;
+const EVENTS: usize = 500;
 const NAME: &str = "One ordering key after 40,000 events";
 
 impl Bench<'_> {
