@@ -109,8 +109,8 @@ impl Api {
         .await
     }
 
-    /// Waits until the server has recorded `succeeded` attempts over all `streams`, and fails unless
-    /// it has recorded just those and `failed` others.
+    /// Waits until the server has recorded `succeeded` attempts over all `streams`, and fails
+    /// unless it has recorded just those and `failed` others.
     pub async fn check_attempts(
         &self,
         streams: &[String],

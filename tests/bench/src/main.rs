@@ -1,5 +1,5 @@
-//! The benchmark. It starts real servers, drives them over gRPC, receives their webhooks, and prints
-//! a Markdown table of figures and ratios. It knows a server only by its API and its flags.
+//! The benchmark. It starts real servers, drives them over gRPC, receives their webhooks, and
+//! prints Markdown tables of figures and ratios. It knows a server only by its API and its flags.
 //! It reads `/proc`, so it needs Linux.
 
 mod api;

@@ -49,13 +49,12 @@ impl Publisher {
         }
     }
 
-    /// Announces a message of `length` bytes, sends only its start, and waits for the server to give
+    /// Announces a message of `length` bytes, sends none of it, and waits for the server to give
     /// up on the call.
     pub async fn stall(self, length: u32) -> Result<()> {
         let Self::Bare { sender, uri } = self else { bail!("tonic sends only whole messages") };
         let mut frame = vec![0];
         frame.put_u32(length);
-        frame.put_bytes(0, 1024);
         let (answer, mut stream) = open(sender, uri).await?;
         stream.send_data(frame.into(), false)?;
         // A status and a reset are both fair ways to end it.

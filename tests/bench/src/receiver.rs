@@ -45,6 +45,7 @@ struct Log {
     failed: u64,
 }
 
+/// Dropping it closes its connections.
 pub struct Receiver {
     address: SocketAddr,
     log: Arc<Mutex<Log>>,
@@ -58,11 +59,14 @@ impl Receiver {
         let (log, mut task) = (Arc::<Mutex<Log>>::default(), JoinSet::new());
         let shared = log.clone();
         task.spawn(async move {
+            let mut connections = JoinSet::new();
             while let Ok((socket, _)) = listener.accept().await {
                 let _ = socket.set_nodelay(true);
                 let log = shared.clone();
                 let service = service_fn(move |request| receive(request, log.clone(), answer));
-                tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(socket), service));
+                while connections.try_join_next().is_some() {}
+                connections
+                    .spawn(http1::Builder::new().serve_connection(TokioIo::new(socket), service));
             }
         });
         Ok(Self { address, log, _task: task })

@@ -18,39 +18,41 @@ use hookwright_api::v1::{
 use tokio::task::JoinSet;
 
 use super::scene::{Abuser, Observed, Scene};
-use crate::{api, load::Load, publisher::Publisher};
+use crate::{api, load::Load, publisher::Publisher, tasks::in_parallel};
 
 const WATCHERS_PER_CONNECTION: usize = 50;
-/// Together they announce 512 MiB, more than a node would hold.
-const STALLED_CALLS: usize = 32;
 
 /// The watchers follow a stream on which nothing happens, and never read.
 pub async fn idle(scene: &Scene<'_>) -> Result<Observed> {
     let (url, stream) = (scene.site.server.url(), &scene.site.streams[0]);
     let request = WatchAttemptsRequest { stream_id: stream.clone(), ..Default::default() };
-    let (mut watchers, mut stalled) = (Vec::new(), JoinSet::<Result<()>>::new());
+    let (abuser, count) = (scene.abuser.clone(), scene.options.scaled(1000));
+    let mut channels = Vec::new();
+    for _ in 0..count.div_ceil(WATCHERS_PER_CONNECTION) {
+        channels.push(api::channel(url).await?);
+    }
+    let watch = move |index: usize| {
+        let mut client = DeliveryServiceClient::new(channels[index % channels.len()].clone());
+        let (abuser, request) = (abuser.clone(), request.clone());
+        async move { abuser.call(client.watch_attempts(request)).await }
+    };
     let abuse = async {
-        let count = scene.options.scaled(1000);
-        while watchers.len() < count {
-            let mut client = DeliveryServiceClient::new(api::channel(url).await?);
-            for _ in 0..WATCHERS_PER_CONNECTION.min(count - watchers.len()) {
-                watchers.push(scene.abuser.call(client.watch_attempts(request.clone())).await?);
-            }
-        }
-        for _ in 0..STALLED_CALLS {
+        let _watchers = in_parallel(100, count, watch).await?;
+        let mut stalled = JoinSet::<Result<()>>::new();
+        // The large ones announce more than a node would hold. The smaller take what is left.
+        let smaller = (8..24).rev().flat_map(|power| [1 << power; 2]);
+        for length in [16 << 20; 32].into_iter().chain(smaller) {
             let publisher = Publisher::bare(url).await?;
             stalled.spawn(async move {
                 loop {
-                    publisher.clone().stall(16 << 20).await?;
+                    publisher.clone().stall(length).await?;
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
             });
         }
         tokio::time::sleep(scene.length()).await;
-        // The callers go away now, since the quiet stream's last calls may be waiting for them.
-        let failed = stalled.try_join_next();
-        stalled.abort_all();
-        failed.unwrap_or(Ok(Ok(())))?
+        // Only a failure ends one of these tasks.
+        stalled.try_join_next().unwrap_or(Ok(Ok(())))?
     };
     scene.watch(abuse).await
 }

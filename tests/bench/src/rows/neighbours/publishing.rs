@@ -41,13 +41,15 @@ pub async fn hanging_fan_out(scene: &Scene<'_>) -> Result<Observed> {
         tokio::time::sleep(scene.length()).await;
         ensure!(hanging.count() > 0, "no request reached a hanging endpoint");
         scene.count_webhooks(hanging.count());
+        // This ends the abuse, so that a quiet event which it holds up is late rather than lost.
+        drop(hanging);
         Ok(())
     };
     scene.watch(abuse).await
 }
 
 pub async fn transform(scene: &Scene<'_>) -> Result<Observed> {
-    const CONNECTIONS: usize = 4;
+    const CONNECTIONS: usize = 16;
     let transform = r#"{"skus": payload.items.map(item, item.sku).size()}"#;
     let receiver = &scene.site.receiver;
     scene.create_noisy(receiver, CONNECTIONS, |_, it| it.transform = transform.to_owned()).await?;

@@ -15,7 +15,7 @@ use super::{
     quiet::Kind,
     scene::{LARGE_JSON, NOISY, Observed, SMALL_JSON, Scene},
 };
-use crate::load;
+use crate::load::{self, PAYLOAD};
 
 /// A stream with no connections, in which events are only stored.
 const ARCHIVE: &str = "archive";
@@ -24,7 +24,7 @@ const SECOND: Duration = Duration::from_secs(1);
 
 pub async fn delete(scene: &Scene<'_>) -> Result<Observed> {
     scene.create_noisy(&scene.site.receiver, 1, |_, _| {}).await?;
-    let event = scheduled(SMALL_JSON, SystemTime::now() + DAY);
+    let event = scheduled(&PAYLOAD, SystemTime::now() + DAY);
     scene.fill(NOISY, event, scene.options.scaled(300_000)).await?;
     let channel = scene.abuser.api.channel(0);
     let abuse = async {
@@ -42,8 +42,11 @@ pub async fn delete(scene: &Scene<'_>) -> Result<Observed> {
 }
 
 pub async fn filters(scene: &Scene<'_>) -> Result<Observed> {
-    // The filters differ, and each reads the whole payload. Only the first matches.
-    let filter = |index| format!("payload.items.exists(item, item.sku + {index} == 0)");
+    // The filters differ, and each spends most of its allowed steps. Only the first matches.
+    let filter = |index: usize| {
+        let sku = index * 100_000;
+        format!("payload.items.exists(i, i.count < 0 || i.count > 1000 || i.sku == {sku})")
+    };
     let count = scene.options.scaled(1000);
     scene.create_noisy(&scene.site.receiver, count, |index, it| it.filter = filter(index)).await?;
     let abuse = async {
@@ -55,7 +58,8 @@ pub async fn filters(scene: &Scene<'_>) -> Result<Observed> {
 
 pub async fn due_at_once(scene: &Scene<'_>) -> Result<Observed> {
     scene.create_noisy(&scene.site.receiver, 1, |_, _| {}).await?;
-    // The time must be chosen before the events are stored, so a tenth as many show how long that takes.
+    // The time must be chosen before the events are stored. A tenth as many, which stay scheduled,
+    // show how long storing takes.
     let (count, started) = (scene.options.scaled(100_000), Instant::now());
     scene.fill(NOISY, scheduled(SMALL_JSON, SystemTime::now() + DAY), count / 10).await?;
     let due = SystemTime::now() + 20 * started.elapsed() + 2 * SECOND;
