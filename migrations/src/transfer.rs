@@ -18,7 +18,8 @@ pub(crate) struct Table {
 }
 
 const BUCKET_OF_STREAM: (&str, &str) = ("bucket", "stream % 64");
-const BUCKET_OF_ROUTE: (&str, &str) = ("bucket", "(SELECT stream % 64 FROM routes WHERE key = route)");
+const BUCKET_OF_ROUTE: (&str, &str) =
+    ("bucket", "(SELECT stream % 64 FROM routes WHERE key = route)");
 
 pub(crate) const TABLES: &[Table] = &[
     Table {
@@ -40,7 +41,10 @@ pub(crate) const TABLES: &[Table] = &[
         kept: "id, project, route, event, nonce, replay_of, attempts, size, position, ordering_key",
         made: &[
             BUCKET_OF_ROUTE,
-            ("due_at", "CASE WHEN attempts > 0 OR due_at = 9223372036854775807 THEN due_at ELSE 0 END"),
+            (
+                "due_at",
+                "CASE WHEN attempts > 0 OR due_at = 9223372036854775807 THEN due_at ELSE 0 END",
+            ),
         ],
     },
     Table {
@@ -92,13 +96,15 @@ impl Transfer {
         let Some(Table { name, order, kept, made }) = TABLES.get(self.table) else {
             return Ok(None);
         };
-        let after = self.moved_to.as_ref().map_or("TRUE".into(), |key| format!("({order}) > ({key})"));
+        let after =
+            self.moved_to.as_ref().map_or("TRUE".into(), |key| format!("({order}) > ({key})"));
         let mut rows = format!("FROM old_{name} WHERE {after}");
         let find_end = format!("SELECT {order} {rows} ORDER BY {order} LIMIT 1 OFFSET {STEP_ROWS}");
         self.moved_to = match first_row(db, find_end).await? {
             Some(end) => {
                 let number = |index| end.try_get_by_index::<i64>(index).map(|n| n.to_string());
-                let key = (0..order.split(',').count()).map(number).collect::<Result<Vec<_>, _>>()?;
+                let key =
+                    (0..order.split(',').count()).map(number).collect::<Result<Vec<_>, _>>()?;
                 rows += &format!(" AND ({order}) <= ({})", key.join(", "));
                 Some(key.join(", "))
             }

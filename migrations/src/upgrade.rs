@@ -97,7 +97,10 @@ struct Progress {
 impl Progress {
     fn start(rows: u64) -> Self {
         if rows > 0 {
-            tracing::info!(rows, "upgrading the database; if stopped, it goes on at the next start");
+            tracing::info!(
+                rows,
+                "upgrading the database; if stopped, it goes on at the next start"
+            );
         }
         Self { moved: 0, rows, logged_at: Instant::now() }
     }

@@ -64,7 +64,8 @@ async fn timers(store: Arc<Store>, replays_changed: Arc<Notify>) {
         let due = or_log("timers", &store, due).unwrap_or_default();
         let mut started = false;
         for key in due.streams {
-            let project = store.catalog().stream(key).map_or(ProjectKey(0), |stream| stream.project);
+            let project =
+                store.catalog().stream(key).map_or(ProjectKey(0), |stream| stream.project);
             started |= crew.start(project, key, fire(store.clone(), key));
         }
         let pause = match due.next.map(|time| time.since(Timestamp::now())) {
@@ -106,8 +107,10 @@ async fn terminations(store: Arc<Store>) {
     loop {
         let elapsed = std::mem::replace(&mut last, Instant::now()).elapsed();
         let now = clock.advance(Timestamp::now(), elapsed);
-        let next = or_log("termination", &store, store.monitor.terminate_overdue(now).await).flatten();
-        let _ = timeout(next.map_or(POLL, |time| time.since(now).min(POLL)), versions.changed()).await;
+        let next =
+            or_log("termination", &store, store.monitor.terminate_overdue(now).await).flatten();
+        let _ =
+            timeout(next.map_or(POLL, |time| time.since(now).min(POLL)), versions.changed()).await;
         sleep(SHORT_PAUSE).await;
     }
 }
@@ -133,7 +136,8 @@ async fn leftovers(store: Arc<Store>) {
 async fn replays(store: Arc<Store>, changed: Arc<Notify>) {
     let (mut crew, mut last) = (Crew::<JobId>::default(), None);
     loop {
-        let mut jobs = or_log("replay", &store, store.replays.running_jobs().await).unwrap_or_default();
+        let mut jobs =
+            or_log("replay", &store, store.replays.running_jobs().await).unwrap_or_default();
         // Blocks are replayed by the chains' followers.
         jobs.retain(|job| !matches!(job.source, Source::Blocks { .. }));
         let served = jobs.partition_point(|job| Some(job.id) <= last);

@@ -34,7 +34,12 @@ impl<K: Copy + Ord> Crew<K> {
     }
 
     /// Returns `false` if `key` has a task already, or its project has no room for another.
-    pub fn start(&mut self, project: ProjectKey, key: K, work: impl Future<Output = ()> + Send + 'static) -> bool {
+    pub fn start(
+        &mut self,
+        project: ProjectKey,
+        key: K,
+        work: impl Future<Output = ()> + Send + 'static,
+    ) -> bool {
         if self.running.contains_key(&key) || !self.ledger.admits(Tenant::call(project), 1) {
             return false;
         }
@@ -45,8 +50,12 @@ impl<K: Copy + Ord> Crew<K> {
 
     /// Waits until at least one task has ended.
     pub async fn one_ends(&mut self) {
-        let Some(first) = self.tasks.join_next_with_id().await else { return std::future::pending().await };
-        for ended in [first].into_iter().chain(std::iter::from_fn(|| self.tasks.try_join_next_with_id())) {
+        let Some(first) = self.tasks.join_next_with_id().await else {
+            return std::future::pending().await;
+        };
+        for ended in
+            [first].into_iter().chain(std::iter::from_fn(|| self.tasks.try_join_next_with_id()))
+        {
             let ended = ended.map_or_else(|error| error.id(), |(id, ())| id);
             for (_, (_, project)) in self.running.extract_if(.., |_, (id, _)| *id == ended) {
                 self.ledger.give_back(Tenant::call(project), 1);

@@ -50,8 +50,7 @@ pub(crate) struct Membership {
 impl Membership {
     pub async fn join(store: Arc<Store>, engine: Handle, options: &Options) -> Result<Self> {
         let (name, pid) = (options.node_name.clone(), std::process::id().cast_signed());
-        let member =
-            Member { name, delivers: options.delivers, host: process_space(), pid };
+        let member = Member { name, delivers: options.delivers, host: process_space(), pid };
         let epoch = store.leases.join(&member).await?;
         let (tenure, held) = (Tenure { epoch, ..Tenure::default() }, Shards::default());
         Ok(Self {

@@ -57,7 +57,8 @@ pub(crate) async fn send(
     };
     let render = |transform| {
         let now = Timestamp::now();
-        let envelope = Envelope { endpoint: &dispatch.endpoint, stream, backlog: dispatch.backlog, now };
+        let envelope =
+            Envelope { endpoint: &dispatch.endpoint, stream, backlog: dispatch.backlog, now };
         Webhook::attempt(&envelope, job, transform).map(|webhook| (now, webhook))
     };
     let ((now, webhook), _body_memory) = match &dispatch.route.connection.transform {
@@ -65,8 +66,12 @@ pub(crate) async fn send(
         Some(transform) => {
             let transformed = async {
                 let tenant = destination.tenant();
-                let mut memory = store.queue.payloads.bodies.acquire(tenant, MAX_OUTPUT_BYTES).await;
-                let rendered = store.router.evaluate(dispatch.route.tenant(), || render(Some(transform))).await?;
+                let mut memory =
+                    store.queue.payloads.bodies.acquire(tenant, MAX_OUTPUT_BYTES).await;
+                let rendered = store
+                    .router
+                    .evaluate(dispatch.route.tenant(), || render(Some(transform)))
+                    .await?;
                 memory.shrink_to(rendered.1.body.len());
                 Ok((rendered, Some(memory)))
             };

@@ -75,7 +75,9 @@ impl FromStr for Cursor {
             .and_then(|digits| digits.as_bytes().chunks(DIGITS).map(position).collect())
             .map(Self)
             .ok_or_else(|| {
-                Invalid::new("is not a value that this server gave out; copy one that starts with `cur_`")
+                Invalid::new(
+                    "is not a value that this server gave out; copy one that starts with `cur_`",
+                )
             })
     }
 }
@@ -103,7 +105,9 @@ mod tests {
 
     #[test]
     fn malformed_cursors_are_refused() {
-        for text in ["", "cur_", "cur_0", "cur_00000000000000", "cur_zzzzzzzzzzzzz", "cur_00000000000é"] {
+        for text in
+            ["", "cur_", "cur_0", "cur_00000000000000", "cur_zzzzzzzzzzzzz", "cur_00000000000é"]
+        {
             assert!(text.parse::<Cursor>().is_err(), "{text}");
         }
     }

@@ -98,7 +98,13 @@ pub struct Report {
 
 impl Report {
     pub fn new(job: &Job, request: Option<(Timestamp, Outcome)>, verdict: Verdict) -> Self {
-        Self { ticket: job.ticket, attempts: job.attempts, ordered: job.is_ordered(), request, verdict }
+        Self {
+            ticket: job.ticket,
+            attempts: job.attempts,
+            ordered: job.is_ordered(),
+            request,
+            verdict,
+        }
     }
 
     /// Attempts with this report counted.

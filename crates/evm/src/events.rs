@@ -1,7 +1,7 @@
 //! Turns reports into events of their streams.
 
 use alloy_primitives::B256;
-use hookwright_domain::{delivery::Origin};
+use hookwright_domain::delivery::Origin;
 use hookwright_store::{BlockReport, Fanout, Store};
 
 use crate::payload::{self, Stage};

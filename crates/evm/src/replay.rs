@@ -139,7 +139,12 @@ impl Evm {
         Depth::reaching(&self.client(&chain), &chain, last).await.map(drop)
     }
 
-    pub(crate) async fn replays(&self, chain: &Chain, depth: Depth, blocks: &[Evaluated]) -> Events<'_> {
+    pub(crate) async fn replays(
+        &self,
+        chain: &Chain,
+        depth: Depth,
+        blocks: &[Evaluated],
+    ) -> Events<'_> {
         let mut events = Events::new(&self.store, chain.id, Origin::Replay(None));
         for (hash, report) in blocks {
             if let Some(report) = report {

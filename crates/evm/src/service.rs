@@ -43,7 +43,8 @@ impl Evm {
     }
 
     async fn supervise(&self) {
-        let (mut revisions, mut shards) = (self.store.config.versions(), self.store.signals.shards());
+        let (mut revisions, mut shards) =
+            (self.store.config.versions(), self.store.signals.shards());
         let (mut running, mirrors) =
             (BTreeMap::<Work, AbortOnDropHandle<()>>::new(), Mirrors::default());
         let mut replacements = 0;

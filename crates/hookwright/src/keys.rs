@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use anyhow::Context;
+use hookwright_domain::share::Tenant;
 use hookwright_domain::{
     access::{ApiKey, Role},
     check,
     name::{ApiKeyId, ProjectId},
 };
-use hookwright_domain::share::Tenant;
 use hookwright_store::{Purpose, Store};
 
 use crate::{

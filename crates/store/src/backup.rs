@@ -4,11 +4,7 @@ use std::{fs, io, path::Path, time::Duration};
 
 use sea_orm::{ConnectionTrait, DbBackend, Statement};
 
-use crate::{
-    Location, OpenError,
-    db::Target,
-    open::private_file,
-};
+use crate::{Location, OpenError, db::Target, open::private_file};
 
 /// Writes the database as it is at one moment to a new file, without holding up its server. The
 /// file appears only once it is whole and on disk.

@@ -73,7 +73,8 @@ fn driver_error(error: &DbErr) -> Option<&sqlx::Error> {
 pub(crate) fn is_disconnect(error: &DbErr) -> bool {
     matches!(error, DbErr::Conn(_) | DbErr::ConnectionAcquire(_))
         || matches!(driver_error(error), Some(sqlx::Error::Io(_)))
-        || code(error).is_some_and(|code| ["08", "57P", "25006"].iter().any(|class| code.starts_with(class)))
+        || code(error)
+            .is_some_and(|code| ["08", "57P", "25006"].iter().any(|class| code.starts_with(class)))
 }
 
 impl From<DbErr> for Error {

@@ -85,7 +85,14 @@ pub struct Intake {
 impl Intake {
     pub(crate) fn new(db: Arc<Database>, writer: Arc<Writer>) -> Self {
         let (memory, lone) = (Shares::new(WAITING_BYTES), Shares::new(INTAKE_CONNECTIONS - 1));
-        Self { db, writer, memory, waiting: Mutex::new(Some(RoundRobin::default())), arrived: Notify::new(), lone }
+        Self {
+            db,
+            writer,
+            memory,
+            waiting: Mutex::new(Some(RoundRobin::default())),
+            arrived: Notify::new(),
+            lone,
+        }
     }
 
     /// Stores all of one stream's `fanouts` or none, and returns once they are on disk and queued.
@@ -100,8 +107,17 @@ impl Intake {
             Basis::Fresh(known) => Guard { known, newest: i64::MAX },
         };
         let (reply, answer) = oneshot::channel();
-        let publish =
-            Publish { tenant, bucket, fanouts, bytes, deliveries, guard, alone_until: None, reply, _memory };
+        let publish = Publish {
+            tenant,
+            bucket,
+            fanouts,
+            bytes,
+            deliveries,
+            guard,
+            alone_until: None,
+            reply,
+            _memory,
+        };
         self.waiting.lock().as_mut().ok_or(Error::Stopping)?.push(tenant, publish);
         self.arrived.notify_one();
 
@@ -123,7 +139,8 @@ impl Intake {
             // Tasks that are about to add a publish run first.
             yield_now().await;
             while groups.try_join_next().is_some() {}
-            let may_start = groups.is_empty() || groups.len() < most && next_start <= Instant::now();
+            let may_start =
+                groups.is_empty() || groups.len() < most && next_start <= Instant::now();
             if may_start && let Some((group, turn)) = self.take() {
                 next_start = Instant::now() + OVERLAP_AFTER;
                 let intake = self.clone();
@@ -152,7 +169,10 @@ impl Intake {
         let (mut group, mut bytes, mut deliveries) = (Vec::<Publish>::new(), 0, 0);
         let mut passed = Vec::new();
         let mut turn = None;
-        while turn.is_none() && passed.len() < 256 && let Some(publish) = waiting.pop() {
+        while turn.is_none()
+            && passed.len() < 256
+            && let Some(publish) = waiting.pop()
+        {
             let fits = match group.first() {
                 _ if passed.iter().any(|other: &Publish| other.tenant == publish.tenant) => false,
                 None if publish.goes_alone() => {
@@ -190,7 +210,8 @@ impl Intake {
             let answer = ids.as_mut().map_or((Published::Stale, Vec::new()), |ids| {
                 let own: Vec<_> = ids.take(fanouts.len()).collect();
                 let serials = own.iter().map(|id| id.serial.0);
-                let unfinished = serials.filter(|id| unfinished.binary_search(id).is_ok()).collect();
+                let unfinished =
+                    serials.filter(|id| unfinished.binary_search(id).is_ok()).collect();
                 (Published::Stored(own), unfinished)
             });
             let _ = reply.send(Ok(answer));
@@ -216,7 +237,8 @@ impl Intake {
         let (shared, mut again) = (group.len() > 1, Vec::new());
         for mut publish in group {
             let deadline = *publish.alone_until.get_or_insert(Instant::now() + CONTENTION_PATIENCE);
-            if shared && error.is_about_data() || error.is_contention() && Instant::now() < deadline {
+            if shared && error.is_about_data() || error.is_contention() && Instant::now() < deadline
+            {
                 again.push(publish);
             } else {
                 let _ = publish.reply.send(Err(error.clone()));

@@ -72,13 +72,20 @@ pub struct Leases {
 }
 
 impl Leases {
-    pub(crate) fn new(db: Arc<Database>, ids: Arc<Generator>, config: Arc<Config>, signals: Arc<Signals>) -> Self {
+    pub(crate) fn new(
+        db: Arc<Database>,
+        ids: Arc<Generator>,
+        config: Arc<Config>,
+        signals: Arc<Signals>,
+    ) -> Self {
         Self { db, ids, config, signals, own: Mutex::default() }
     }
 
     /// This node's lease, unless it is known to be lost.
     pub(crate) fn current(&self) -> Option<Arc<Lease>> {
-        let is_good = |own: &Arc<Lease>| !own.lost.load(SeqCst) && own.replacements == self.config.replacements();
+        let is_good = |own: &Arc<Lease>| {
+            !own.lost.load(SeqCst) && own.replacements == self.config.replacements()
+        };
         self.own.lock().clone().filter(is_good)
     }
 
@@ -101,19 +108,41 @@ impl Leases {
 
         let (live, slots) = (lease::Entity::find().all(&conn).await?, i64::from(Generator::SLOTS));
         let first = Ord::max(last_epoch, old.map_or(0, |old| old.epoch.0)) + 1;
-        let epoch = (first..first + slots).find(|new| live.iter().all(|row| row.epoch % slots != new % slots));
-        let epoch = epoch.ok_or_else(|| Error::unavailable("the cluster has 1,024 nodes already"))?;
-        conn.run(Query::update().table(settings::Entity).value(settings::Column::LastEpoch, epoch)).await?;
+        let epoch = (first..first + slots)
+            .find(|new| live.iter().all(|row| row.epoch % slots != new % slots));
+        let epoch =
+            epoch.ok_or_else(|| Error::unavailable("the cluster has 1,024 nodes already"))?;
+        conn.run(Query::update().table(settings::Entity).value(settings::Column::LastEpoch, epoch))
+            .await?;
         let (Member { name, delivers, host, pid }, token) = (member.clone(), fastrand::i64(..));
         let started_at = Timestamp::now().millis();
-        let row = lease::Model { epoch, token, beat: 0, name, delivers, leaving: false, host, pid, started_at };
+        let row = lease::Model {
+            epoch,
+            token,
+            beat: 0,
+            name,
+            delivers,
+            leaving: false,
+            host,
+            pid,
+            started_at,
+        };
         upsert(&conn, &[row]).await?;
 
-        let writers = writer::Entity::find().order_by_asc(writer::Column::Writer).all(&conn).await?;
-        let free = writers.iter().find(|row| live.iter().all(|lease| Some(lease.token) != row.token));
-        let (number, written) = free.map_or((writers.len() as i64, 0), |row| (row.writer, row.written));
+        let writers =
+            writer::Entity::find().order_by_asc(writer::Column::Writer).all(&conn).await?;
+        let free =
+            writers.iter().find(|row| live.iter().all(|lease| Some(lease.token) != row.token));
+        let (number, written) =
+            free.map_or((writers.len() as i64, 0), |row| (row.writer, row.written));
         if delivers {
-            let row = writer::Model { writer: number, token: Some(token), written, readable: written, pruned: 0 };
+            let row = writer::Model {
+                writer: number,
+                token: Some(token),
+                written,
+                readable: written,
+                pruned: 0,
+            };
             let mut take = OnConflict::column(writer::Column::Writer);
             take.update_columns([writer::Column::Token, writer::Column::Readable]);
             conn.insert(Rows::of(&conn, [row]), Some(take)).await?;
@@ -192,7 +221,8 @@ impl Leases {
 
     /// Removes a node and frees its shards and its writer, unless it has renewed since it was read.
     pub async fn evict(&self, node: &Node) -> Result<()> {
-        self.remove(lease::Column::Token.eq(node.token).and(lease::Column::Beat.eq(node.beat))).await
+        self.remove(lease::Column::Token.eq(node.token).and(lease::Column::Beat.eq(node.beat)))
+            .await
     }
 
     pub async fn leave(&self) -> Result<()> {
@@ -217,7 +247,10 @@ impl Leases {
 
     pub async fn release(&self, shards: Shards) -> Result<()> {
         let conn = self.db.lease().await?;
-        let shards = conn.one_of(Expr::col(shard_owner::Column::Shard), shards.iter().map(|shard| i64::from(shard.0)));
+        let shards = conn.one_of(
+            Expr::col(shard_owner::Column::Shard),
+            shards.iter().map(|shard| i64::from(shard.0)),
+        );
         let own = shard_owner::Column::Token.eq(self.token());
         shard_owner::Entity::delete_many().filter(own).filter(shards).exec(&conn).await?;
         self.announce();
@@ -246,15 +279,22 @@ impl Leases {
 async fn nodes(conn: &Conn) -> Result<Vec<Node>> {
     let leases = lease::Entity::find().order_by_asc(lease::Column::Epoch).all(conn).await?;
     let owners = shard_owner::Entity::find().all(conn).await?;
-    let node = |lease::Model { epoch, token, beat, name, delivers, leaving, host, pid, started_at }| Node {
-        epoch: Epoch(epoch),
-        token,
-        beat,
-        member: Member { name, delivers, host, pid },
-        leaving,
-        started_at: Timestamp::from_millis(started_at),
-        shards: owners.iter().filter(|row| row.token == token).map(|row| Shard(count(row.shard))).collect(),
-    };
+    let node =
+        |lease::Model { epoch, token, beat, name, delivers, leaving, host, pid, started_at }| {
+            Node {
+                epoch: Epoch(epoch),
+                token,
+                beat,
+                member: Member { name, delivers, host, pid },
+                leaving,
+                started_at: Timestamp::from_millis(started_at),
+                shards: owners
+                    .iter()
+                    .filter(|row| row.token == token)
+                    .map(|row| Shard(count(row.shard)))
+                    .collect(),
+            }
+        };
     Ok(leases.into_iter().map(node).collect())
 }
 

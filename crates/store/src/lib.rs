@@ -33,7 +33,9 @@ pub use backup::backup;
 pub use catalog::{Catalog, Config, Selection, Version};
 pub use db::Location;
 pub use error::{Error, OpenError, Result};
-pub use evm::{AddressList, BlockReport, Chains, Dropped, Edit, Gap, ListChange, ListCopy, ListInfo};
+pub use evm::{
+    AddressList, BlockReport, Chains, Dropped, Edit, Gap, ListChange, ListCopy, ListInfo,
+};
 pub use health::{Census, Monitor};
 pub use history::{AttemptFilter, DeliveryFilter, EventFilter, History, LogSpan, Page, Paging};
 pub use intake::{Basis, Intake, MAX_FANOUT, Published};

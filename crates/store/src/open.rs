@@ -12,8 +12,8 @@ use hookwright_migrations::State;
 use sea_orm::{ConnectionTrait, TransactionTrait};
 
 use crate::{
-    Chains, Config, Error, History, Intake, Leases, Location, MasterKey, Monitor, OpenError, Outcomes, Queue,
-    Replays, Retention, Router, Signals, Stats, Store, Timers, Writer,
+    Chains, Config, Error, History, Intake, Leases, Location, MasterKey, Monitor, OpenError,
+    Outcomes, Queue, Replays, Retention, Router, Signals, Stats, Store, Timers, Writer,
     db::{Database, Target},
     upkeep::Upkeep,
     vault::{self, Vault},
@@ -43,7 +43,8 @@ pub struct Options {
 
 impl Store {
     pub async fn open(options: Options) -> Result<Arc<Self>, OpenError> {
-        let Options { location, purpose, pooler, connections, master_key, previous_master_key } = options;
+        let Options { location, purpose, pooler, connections, master_key, previous_master_key } =
+            options;
         let file_lock = match &location {
             Location::Sqlite(path) => {
                 open_private(path)?;
@@ -64,12 +65,18 @@ impl Store {
         Ok(Arc::new(store))
     }
 
-    fn assemble(db: Arc<Database>, vault: Vault, purpose: Purpose, file_lock: Option<File>) -> Self {
+    fn assemble(
+        db: Arc<Database>,
+        vault: Vault,
+        purpose: Purpose,
+        file_lock: Option<File>,
+    ) -> Self {
         macro_rules! part {
             ($type:ident($($part:ident),*)) => { $type::new($($part.clone()),*) };
         }
         let ids = Arc::new(Generator::default());
-        let (signals, handovers) = (Arc::new(Signals::new(db.target.is_postgres())), Arc::new(Handovers::default()));
+        let (signals, handovers) =
+            (Arc::new(Signals::new(db.target.is_postgres())), Arc::new(Handovers::default()));
         let config = Arc::new(Config::new(db.clone(), signals.clone(), vault, purpose));
         let (router, stats) = (Arc::new(part!(Router(ids))), Arc::new(part!(Stats(db))));
         let writer = Arc::new(part!(Writer(db, ids, config, signals, stats, router, handovers)));

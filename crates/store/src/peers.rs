@@ -50,7 +50,9 @@ impl Peers {
         let (mut notice, mut messages) = (self.signals.take_outbox(), Vec::new());
         {
             let (catalog, own) = (self.config.catalog(), self.signals.own_shards());
-            notice.wake.retain(|route, _| catalog.shard_of(*route).is_none_or(|shard| !own.contains(shard)));
+            notice.wake.retain(|route, _| {
+                catalog.shard_of(*route).is_none_or(|shard| !own.contains(shard))
+            });
         }
         while notice != Notice::default() {
             let mut rest = Notice::default();
@@ -60,17 +62,20 @@ impl Peers {
             if let Some(&route) = notice.forget.iter().nth(MAX_ROUTES) {
                 rest.forget = notice.forget.split_off(&route);
             }
-            messages.push(serde_json::to_string(&(self.sender, std::mem::replace(&mut notice, rest)))?);
+            messages
+                .push(serde_json::to_string(&(self.sender, std::mem::replace(&mut notice, rest)))?);
         }
         if !messages.is_empty() {
-            let notify = Func::cust("pg_notify").arg(CHANNEL).arg(Func::cust("unnest").arg(messages));
+            let notify =
+                Func::cust("pg_notify").arg(CHANNEL).arg(Func::cust("unnest").arg(messages));
             self.db.node().run(Query::select().expr(notify)).await?;
         }
         Ok(())
     }
 
     async fn listen(&self) {
-        let (Location::Postgres(options), false) = (&self.db.target.location, self.db.target.pooler)
+        let (Location::Postgres(options), false) =
+            (&self.db.target.location, self.db.target.pooler)
         else {
             return;
         };

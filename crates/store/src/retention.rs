@@ -59,10 +59,16 @@ impl Retention {
     /// Starts a pass. `elapsed` is the time since the last, by a monotonic clock.
     pub async fn sweep(&self, retention: Duration, elapsed: Duration) -> Result<Sweep> {
         let (conn, now) = (self.db.write(Tenant::NODE).await?, Timestamp::now());
-        let stored = settings::Entity::find().one(&conn).await?.and_then(|settings| settings.retention_time);
+        let stored =
+            settings::Entity::find().one(&conn).await?.and_then(|settings| settings.retention_time);
         let mut clock = CautiousClock(stored.map_or(now, Timestamp::from_millis));
         let cutoff = clock.advance(now, elapsed) - retention;
-        conn.run(Query::update().table(settings::Entity).value(settings::Column::RetentionTime, clock.0.millis())).await?;
+        conn.run(
+            Query::update()
+                .table(settings::Entity)
+                .value(settings::Column::RetentionTime, clock.0.millis()),
+        )
+        .await?;
         Ok(Sweep { cutoff, next_id: Some(0), removed: 0 })
     }
 
@@ -70,7 +76,8 @@ impl Retention {
     pub async fn prune(&self, sweep: &mut Sweep) -> Result<bool> {
         let Some(next_id) = sweep.next_id else { return self.prune_leftovers(sweep.cutoff).await };
         let (conn, mut old) = (self.db.background(Tenant::NODE).await?, events::stubs());
-        old.and_where(event::Column::Id.gte(next_id)).and_where(event::Column::Id.lt(Serial::first_at(sweep.cutoff).0));
+        old.and_where(event::Column::Id.gte(next_id))
+            .and_where(event::Column::Id.lt(Serial::first_at(sweep.cutoff).0));
         old.and_where(unindexed(event::Column::State).ne(i64::from(EventState::Scheduled.code())));
         let old = conn.all(old.order_by(event::Column::Id, Order::Asc).limit(BATCH)).await?;
         let old: Vec<_> = old.into_iter().map(|(id, size)| Stub { id, size }).collect();
@@ -93,19 +100,32 @@ impl Retention {
         Ok(true)
     }
 
-    async fn remove(&self, events: &[i64], deliveries: &[(i64, i64)], cutoff: Timestamp) -> Result<()> {
+    async fn remove(
+        &self,
+        events: &[i64],
+        deliveries: &[(i64, i64)],
+        cutoff: Timestamp,
+    ) -> Result<()> {
         let conn = self.db.write(Tenant::NODE).await?;
         let among = |conn: &Conn, column, ids: &[i64]| conn.one_of(Expr::col(column), ids.to_vec());
         let (delivery_ids, of_events): (Vec<_>, Vec<_>) = deliveries.iter().copied().unzip();
         // Watchers learn of a gap before it opens. Each update commits at once, because the writer
         // needs that row for its own commits.
         let mut last = Query::select();
-        last.column(attempt::Column::Writer).expr(unindexed(attempt::Column::Seq).max()).from(attempt::Entity);
-        last.and_where(among(&conn, "delivery", &delivery_ids)).group_by_col(attempt::Column::Writer);
+        last.column(attempt::Column::Writer)
+            .expr(unindexed(attempt::Column::Seq).max())
+            .from(attempt::Entity);
+        last.and_where(among(&conn, "delivery", &delivery_ids))
+            .group_by_col(attempt::Column::Writer);
         for (number, seq) in conn.all::<(i64, i64)>(&last).await? {
             let mut mark = Query::update();
             mark.table(writer::Entity).value(writer::Column::Pruned, seq);
-            conn.run(mark.and_where(writer::Column::Writer.eq(number).and(writer::Column::Pruned.lt(seq)))).await?;
+            conn.run(
+                mark.and_where(
+                    writer::Column::Writer.eq(number).and(writer::Column::Pruned.lt(seq)),
+                ),
+            )
+            .await?;
         }
 
         let conn = conn.begin().await?;
@@ -113,7 +133,11 @@ impl Retention {
             ("events", among(&conn, "id", events)),
             ("event_transactions", among(&conn, "event", events)),
             ("attempts", among(&conn, "delivery", &delivery_ids)),
-            ("deliveries", among(&conn, "event", &of_events).and(conn.one_of(unindexed("id"), delivery_ids.clone()))),
+            (
+                "deliveries",
+                among(&conn, "event", &of_events)
+                    .and(conn.one_of(unindexed("id"), delivery_ids.clone())),
+            ),
         ] {
             conn.run(Query::delete().from_table(table).and_where(test)).await?;
         }
@@ -125,22 +149,32 @@ impl Retention {
         let (conn, mut old) = (self.db.write(Tenant::NODE).await?, Query::select());
         old.columns([stat::Column::Stream, stat::Column::Minute]).from(stat::Entity).limit(BATCH);
         old.and_where(plus_zero(stat::Column::Minute).lt(stats::minute(cutoff)));
-        let old: Vec<(i64, i64)> = conn.all(old.order_by_expr(plus_zero(stat::Column::Minute), Order::Asc)).await?;
+        let old: Vec<(i64, i64)> =
+            conn.all(old.order_by_expr(plus_zero(stat::Column::Minute), Order::Asc)).await?;
         if let Some(&(_, last)) = old.last() {
-            let streams = conn.one_of(Expr::col(stat::Column::Stream), old.iter().map(|(stream, _)| *stream));
-            stat::Entity::delete_many().filter(streams.and(stat::Column::Minute.lte(last))).exec(&conn).await?;
+            let streams =
+                conn.one_of(Expr::col(stat::Column::Stream), old.iter().map(|(stream, _)| *stream));
+            stat::Entity::delete_many()
+                .filter(streams.and(stat::Column::Minute.lte(last)))
+                .exec(&conn)
+                .await?;
             return Ok(true);
         }
         let mut jobs = Query::select();
         jobs.column(replay_job::Column::Id).from(replay_job::Entity).limit(BATCH);
         jobs.and_where(replay_job::Column::Id.lt(Serial::first_at(cutoff).0));
         jobs.and_where(replay_job::Column::FinishedAt.lt(cutoff.millis()));
-        let jobs = replay_job::Entity::delete_many().filter(replay_job::Column::Id.in_subquery(jobs));
+        let jobs =
+            replay_job::Entity::delete_many().filter(replay_job::Column::Id.in_subquery(jobs));
 
         let mut revisions = Query::select();
         revisions.column(revision::Column::Revision).from(revision::Entity);
-        revisions.order_by(revision::Column::Revision, Order::Desc).limit(BATCH).offset(KEPT_REVISIONS);
-        let revisions = revision::Entity::delete_many().filter(revision::Column::Revision.in_subquery(revisions));
+        revisions
+            .order_by(revision::Column::Revision, Order::Desc)
+            .limit(BATCH)
+            .offset(KEPT_REVISIONS);
+        let revisions = revision::Entity::delete_many()
+            .filter(revision::Column::Revision.in_subquery(revisions));
         Ok(jobs.exec(&conn).await?.rows_affected + revisions.exec(&conn).await?.rows_affected > 0)
     }
 }
@@ -149,23 +183,32 @@ impl Retention {
 async fn busy(conn: &Conn, ids: &[i64], cutoff: Timestamp) -> Result<FxHashSet<i64>> {
     let mut busy = FxHashSet::default();
     // In the order in which a delivery passes through them, so that one on the move is not missed.
-    for (table, recent) in
-        [("fanouts", None), ("queue", None), ("deliveries", Some(delivery::Column::FinishedAt.gte(cutoff.millis())))]
-    {
+    for (table, recent) in [
+        ("fanouts", None),
+        ("queue", None),
+        ("deliveries", Some(delivery::Column::FinishedAt.gte(cutoff.millis()))),
+    ] {
         let mut find = Query::select();
         find.distinct().column("event").from(table).and_where_option(recent);
-        busy.extend(conn.all::<i64>(find.and_where(conn.one_of(Expr::col("event"), ids.to_vec()))).await?);
+        busy.extend(
+            conn.all::<i64>(find.and_where(conn.one_of(Expr::col("event"), ids.to_vec()))).await?,
+        );
     }
     Ok(busy)
 }
 
 /// As many old deliveries of `events` as one transaction removes, each with its event, and whether
 /// those are all.
-async fn deliveries_of(conn: &Conn, events: &[i64], cutoff: Timestamp) -> Result<(Vec<(i64, i64)>, bool)> {
+async fn deliveries_of(
+    conn: &Conn,
+    events: &[i64],
+    cutoff: Timestamp,
+) -> Result<(Vec<(i64, i64)>, bool)> {
     use delivery::Column::{Attempts, Event, FinishedAt, Id};
     let mut find = Query::select();
     find.columns([Id, Event, Attempts]).from(delivery::Entity).limit(MAX_ROWS.unsigned_abs() + 1);
-    find.and_where(conn.one_of(Expr::col(Event), events.to_vec())).and_where(FinishedAt.lt(cutoff.millis()));
+    find.and_where(conn.one_of(Expr::col(Event), events.to_vec()))
+        .and_where(FinishedAt.lt(cutoff.millis()));
     let (found, mut rows) = (conn.all::<(i64, i64, i64)>(&find).await?, 0);
     let fitting = found.iter().take_while(|(.., attempts)| {
         rows += 1 + attempts;

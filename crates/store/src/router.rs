@@ -53,7 +53,12 @@ impl Match {
 
 impl Fanout {
     /// Runs no filter; see [`Router::filter`].
-    pub(crate) fn new(project: ProjectKey, event: Event, routes: &[Arc<Route>], origin: Origin) -> Self {
+    pub(crate) fn new(
+        project: ProjectKey,
+        event: Event,
+        routes: &[Arc<Route>],
+        origin: Origin,
+    ) -> Self {
         let targets = routes.iter().map(|route| (route.key, Match::of(route))).collect();
         Self { project, event, transactions: Vec::new(), origin, targets }
     }
@@ -89,19 +94,31 @@ impl Router {
 
     /// Gives `content` an id and, unless it is for later, all of the stream's connections. Their
     /// filters run in [`Router::filter`], or else after the event has been stored.
-    pub fn fan_out(&self, stream: &Stream, content: impl Into<Arc<Content>>, origin: Origin) -> Fanout {
+    pub fn fan_out(
+        &self,
+        stream: &Stream,
+        content: impl Into<Arc<Content>>,
+        origin: Origin,
+    ) -> Fanout {
         let (content, now) = (content.into(), Timestamp::now());
         let (state, routes) = match content.deliver_at {
             Some(time) if time > now => (EventState::Scheduled, &[][..]),
             _ => (EventState::Dispatched, &stream.connections[..]),
         };
         let id = self.event_id();
-        Fanout::new(stream.project, Event { id, stream: stream.key, state, content }, routes, origin)
+        Fanout::new(
+            stream.project,
+            Event { id, stream: stream.key, state, content },
+            routes,
+            origin,
+        )
     }
 
     /// Runs the filters of `fanouts`, in turns with other tenants.
     pub async fn filter(&self, fanouts: &mut [Fanout]) {
-        let is_open = |fanout: &Fanout| fanout.targets.iter().any(|(_, said)| matches!(said, Match::Unknown(_)));
+        let is_open = |fanout: &Fanout| {
+            fanout.targets.iter().any(|(_, said)| matches!(said, Match::Unknown(_)))
+        };
         let mut next = 0;
         while let Some(skipped) = fanouts[next..].iter().position(is_open) {
             next += skipped;
@@ -134,7 +151,11 @@ fn run_filters(fanout: &mut Fanout, end: Instant) -> bool {
         let matches = filter.matches(&input);
         in_time = Instant::now() < end;
         *said = matches.as_ref().map_or_else(
-            |error| Match::Failed(Failure::new(Cause::Filter, format!("the filter failed: {error}")).into()),
+            |error| {
+                Match::Failed(
+                    Failure::new(Cause::Filter, format!("the filter failed: {error}")).into(),
+                )
+            },
             |_| Match::Yes,
         );
         matches != Ok(false)

@@ -62,7 +62,9 @@ impl Shares {
         };
         loop {
             match timeout(LOOK_AGAIN, &mut granted).await {
-                Ok(permit) => return permit.expect("a waiter that listens is dropped only when served"),
+                Ok(permit) => {
+                    return permit.expect("a waiter that listens is dropped only when served");
+                }
                 Err(_) => self.release(tenant, 0),
             }
         }

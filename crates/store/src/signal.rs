@@ -84,7 +84,8 @@ pub struct Signals {
 
 impl Signals {
     pub(crate) fn new(clustered: bool) -> Self {
-        let (sender, shards, timers_changed, cluster_changed, attempts_recorded) = Default::default();
+        let (sender, shards, timers_changed, cluster_changed, attempts_recorded) =
+            Default::default();
         let outbox = clustered.then(Default::default);
         Self { sender, outbox, shards, timers_changed, cluster_changed, attempts_recorded }
     }
@@ -117,7 +118,8 @@ impl Signals {
 
     /// Tells this node at once, and the others soon.
     pub(crate) fn tell(&self, notice: Notice) {
-        if let Some((outbox, filled)) = self.outbox.as_ref().filter(|_| notice != Notice::default()) {
+        if let Some((outbox, filled)) = self.outbox.as_ref().filter(|_| notice != Notice::default())
+        {
             outbox.lock().absorb(&notice);
             filled.notify_one();
         }
@@ -148,6 +150,9 @@ impl Signals {
     }
 
     pub(crate) fn take_outbox(&self) -> Notice {
-        self.outbox.as_ref().map(|(outbox, _)| std::mem::take(&mut *outbox.lock())).unwrap_or_default()
+        self.outbox
+            .as_ref()
+            .map(|(outbox, _)| std::mem::take(&mut *outbox.lock()))
+            .unwrap_or_default()
     }
 }

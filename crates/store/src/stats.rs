@@ -122,19 +122,45 @@ impl Stats {
     }
 
     /// A stream's counts for each minute from `start` to before `end` that has any.
-    pub async fn of(&self, stream: &Stream, start: Timestamp, end: Timestamp) -> Result<BTreeMap<Timestamp, Counts>> {
+    pub async fn of(
+        &self,
+        stream: &Stream,
+        start: Timestamp,
+        end: Timestamp,
+    ) -> Result<BTreeMap<Timestamp, Counts>> {
         let minutes = minute(start)..=minute(end - Duration::from_millis(1));
         let conn = self.db.read(stream.project).await?;
         let _steady = self.flushing.read().await;
         let rows = Entity::find().filter(Column::Stream.eq(stream.key.0));
-        let rows = rows.filter(Column::Minute.between(*minutes.start(), *minutes.end())).all(&conn).await?;
+        let rows = rows
+            .filter(Column::Minute.between(*minutes.start(), *minutes.end()))
+            .all(&conn)
+            .await?;
         let stored = rows.into_iter().map(|row| {
-            let Model { minute, events, succeeded, failed, dead, cancelled, total_micros, max_micros, .. } = row;
-            (minute, Counts { events, succeeded, failed, dead, cancelled, total_micros, max_micros })
+            let Model {
+                minute,
+                events,
+                succeeded,
+                failed,
+                dead,
+                cancelled,
+                total_micros,
+                max_micros,
+                ..
+            } = row;
+            (
+                minute,
+                Counts { events, succeeded, failed, dead, cancelled, total_micros, max_micros },
+            )
         });
         let (mut stats, tally) = (BTreeMap::<_, Counts>::new(), self.tally.lock());
-        let unstored = tally.0.iter().filter(|((key, minute), _)| *key == stream.key && minutes.contains(minute));
-        for (minute, counts) in stored.chain(unstored.map(|((_, minute), counts)| (*minute, *counts))) {
+        let unstored = tally
+            .0
+            .iter()
+            .filter(|((key, minute), _)| *key == stream.key && minutes.contains(minute));
+        for (minute, counts) in
+            stored.chain(unstored.map(|((_, minute), counts)| (*minute, *counts)))
+        {
             stats.entry(Timestamp::from_millis(minute * 60_000)).or_default().add(&counts);
         }
         Ok(stats)
@@ -156,12 +182,33 @@ impl Stats {
         for keys in keys.chunks(FLUSH_ROWS) {
             let conn = self.db.write(Tenant::NODE).await?;
             let _flushing = self.flushing.write().await;
-            let taken: Vec<_> = keys.iter().filter_map(|key| self.tally.lock().0.remove_entry(key)).collect();
-            let rows = taken.iter().map(|&((stream, minute), counts)| {
-                let Counts { events, succeeded, failed, dead, cancelled, total_micros, max_micros } = counts;
-                let (stream, bucket) = (stream.0, stream.bucket().0);
-                Model { stream, minute, bucket, events, succeeded, failed, dead, cancelled, total_micros, max_micros }
-            });
+            let taken: Vec<_> =
+                keys.iter().filter_map(|key| self.tally.lock().0.remove_entry(key)).collect();
+            let rows =
+                taken.iter().map(|&((stream, minute), counts)| {
+                    let Counts {
+                        events,
+                        succeeded,
+                        failed,
+                        dead,
+                        cancelled,
+                        total_micros,
+                        max_micros,
+                    } = counts;
+                    let (stream, bucket) = (stream.0, stream.bucket().0);
+                    Model {
+                        stream,
+                        minute,
+                        bucket,
+                        events,
+                        succeeded,
+                        failed,
+                        dead,
+                        cancelled,
+                        total_micros,
+                        max_micros,
+                    }
+                });
             if let Err(error) = conn.insert(Rows::of(&conn, rows), Some(add_up())).await {
                 self.tally.lock().absorb(Tally(taken.into_iter().collect()));
                 return Err(error);

@@ -29,7 +29,12 @@ pub(crate) struct Upkeep {
 }
 
 impl Upkeep {
-    pub fn new(db: Arc<Database>, config: Arc<Config>, signals: Arc<Signals>, _file_lock: Option<File>) -> Self {
+    pub fn new(
+        db: Arc<Database>,
+        config: Arc<Config>,
+        signals: Arc<Signals>,
+        _file_lock: Option<File>,
+    ) -> Self {
         let peers = Peers::new(db.clone(), config.clone(), signals);
         let (reachable, unfit) = (watch::Sender::new(true), watch::Sender::new(None));
         Self { db, config, peers, reachable, unfit, _file_lock }
@@ -42,7 +47,9 @@ impl Upkeep {
             let mut check = std::pin::pin!(self.check());
             match timeout(CHECK_TIMEOUT, &mut check).await {
                 Ok(Ok(())) => self.set_problem(None),
-                Ok(Err(error @ (Error::Newer(_) | Error::WrongKey))) => _ = self.unfit.send_replace(Some(error)),
+                Ok(Err(error @ (Error::Newer(_) | Error::WrongKey))) => {
+                    _ = self.unfit.send_replace(Some(error))
+                }
                 Ok(Err(error)) => self.set_problem(Some(&error.to_string())),
                 Err(_) => {
                     self.set_problem(Some("the database does not answer"));
@@ -64,7 +71,8 @@ impl Upkeep {
     }
 
     fn set_problem(&self, problem: Option<&str>) {
-        if self.reachable.send_if_modified(|was| std::mem::replace(was, problem.is_none()) != *was) {
+        if self.reachable.send_if_modified(|was| std::mem::replace(was, problem.is_none()) != *was)
+        {
             self.db.reconnect();
             match problem {
                 Some(problem) => tracing::error!(problem, "lost the database"),
@@ -82,7 +90,9 @@ impl Upkeep {
             churn += outcomes.take_churn();
             if churn >= VACUUM_AFTER {
                 let start = Instant::now();
-                if let Err(error) = self.db.node().maintain("VACUUM (SKIP_LOCKED, INDEX_CLEANUP ON) queue").await {
+                if let Err(error) =
+                    self.db.node().maintain("VACUUM (SKIP_LOCKED, INDEX_CLEANUP ON) queue").await
+                {
                     tracing::debug!(%error, "cannot vacuum the queue");
                 }
                 churn = 0;

@@ -117,7 +117,13 @@ pub(crate) async fn adopt_master_key(db: &Database, writer: &Arc<Writer>) -> Res
         all.columns(["key", column]).from(table).and_where(Expr::col(column).is_not_null());
         for (key, stored) in conn.all::<(i64, Vec<u8>)>(&all).await? {
             if let Some(sealed) = vault.reseal(&stored)? {
-                conn.run(Query::update().table(table).value(column, sealed).and_where(Expr::col("key").eq(key))).await?;
+                conn.run(
+                    Query::update()
+                        .table(table)
+                        .value(column, sealed)
+                        .and_where(Expr::col("key").eq(key)),
+                )
+                .await?;
                 changed = true;
             }
         }
@@ -126,7 +132,8 @@ pub(crate) async fn adopt_master_key(db: &Database, writer: &Arc<Writer>) -> Res
         return Ok(());
     }
     let check = vault.seal(b"")?;
-    conn.run(Query::update().table(settings::Entity).value(settings::Column::KeyCheck, check)).await?;
+    conn.run(Query::update().table(settings::Entity).value(settings::Column::KeyCheck, check))
+        .await?;
     change.revise();
     change.commit().await?;
     let conn = db.write(Tenant::NODE).await?;

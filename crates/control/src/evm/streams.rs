@@ -43,8 +43,12 @@ impl Saving<'_> {
         let connections = draft.connections(&api.store.catalog(), caller.project)?;
         let old = self.old.and_then(Settings::of).unwrap_or_default();
         for (place, &id) in source.chain_ids.iter().enumerate() {
-            let chain =
-                api.store.chains.get(caller.project, id).await?.ok_or_else(|| no_chain(place, id))?;
+            let chain = api
+                .store
+                .chains
+                .get(caller.project, id)
+                .await?
+                .ok_or_else(|| no_chain(place, id))?;
             if source.include_internal_txs
                 && !(old.include_internal_txs && old.chain_ids.contains(&id))
                 && let Some(cause) = api.evm.refusal_to_trace(&chain).await

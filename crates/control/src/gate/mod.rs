@@ -79,7 +79,8 @@ impl Gate {
             return Ok(None);
         }
         let mut body = std::mem::take(request.body_mut());
-        let (message, memory) = body::read(request.uri().path(), &mut body, &self.memory, tenant).await?;
+        let (message, memory) =
+            body::read(request.uri().path(), &mut body, &self.memory, tenant).await?;
         *request.body_mut() = message.into();
         Ok(Some(memory))
     }

@@ -35,7 +35,8 @@ async fn list_dead_letters(
     let pager = pager!(caller, request)?;
     let page = api
         .store
-        .history.dead_letters(caller.project, &filter(api, &caller, request.filter)?, pager.paging())
+        .history
+        .dead_letters(caller.project, &filter(api, &caller, request.filter)?, pager.paging())
         .await?;
     let (deliveries, next_page_token) =
         pager.finish(page, |letter| history::delivery(&api.store.catalog(), letter));
@@ -49,7 +50,8 @@ async fn count_dead_letters(
 ) -> Result<v1::CountDeadLettersResponse> {
     let counts = api
         .store
-        .history.count_dead_letters(caller.project, &filter(api, &caller, request.filter)?)
+        .history
+        .count_dead_letters(caller.project, &filter(api, &caller, request.filter)?)
         .await?;
     let mut groups: Vec<_> =
         counts.iter().map(|(cause, count)| Group { cause: cause.code(), count: *count }).collect();
@@ -70,12 +72,15 @@ async fn discard_dead_letters(
         }
         Some(Selection::Filter(given)) => {
             api.store
-                .history.discard_dead_letters(caller.project, &filter(api, &caller, Some(given))?)
+                .history
+                .discard_dead_letters(caller.project, &filter(api, &caller, Some(given))?)
                 .await?
         }
         Some(Selection::DeliveryId(id)) => {
             let history = &api.store.history;
-            let delivery = find("delivery_id", "delivery", &id, |id| history.delivery(caller.project, id)).await?;
+            let delivery =
+                find("delivery_id", "delivery", &id, |id| history.delivery(caller.project, id))
+                    .await?;
             history.discard(caller.project, &[delivery.ticket]).await?
         }
     };

@@ -105,10 +105,13 @@ async fn publish(
             stream => {
                 let stream = stream?;
                 api.sender.make_room(&stream).await;
-                let basis = if may_be_stale { Basis::Cached(version) } else { Basis::Fresh(version) };
+                let basis =
+                    if may_be_stale { Basis::Cached(version) } else { Basis::Fresh(version) };
                 let fanouts = fan_out(api, &stream, &contents).await?;
                 if let Published::Stored(ids) = api.store.intake.publish(fanouts, basis).await? {
-                    return Ok(v1::PublishResponse { event_ids: ids.iter().map(ToString::to_string).collect() });
+                    return Ok(v1::PublishResponse {
+                        event_ids: ids.iter().map(ToString::to_string).collect(),
+                    });
                 }
             }
         }
@@ -120,16 +123,24 @@ async fn publish(
     }
 }
 
-async fn fan_out(api: &Api, stream: &Stream, contents: &[Arc<Content>]) -> Result<Vec<Fanout>, Invalid> {
-    let (router, mut fanouts, mut deliveries) = (&api.store.router, Vec::with_capacity(contents.len()), 0);
+async fn fan_out(
+    api: &Api,
+    stream: &Stream,
+    contents: &[Arc<Content>],
+) -> Result<Vec<Fanout>, Invalid> {
+    let (router, mut fanouts, mut deliveries) =
+        (&api.store.router, Vec::with_capacity(contents.len()), 0);
     // In parts, so that a call far past the limit is refused before it has taken much memory.
     for part in contents.chunks(MAX_FANOUT.div_ceil(stream.connections.len().max(1))) {
         let done = fanouts.len();
-        fanouts.extend(part.iter().map(|content| router.fan_out(stream, content.clone(), Origin::Event)));
+        fanouts.extend(
+            part.iter().map(|content| router.fan_out(stream, content.clone(), Origin::Event)),
+        );
         router.filter(&mut fanouts[done..]).await;
         deliveries += fanouts[done..].iter().map(Fanout::deliveries).sum::<usize>();
         if deliveries > MAX_FANOUT {
-            let problem = format!("would make more than {MAX_FANOUT} deliveries; send fewer in one call");
+            let problem =
+                format!("would make more than {MAX_FANOUT} deliveries; send fewer in one call");
             return Err(Invalid::new(problem).at("events"));
         }
     }
@@ -148,7 +159,8 @@ async fn change(
     id: &str,
     edit: impl FnOnce(&mut Event),
 ) -> Result<v1::Event> {
-    let mut event = find("id", "event", id, |id| api.store.history.event(caller.project, id)).await?;
+    let mut event =
+        find("id", "event", id, |id| api.store.history.event(caller.project, id)).await?;
     let was_scheduled = event.state == EventState::Scheduled;
     edit(&mut event);
     if !was_scheduled || !api.store.timers.reschedule(caller.project, &event).await? {

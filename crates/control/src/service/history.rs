@@ -34,7 +34,8 @@ fn text(value: String) -> Result<Option<String>, Invalid> {
 }
 
 async fn get_event(api: &Api, caller: Caller, request: v1::GetEventRequest) -> Result<v1::Event> {
-    let event = find("id", "event", &request.id, |id| api.store.history.event(caller.project, id)).await?;
+    let event =
+        find("id", "event", &request.id, |id| api.store.history.event(caller.project, id)).await?;
     Ok(convert::event::write(&api.store.catalog(), &event))
 }
 
@@ -82,7 +83,8 @@ async fn get_delivery(
     request: v1::GetDeliveryRequest,
 ) -> Result<v1::Delivery> {
     let mut delivery =
-        find("id", "delivery", &request.id, |id| api.store.history.delivery(caller.project, id)).await?;
+        find("id", "delivery", &request.id, |id| api.store.history.delivery(caller.project, id))
+            .await?;
     if delivery.state == DeliveryState::Pending
         && api.sender.in_flight().await.contains(&delivery.ticket.id)
     {
@@ -125,7 +127,8 @@ async fn get_attempt(
     request: v1::GetAttemptRequest,
 ) -> Result<v1::Attempt> {
     let attempt =
-        find("id", "attempt", &request.id, |id| api.store.history.attempt(caller.project, id)).await?;
+        find("id", "attempt", &request.id, |id| api.store.history.attempt(caller.project, id))
+            .await?;
     Ok(wire::attempt(&api.store.catalog(), attempt))
 }
 

@@ -162,12 +162,13 @@ async fn list_nodes(
             }],
         });
     }
-    let nodes = api.store.leases.list_nodes(caller.project).await?.into_iter().map(|node| v1::Node {
-        id: node.epoch.0.unsigned_abs(),
-        name: node.member.name,
-        delivers: node.member.delivers,
-        shard_count: node.shards.iter().count() as u32,
-        start_time: Some(wire::timestamp(node.started_at)),
-    });
+    let nodes =
+        api.store.leases.list_nodes(caller.project).await?.into_iter().map(|node| v1::Node {
+            id: node.epoch.0.unsigned_abs(),
+            name: node.member.name,
+            delivers: node.member.delivers,
+            shard_count: node.shards.iter().count() as u32,
+            start_time: Some(wire::timestamp(node.started_at)),
+        });
     Ok(v1::ListNodesResponse { nodes: nodes.collect() })
 }

@@ -38,7 +38,8 @@ async fn replay_delivery(
     const FIELD: &str = "delivery_id";
     let history = &api.store.history;
     let old =
-        find(FIELD, "delivery", &request.delivery_id, |id| history.delivery(caller.project, id)).await?;
+        find(FIELD, "delivery", &request.delivery_id, |id| history.delivery(caller.project, id))
+            .await?;
     if !DeliveryState::FINISHED.contains(&old.state) {
         return Err(precondition(
             FIELD,
@@ -150,7 +151,8 @@ async fn create_replay_job(
     }
     let job = api
         .store
-        .replays.create_job(caller.project, source, target.map(|stream| stream.key), request.dry_run)
+        .replays
+        .create_job(caller.project, source, target.map(|stream| stream.key), request.dry_run)
         .await?;
     let job = history::replay_job(&api.store.catalog(), job);
     Ok(if request.dry_run {

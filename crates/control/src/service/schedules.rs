@@ -120,7 +120,8 @@ async fn list_schedules(
         .transpose()?;
     let (schedules, last) = api
         .store
-        .timers.schedules(caller.project, stream.map(|stream| stream.key), pager.last.as_ref(), pager.size)
+        .timers
+        .schedules(caller.project, stream.map(|stream| stream.key), pager.last.as_ref(), pager.size)
         .await?;
     let next_page_token = pager.token(last);
     Ok(v1::ListSchedulesResponse {
@@ -137,7 +138,10 @@ async fn change(
     edit: impl FnOnce(Schedule, Timestamp) -> Result<Schedule>,
 ) -> Result<v1::Schedule> {
     let mut tx = api.begin(caller).await?;
-    let old = api.store.timers.lock_schedule(&tx, caller.project, &id.parse().at(field)?)
+    let old = api
+        .store
+        .timers
+        .lock_schedule(&tx, caller.project, &id.parse().at(field)?)
         .await?
         .ok_or_else(|| Refusal::not_found(field, "schedule", id))?;
     let new = Schedule { updated_at: tx.now, ..edit(old, tx.now)? };

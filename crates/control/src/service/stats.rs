@@ -49,7 +49,8 @@ pub(super) async fn get_stream_stats(
         pending_count: api.store.queue.backlog(caller.project, &routes).await?,
         dead_letter_count: api
             .store
-            .history.count_dead_letters(caller.project, &filter)
+            .history
+            .count_dead_letters(caller.project, &filter)
             .await?
             .values()
             .sum(),

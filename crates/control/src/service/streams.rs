@@ -77,7 +77,12 @@ async fn create_stream(
             .into());
     }
     let id = StreamId::or_generate(&given.id).at("stream.id")?;
-    let draft = api.store.router.evaluate(Tenant::call(caller.project), || read(&given)).await.at("stream")?;
+    let draft = api
+        .store
+        .router
+        .evaluate(Tenant::call(caller.project), || read(&given))
+        .await
+        .at("stream")?;
     let saving = Saving { id: &id, source: given.evm.as_ref(), old: None };
     check_free(api, &caller, "stream.id", &id)?;
     saving.prepare(api, &caller, &draft, request.skip_test_webhook).await?;
@@ -141,7 +146,8 @@ async fn update_stream(
             .at("stream.evm")
             .into());
         }
-        let mut draft = api.store.router.evaluate(base.tenant(), || read(&merged)).await.at("stream")?;
+        let mut draft =
+            api.store.router.evaluate(base.tenant(), || read(&merged)).await.at("stream")?;
         if base.id.is_system() {
             if merged.health_policy.is_some() && merged.health_policy != old.health_policy {
                 return Err(precondition(

@@ -98,16 +98,25 @@ impl Runner {
                     engine.send(Message::Answer(epoch, key, Answer::Sent(dispatch, sent)));
                 });
             }
-            Effect::Record { report, rating, urgent } => {
-                self.records.push(Record { epoch, tenant: destination.tenant(), report, rating, urgent })
+            Effect::Record { report, rating, urgent } => self.records.push(Record {
+                epoch,
+                tenant: destination.tenant(),
+                report,
+                rating,
+                urgent,
+            }),
+            Effect::Note(route, note) => {
+                let _ = self.lease.notes.send((destination.tenant(), (key, route, note)));
             }
-            Effect::Note(route, note) => drop(self.lease.notes.send((destination.tenant(), (key, route, note)))),
             Effect::Load(window) => self.ask(key, |store| async move {
                 let window = Arc::new(window);
                 Answer::Loaded(window.route.key, persist(|| store.queue.load(epoch, &window)).await)
             }),
             Effect::Drain { route, skip, verdict } => self.ask(key, |store| async move {
-                Answer::Loaded(route.key, persist(|| store.queue.drain(&route, &skip, &verdict)).await)
+                Answer::Loaded(
+                    route.key,
+                    persist(|| store.queue.drain(&route, &skip, &verdict)).await,
+                )
             }),
             Effect::Count(route) => {
                 let tenant = destination.tenant();

@@ -31,6 +31,7 @@ impl Default for Tenure {
     }
 }
 
+#[allow(clippy::large_enum_variant, reason = "nearly all messages are of the large kind")]
 pub(super) enum Message {
     Answer(Epoch, DestinationKey, Answer),
     Scanned(Scanned),

@@ -114,7 +114,9 @@ impl Lanes {
             self.slots.entry(key).and_modify(|slot| slot.alarm = None);
             self.join(Line::Ready, key);
         }
-        while pressure == Pressure::Low && let Some(key) = self.narrowed.pop_front() {
+        while pressure == Pressure::Low
+            && let Some(key) = self.narrowed.pop_front()
+        {
             self.leave(Line::Narrowed, key);
             self.join(Line::Ready, key);
         }
@@ -122,7 +124,8 @@ impl Lanes {
 
     /// Those without a socket go first, so that a busy lane cannot keep the sockets to itself.
     pub fn next_to_poll(&mut self, load: &Load) -> Option<DestinationKey> {
-        let has_socket = |tenant: Tenant, _: &_| load.allowance(Tenant::call(tenant.project), 1) > 0;
+        let has_socket =
+            |tenant: Tenant, _: &_| load.allowance(Tenant::call(tenant.project), 1) > 0;
         let looks = self.no_socket.len().min(LOOK_AHEAD);
         match (0..looks).find_map(|_| self.no_socket.turn(has_socket)) {
             Some(key) => Some(self.leave(Line::NoSocket, key)),

@@ -114,7 +114,9 @@ impl Engine {
         self.load.review(fenced, self.store.queue.payloads.bytes());
         let (mut effects, mut started) = (Vec::new(), 0);
         self.lanes.wake(self.load.pressure(), now);
-        while started < PASS_EFFECTS && let Some(key) = self.lanes.next_to_poll(&self.load) {
+        while started < PASS_EFFECTS
+            && let Some(key) = self.lanes.next_to_poll(&self.load)
+        {
             let load = Some(&self.load).filter(|_| self.tenure.shards.contains(key.shard()));
             let Some(destination) = self.lanes.poll(key, load, now, &mut effects) else { continue };
             for effect in effects.drain(..) {
@@ -153,9 +155,9 @@ impl Engine {
                     });
                 }
             }
-            Signal::Wake(routes) => routes
-                .into_iter()
-                .for_each(|(route, since)| self.edit(route, catalog, |lane, link| lane.wake(link, since, now))),
+            Signal::Wake(routes) => routes.into_iter().for_each(|(route, since)| {
+                self.edit(route, catalog, |lane, link| lane.wake(link, since, now))
+            }),
             Signal::Forget(routes) => routes
                 .into_iter()
                 .for_each(|route| self.edit(route, catalog, |lane, _| lane.forget(route, now))),

@@ -68,18 +68,18 @@ impl Scan {
     }
 
     /// Returns the routes to wake.
-    pub fn finish(
-        &mut self,
-        scanned: Scanned,
-        catalog: &Catalog,
-        now: Timestamp,
-    ) -> Vec<RouteKey> {
+    pub fn finish(&mut self, scanned: Scanned, catalog: &Catalog, now: Timestamp) -> Vec<RouteKey> {
         let interval = if self.store.hears_notices() { BACKSTOP_INTERVAL } else { POLL_INTERVAL };
         let pause = (scanned.took * DUTY).clamp(interval, BACKSTOP_INTERVAL * 5);
         (self.running, self.next_regular) =
             (false, self.store.is_clustered().then(|| Instant::now() + pause));
         let is_new =
             |route| catalog.shard_of(route).is_some_and(|shard| scanned.new_shards.contains(shard));
-        scanned.heads.into_iter().filter(|(route, due)| *due <= now || is_new(*route)).map(|(route, _)| route).collect()
+        scanned
+            .heads
+            .into_iter()
+            .filter(|(route, due)| *due <= now || is_new(*route))
+            .map(|(route, _)| route)
+            .collect()
     }
 }

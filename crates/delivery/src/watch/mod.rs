@@ -8,7 +8,9 @@ use std::{sync::Arc, time::Duration};
 use hookwright_api::v1::{
     WatchAttemptsRequest, WatchAttemptsResponse, delivery_service_server::DeliveryService,
 };
-use hookwright_domain::{At, Invalid, access::Caller, cursor::Cursor, delivery::Attempt, replay::Scope};
+use hookwright_domain::{
+    At, Invalid, access::Caller, cursor::Cursor, delivery::Attempt, replay::Scope,
+};
 use hookwright_store::Store;
 use tail::{Batch, Entry, Tail};
 use tokio::{
@@ -69,7 +71,15 @@ impl Watch {
         tokio::spawn(async move {
             let succeeded = request.failures_only.then_some(false);
             let keep_alive = Instant::now();
-            let mut watcher = Watcher { store: &store, caller: &caller, scope, succeeded, out: &out, cursor, keep_alive };
+            let mut watcher = Watcher {
+                store: &store,
+                caller: &caller,
+                scope,
+                succeeded,
+                out: &out,
+                cursor,
+                keep_alive,
+            };
             let refusal = tokio::select! {
                 Err(refusal) = watcher.follow(&tail) => refusal,
                 () = out.closed() => return,
@@ -164,7 +174,8 @@ impl Watcher<'_> {
             // Every route that has an attempt up to `last` must be known.
             self.store.refresh().await?;
             let selection = self.store.catalog().select(self.caller.project, &self.scope);
-            let (attempts, reached) = history.log_of(&selection, self.succeeded, (&self.cursor, &last), BATCH).await?;
+            let (attempts, reached) =
+                history.log_of(&selection, self.succeeded, (&self.cursor, &last), BATCH).await?;
             check_no_gap(&self.cursor, &history.log_span().await?.pruned)?;
             for attempt in attempts {
                 self.cursor.advance(attempt.writer, attempt.seq);

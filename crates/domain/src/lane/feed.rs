@@ -132,16 +132,20 @@ impl Feed {
     pub fn rewind(&mut self, now: Timestamp) {
         self.evict();
         let latest_probe = now + self.policy().probe_interval;
-        for (time, latest) in
-            [(&mut self.stored_due, now), (&mut self.next_count, now), (&mut self.next_probe, latest_probe)]
-        {
+        for (time, latest) in [
+            (&mut self.stored_due, now),
+            (&mut self.next_count, now),
+            (&mut self.next_probe, latest_probe),
+        ] {
             *time = time.map(|time| time.min(latest));
         }
     }
 
     /// Gives the ready jobs back to the database, which never stopped holding them.
     pub fn evict(&mut self) {
-        for job in std::mem::take(&mut self.rivals).into_iter().chain(std::mem::take(&mut self.ready)) {
+        for job in
+            std::mem::take(&mut self.rivals).into_iter().chain(std::mem::take(&mut self.ready))
+        {
             self.held.remove(&job.ticket.id);
             self.store(job.due_at);
         }
@@ -158,7 +162,9 @@ impl Feed {
 
     fn make_ready(&mut self, job: Job) {
         let id = job.ticket.id;
-        if job.is_ordered() && *self.keys.entry(job.content.ordering_key.clone()).or_insert(id) != id {
+        if job.is_ordered()
+            && *self.keys.entry(job.content.ordering_key.clone()).or_insert(id) != id
+        {
             return self.rivals.push(job);
         }
         self.ready_bytes += job.content.weight();
@@ -230,7 +236,8 @@ impl Feed {
             }
         }
         self.backlog = self.backlog.max(self.held.len() as u64);
-        for due in loaded.more_since.map(|since| since.min(now)).into_iter().chain(loaded.next_due) {
+        for due in loaded.more_since.map(|since| since.min(now)).into_iter().chain(loaded.next_due)
+        {
             self.store(due);
         }
     }

@@ -213,7 +213,12 @@ impl Lane {
     }
 
     /// Returns `None` if it waits only for the answers to its own effects, or for new work.
-    fn start_requests(&mut self, pressure: Pressure, mut allowance: usize, now: Timestamp) -> Option<Wait> {
+    fn start_requests(
+        &mut self,
+        pressure: Pressure,
+        mut allowance: usize,
+        now: Timestamp,
+    ) -> Option<Wait> {
         let destination = self.destination.clone();
         let endpoint = destination
             .endpoint

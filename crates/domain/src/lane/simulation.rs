@@ -174,7 +174,8 @@ impl World {
         // The model holds back no delivery of a key, as if all their publishes had run side by side.
         let ordering_key = if self.rng.u8(..4) == 0 { "key".to_owned() } else { String::new() };
         let content = Arc::new(Content { ordering_key, ..Content::default() });
-        let job = Job { ticket, attempts: 0, due_at: self.now, content, memory: Some(Arc::new(())) };
+        let job =
+            Job { ticket, attempts: 0, due_at: self.now, content, memory: Some(Arc::new(())) };
         self.queue.insert(ticket.id, job.clone());
         job
     }
@@ -212,7 +213,9 @@ impl World {
         let mut effects = vec![];
         self.wait = self.lane.poll(pressure, allowance, self.now, &mut effects);
         assert!(self.wait.until.is_none_or(|time| time > self.now), "the lane would spin");
-        assert!(effects.iter().filter(|effect| matches!(effect, Effect::Send(_))).count() <= allowance);
+        assert!(
+            effects.iter().filter(|effect| matches!(effect, Effect::Send(_))).count() <= allowance
+        );
         for effect in effects {
             match effect {
                 Effect::Send(dispatch) => {
@@ -230,8 +233,12 @@ impl World {
                     let (mut jobs, later): (Vec<_>, Vec<_>) =
                         rows.into_iter().partition(|job| is_due(job, self.now));
                     let more = jobs.split_off(jobs.len().min(window.max_jobs));
-                    let [more_since, next_due] = [more, later].map(|rows| rows.first().map(|job| job.due_at));
-                    self.pending.push(Pending::Loaded(window.route.key, Loaded { jobs, more_since, next_due }));
+                    let [more_since, next_due] =
+                        [more, later].map(|rows| rows.first().map(|job| job.due_at));
+                    self.pending.push(Pending::Loaded(
+                        window.route.key,
+                        Loaded { jobs, more_since, next_due },
+                    ));
                 }
                 Effect::Drain { route, skip, .. } => {
                     let route = route.key;
@@ -242,7 +249,8 @@ impl World {
                     let rows = self.rows(route, &skip);
                     rows.iter().take(5).for_each(|job| self.finish(job.ticket.id));
                     let more_since = rows.get(5).map(|job| job.due_at);
-                    self.pending.push(Pending::Loaded(route, Loaded { more_since, ..Loaded::default() }));
+                    self.pending
+                        .push(Pending::Loaded(route, Loaded { more_since, ..Loaded::default() }));
                 }
             }
         }

@@ -129,7 +129,8 @@ mod tests {
         for _ in 0..50 {
             let (mut ledger, destinations) = (Ledger::new(256 * MIB), rng.i64(1..1000));
             for _ in 0..5000 {
-                let (greedy, amount) = (tenant(1, rng.i64(0..destinations)), rng.usize(MIB / 8..=MIB));
+                let (greedy, amount) =
+                    (tenant(1, rng.i64(0..destinations)), rng.usize(MIB / 8..=MIB));
                 if ledger.admits(greedy, amount) {
                     ledger.take(greedy, amount);
                 }

@@ -98,7 +98,9 @@ mod tests {
     #[test]
     fn projects_alternate_however_many_streams_each_has() {
         let mut queue = RoundRobin::default();
-        for (project, stream, item) in [(1, 1, 'a'), (1, 1, 'b'), (1, 2, 'c'), (2, 3, 'x'), (2, 3, 'y')] {
+        for (project, stream, item) in
+            [(1, 1, 'a'), (1, 1, 'b'), (1, 2, 'c'), (2, 3, 'x'), (2, 3, 'y')]
+        {
             queue.push(tenant(project, stream), item);
         }
         assert_eq!(std::iter::from_fn(|| queue.pop()).collect::<String>(), "axcyb");

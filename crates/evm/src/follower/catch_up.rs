@@ -7,11 +7,7 @@ use hookwright_store::Gap;
 use tokio::time::Instant;
 
 use super::{Follower, Pace};
-use crate::{
-    Error, Result,
-    events::Events,
-    replay::Scan,
-};
+use crate::{Error, Result, events::Events, replay::Scan};
 
 const RETRY: Duration = Duration::from_secs(10);
 
@@ -49,7 +45,8 @@ impl Follower<'_> {
         let (store, progress) = (&self.evm.store, self.chain.progress.clone());
         let mut events = Events::new(store, self.chain.id, Origin::Event);
         let (mut next, mut waiting) = (gap.to + 1, Vec::new());
-        if let Some((stream, source)) = self.roster.get(gap.stream).filter(|(s, _)| !s.has_ended()) {
+        if let Some((stream, source)) = self.roster.get(gap.stream).filter(|(s, _)| !s.has_ended())
+        {
             let room = store.replays.room_in(stream).await?;
             if room == 0 || stream.health.state == StreamState::Paused {
                 return Ok(None);

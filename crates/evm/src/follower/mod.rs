@@ -17,7 +17,7 @@ use hookwright_domain::{
     share::Tenant,
     time::Timestamp,
 };
-use hookwright_store::{Version, Gap, Tx};
+use hookwright_store::{Gap, Tx, Version};
 use tokio::{
     sync::Mutex,
     time::{Instant, sleep, timeout},

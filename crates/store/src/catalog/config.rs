@@ -32,7 +32,12 @@ pub struct Config {
 }
 
 impl Config {
-    pub(crate) fn new(db: Arc<Database>, signals: Arc<Signals>, vault: Vault, purpose: Purpose) -> Self {
+    pub(crate) fn new(
+        db: Arc<Database>,
+        signals: Arc<Signals>,
+        vault: Vault,
+        purpose: Purpose,
+    ) -> Self {
         let (catalog, versions, replacements, started) = Default::default();
         let last = Mutex::new((0, Ok(())));
         Self { db, signals, vault, purpose, catalog, versions, replacements, started, last }
@@ -108,8 +113,12 @@ impl Config {
                 if is_many { tokio::task::block_in_place(read)? } else { read()? }
             }};
         }
-        let mut delta =
-            Delta { version, projects: changed!(project), api_keys: changed!(api_key), ..Delta::default() };
+        let mut delta = Delta {
+            version,
+            projects: changed!(project),
+            api_keys: changed!(api_key),
+            ..Delta::default()
+        };
         if self.purpose == Purpose::Serve {
             let settings = settings::Entity::find().one(conn).await?;
             if let Some(check) = settings.and_then(|settings| settings.key_check) {
@@ -141,7 +150,9 @@ impl Config {
         if replacements != self.replacements() {
             return;
         }
-        tracing::warn!("the database is another one or an older copy; only what it holds applies now");
+        tracing::warn!(
+            "the database is another one or an older copy; only what it holds applies now"
+        );
         *catalog = Catalog { demands_keys: catalog.demands_keys, ..Catalog::default() };
         catalog.apply(whole);
         self.signals.send(Signal::Replaced);

@@ -57,12 +57,18 @@ impl Conn {
     }
 
     /// The rows of a statement, as tuples or single values.
-    pub async fn all<T: TryGetableMany>(&self, statement: &impl StatementBuilder) -> Result<Vec<T>> {
+    pub async fn all<T: TryGetableMany>(
+        &self,
+        statement: &impl StatementBuilder,
+    ) -> Result<Vec<T>> {
         let rows = self.query_all(statement).await?;
         Ok(rows.iter().map(QueryResult::try_get_many_by_index).collect::<Result<_, _>>()?)
     }
 
-    pub async fn first<T: TryGetableMany>(&self, statement: &impl StatementBuilder) -> Result<Option<T>> {
+    pub async fn first<T: TryGetableMany>(
+        &self,
+        statement: &impl StatementBuilder,
+    ) -> Result<Option<T>> {
         Ok(self.all(statement).await?.into_iter().next())
     }
 
@@ -86,7 +92,8 @@ impl Conn {
         sqlite: SqliteTransactionMode,
         isolation: Option<&str>,
     ) -> Result<DatabaseTransaction, DbErr> {
-        let options = TransactionOptions { sqlite_transaction_mode: Some(sqlite), ..Default::default() };
+        let options =
+            TransactionOptions { sqlite_transaction_mode: Some(sqlite), ..Default::default() };
         let transaction = self.limit(self.pool.get().begin_with_options(options)).await?;
         let Target { pooler, .. } = self.target();
         if self.is_postgres() && (*pooler || isolation.is_some()) {

@@ -72,6 +72,10 @@ impl Conn {
 
     /// The test that sends a statement to the one worker that has `bucket`.
     pub fn in_bucket(&self, bucket: Bucket) -> Expr {
-        if self.target().distributed { Expr::col("bucket").eq(bucket.0) } else { Expr::cust("TRUE") }
+        if self.target().distributed {
+            Expr::col("bucket").eq(bucket.0)
+        } else {
+            Expr::cust("TRUE")
+        }
     }
 }

@@ -4,9 +4,11 @@
 //! prepare. Here PostgreSQL gets an array for each column, and SQLite gets the rows as JSON.
 
 use sea_orm::{
-    ActiveModelTrait, EntityName, EntityTrait, ExprTrait, IntoActiveModel, Iterable, ModelTrait, Value,
+    ActiveModelTrait, EntityName, EntityTrait, ExprTrait, IntoActiveModel, Iterable, ModelTrait,
+    Value,
     sea_query::{
-        ArrayType, DynIden, Expr, Func, InsertStatement, IntoIden, OnConflict, Query, SelectStatement,
+        ArrayType, DynIden, Expr, Func, InsertStatement, IntoIden, OnConflict, Query,
+        SelectStatement,
     },
 };
 use serde::Serialize;
@@ -71,7 +73,11 @@ impl Rows {
         let (names, values): (Vec<_>, Vec<_>) = self.columns.into_iter().unzip();
         let (mut select, mut insert) = (Query::select(), Query::insert());
         select.exprs(values).from_subquery(self.source, "new").and_where(self.only);
-        insert.into_table(self.table).columns(names).select_from(select).map_err(Error::unreadable)?;
+        insert
+            .into_table(self.table)
+            .columns(names)
+            .select_from(select)
+            .map_err(Error::unreadable)?;
         if let Some(on_conflict) = on_conflict {
             insert.on_conflict(on_conflict);
         }
@@ -97,7 +103,10 @@ fn as_arrays(columns: Vec<(DynIden, Vec<Value>)>) -> (Vec<(DynIden, Expr)>, Sele
         };
         let mut value = Expr::col(name.clone());
         if !values.iter().all(Value::is_some) {
-            values.iter_mut().filter(|value| !value.is_some()).for_each(|value| *value = null.clone());
+            values
+                .iter_mut()
+                .filter(|value| !value.is_some())
+                .for_each(|value| *value = null.clone());
             value = Func::cust("NULLIF").arg(value).arg(null).into();
         }
         let array = Value::Array(kind, Some(Box::new(values)));

@@ -3,7 +3,6 @@ use hookwright_domain::{
     time::Timestamp,
 };
 
-
 super::entity!("deliveries" (project: i64, state: i64, id: i64) {
     bucket: i64,
     route: i64,

@@ -92,7 +92,8 @@ pub(crate) fn replay_of(origin: Origin) -> Option<i64> {
 }
 
 pub(crate) fn origin(replay_of: Option<i64>) -> Origin {
-    replay_of.map_or(Origin::Event, |of| Origin::Replay((of != 0).then_some(DeliveryId(Serial(of)))))
+    replay_of
+        .map_or(Origin::Event, |of| Origin::Replay((of != 0).then_some(DeliveryId(Serial(of)))))
 }
 
 fn ticket([id, bucket, project, route, event, nonce]: [i64; 6], replay_of: Option<i64>) -> Ticket {

@@ -4,7 +4,6 @@ use hookwright_domain::{
     time::Timestamp,
 };
 
-
 super::entity!("queue" (id: i64) {
     bucket: i64,
     project: i64,
@@ -51,7 +50,11 @@ impl Model {
 
     /// When it is or was due. One that goes at once has been due since it was made.
     pub(crate) fn due(&self) -> Timestamp {
-        if self.due_at == AT_ONCE { Serial(self.id).time() } else { Timestamp::from_millis(self.due_at) }
+        if self.due_at == AT_ONCE {
+            Serial(self.id).time()
+        } else {
+            Timestamp::from_millis(self.due_at)
+        }
     }
 
     /// Ends this delivery with no request.

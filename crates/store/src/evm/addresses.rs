@@ -84,7 +84,8 @@ fn members_of(list: i64) -> SelectStatement {
 /// Up to `most` that sort after `after`, in order.
 pub(super) async fn page(conn: &Conn, list: i64, after: &str, most: usize) -> Result<Vec<String>> {
     let mut page = members_of(list);
-    page.and_where(address::Column::Address.gt(after)).order_by(address::Column::Address, Order::Asc);
+    page.and_where(address::Column::Address.gt(after))
+        .order_by(address::Column::Address, Order::Asc);
     conn.all(page.limit(most as u64)).await
 }
 
@@ -95,7 +96,8 @@ async fn among(conn: &Conn, list: AddressList, addresses: &[String]) -> Result<V
 
 /// Returns how many were new.
 pub(super) async fn insert(conn: &Conn, members: i64, addresses: &[String]) -> Result<u64> {
-    let rows = addresses.iter().map(|address| address::Model { list: members, address: address.clone() });
+    let rows =
+        addresses.iter().map(|address| address::Model { list: members, address: address.clone() });
     conn.insert(Rows::of(conn, rows), Some(OnConflict::new().do_nothing().to_owned())).await
 }
 
@@ -122,12 +124,23 @@ impl Chains {
     }
 
     /// Up to `most` that sort after `after`, in order.
-    pub async fn addresses(&self, project: ProjectKey, list: AddressList, after: &str, most: usize) -> Result<Vec<String>> {
+    pub async fn addresses(
+        &self,
+        project: ProjectKey,
+        list: AddressList,
+        after: &str,
+        most: usize,
+    ) -> Result<Vec<String>> {
         page(&self.lists_of(project).await?, list.key(), after, most).await
     }
 
     /// Those of `addresses` that are in the list.
-    pub async fn addresses_among(&self, project: ProjectKey, list: AddressList, addresses: &[String]) -> Result<Vec<String>> {
+    pub async fn addresses_among(
+        &self,
+        project: ProjectKey,
+        list: AddressList,
+        addresses: &[String],
+    ) -> Result<Vec<String>> {
         among(&self.lists_of(project).await?, list, addresses).await
     }
 
@@ -136,9 +149,14 @@ impl Chains {
     }
 
     /// The next few of a project's changes.
-    pub async fn address_changes(&self, project: ProjectKey, after: i64) -> Result<Vec<ListChange>> {
+    pub async fn address_changes(
+        &self,
+        project: ProjectKey,
+        after: i64,
+    ) -> Result<Vec<ListChange>> {
         use address_change::{Column, Entity, Model};
-        let rows = Entity::find().filter(Column::Project.eq(project.0)).filter(Column::Number.gt(after));
+        let rows =
+            Entity::find().filter(Column::Project.eq(project.0)).filter(Column::Number.gt(after));
         let rows = rows.order_by_asc(Column::Number).limit(CHANGES_AT_ONCE);
         let change = |Model { number, list, edit: code, addresses, .. }| {
             let edits = [Edit::Add, Edit::Remove, Edit::Replace, Edit::Reload];
@@ -169,8 +187,10 @@ impl Change {
         let mut members = old.as_ref().map_or(list.key(), |old| old.members);
         let (added, removed) = match (edit, old) {
             (Edit::Remove, _) => {
-                let gone = self.conn.one_of(Expr::col(address::Column::Address), addresses.to_vec());
-                let delete = address::Entity::delete_many().filter(address::Column::List.eq(members));
+                let gone =
+                    self.conn.one_of(Expr::col(address::Column::Address), addresses.to_vec());
+                let delete =
+                    address::Entity::delete_many().filter(address::Column::List.eq(members));
                 (0, delete.filter(gone).exec(&self.conn).await?.rows_affected)
             }
             // The old list may be far longer than one transaction should delete, so it is set aside.
@@ -178,20 +198,39 @@ impl Change {
                 let kept = among(&self.conn, list, addresses).await?.len() as u64;
                 self.set_aside(old).await?;
                 members = self.new_key();
-                (insert(&self.conn, members, addresses).await? - kept, info.size.saturating_sub(kept))
+                (
+                    insert(&self.conn, members, addresses).await? - kept,
+                    info.size.saturating_sub(kept),
+                )
             }
             _ => (insert(&self.conn, members, addresses).await?, 0),
         };
         let size = (info.size + added).saturating_sub(removed).cast_signed();
         let recent_calls = serde_json::to_string(&info.recent_calls)?;
-        upsert(&self.conn, &[address_list::Model { list: list.key(), project: project.0, size, recent_calls, members }]).await?;
+        upsert(
+            &self.conn,
+            &[address_list::Model {
+                list: list.key(),
+                project: project.0,
+                size,
+                recent_calls,
+                members,
+            }],
+        )
+        .await?;
         if added + removed > 0 {
             self.log_change(project, list, edit, addresses).await?;
         }
         Ok((added, removed))
     }
 
-    pub(super) async fn log_change(&mut self, project: ProjectKey, list: AddressList, edit: Edit, addresses: &[String]) -> Result<()> {
+    pub(super) async fn log_change(
+        &mut self,
+        project: ProjectKey,
+        list: AddressList,
+        edit: Edit,
+        addresses: &[String],
+    ) -> Result<()> {
         let change = address_change::Model {
             project: project.0,
             number: last_change(&self.conn, project).await? + 1,

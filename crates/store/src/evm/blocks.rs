@@ -63,10 +63,17 @@ impl Chains {
     ) -> Result<(Vec<BlockReport>, u64)> {
         use chain_report::{Column::Number, Entity, Model};
         let conn = self.db.background(Tenant::call(chain.project)).await?;
-        let up_to = |last: u64| blocks(chain.key, Expr::gte, *range.start()).and(Number.lte(last.cast_signed()));
+        let up_to = |last: u64| {
+            blocks(chain.key, Expr::gte, *range.start()).and(Number.lte(last.cast_signed()))
+        };
         let mut sizes = Query::select();
-        sizes.column(Number).expr(Expr::cust("sum(length(body))")).from(Entity).and_where(up_to(*range.end()));
-        let sizes = conn.all::<(i64, i64)>(sizes.group_by_col(Number).order_by(Number, Order::Asc)).await?;
+        sizes
+            .column(Number)
+            .expr(Expr::cust("sum(length(body))"))
+            .from(Entity)
+            .and_where(up_to(*range.end()));
+        let sizes =
+            conn.all::<(i64, i64)>(sizes.group_by_col(Number).order_by(Number, Order::Asc)).await?;
         let mut total = 0;
         let full = sizes.iter().find(|(_, size)| {
             total += count::<u64>(*size);
@@ -77,12 +84,15 @@ impl Chains {
             return Ok((Vec::new(), last));
         }
         let rows = Entity::find().filter(up_to(last)).order_by_asc(Number).all(&conn).await?;
-        let pending = rows.into_iter().map(|Model { number, stream, transactions: hashes, body, .. }| BlockReport {
-            number: count(number),
-            stream: StreamKey(stream),
-            transactions: hashes.split_whitespace().map(str::to_owned).collect(),
-            body,
-        });
+        let pending =
+            rows.into_iter().map(|Model { number, stream, transactions: hashes, body, .. }| {
+                BlockReport {
+                    number: count(number),
+                    stream: StreamKey(stream),
+                    transactions: hashes.split_whitespace().map(str::to_owned).collect(),
+                    body,
+                }
+            });
         Ok((pending.collect(), last))
     }
 
@@ -108,7 +118,9 @@ impl Tx {
         use chain::Column;
         let (error, error_at) = new.error.clone().map(|(text, at)| (text, at.millis())).unzip();
         let mut advance = Query::update();
-        advance.table(chain::Entity).and_where(Column::Key.eq(key.0).and(Column::Version.eq(new.version)));
+        advance
+            .table(chain::Entity)
+            .and_where(Column::Key.eq(key.0).and(Column::Version.eq(new.version)));
         advance.values([
             (Column::Version, (new.version + 1).into()),
             (Column::Head, new.head.cast_signed().into()),
@@ -124,17 +136,33 @@ impl Tx {
     /// The hash that the follower has for a block. No reorg changes it until this transaction ends.
     pub async fn block_hash(&self, key: ChainKey, number: u64) -> Result<Option<String>> {
         chain::Entity::find_by_id(key.0).lock_shared().one(&self.conn).await?;
-        let block = chain_block::Entity::find_by_id((key.0, number.cast_signed())).one(&self.conn).await?;
+        let block =
+            chain_block::Entity::find_by_id((key.0, number.cast_signed())).one(&self.conn).await?;
         Ok(block.map(|block| block.hash))
     }
 
     /// Adds hashes, and forgets those below `keep_from`.
-    pub async fn put_block_hashes(&mut self, key: ChainKey, hashes: &[(u64, String)], keep_from: u64) -> Result<()> {
+    pub async fn put_block_hashes(
+        &mut self,
+        key: ChainKey,
+        hashes: &[(u64, String)],
+        keep_from: u64,
+    ) -> Result<()> {
         use chain_block::{Column, Entity, Model};
-        let rows = hashes.iter().map(|(n, hash)| Model { chain: key.0, number: n.cast_signed(), hash: hash.clone() });
-        let replace = OnConflict::columns([Column::Chain, Column::Number]).update_column(Column::Hash).to_owned();
+        let rows = hashes.iter().map(|(n, hash)| Model {
+            chain: key.0,
+            number: n.cast_signed(),
+            hash: hash.clone(),
+        });
+        let replace = OnConflict::columns([Column::Chain, Column::Number])
+            .update_column(Column::Hash)
+            .to_owned();
         self.conn.insert(Rows::of(&self.conn, rows), Some(replace)).await?;
-        Ok(Entity::delete_many().filter(blocks(key, Expr::lt, keep_from)).exec(&self.conn).await.map(drop)?)
+        Ok(Entity::delete_many()
+            .filter(blocks(key, Expr::lt, keep_from))
+            .exec(&self.conn)
+            .await
+            .map(drop)?)
     }
 
     pub async fn put_reports(&mut self, key: ChainKey, reports: &[BlockReport]) -> Result<()> {
@@ -156,18 +184,35 @@ impl Tx {
 
     /// Forgets the blocks above `fork`, marks their events invalid and cancels what is unsent. The
     /// events of the type `spared` stay as they are.
-    pub async fn drop_blocks(&mut self, chain: &Chain, fork: u64, spared: &str) -> Result<Vec<Dropped>> {
+    pub async fn drop_blocks(
+        &mut self,
+        chain: &Chain,
+        fork: u64,
+        spared: &str,
+    ) -> Result<Vec<Dropped>> {
         use event::Column::{BlockHash, BlockNumber, ChainId, Id, Project, State, Stream};
         let above = || blocks(chain.key, Expr::gt, fork);
-        let hashes = chain_block::Entity::delete_many().filter(above()).exec_with_returning(&self.conn).await?;
-        let hashes: FxHashMap<_, _> = hashes.into_iter().map(|block| (block.number, block.hash)).collect();
+        let hashes = chain_block::Entity::delete_many()
+            .filter(above())
+            .exec_with_returning(&self.conn)
+            .await?;
+        let hashes: FxHashMap<_, _> =
+            hashes.into_iter().map(|block| (block.number, block.hash)).collect();
         chain_report::Entity::delete_many().filter(above()).exec(&self.conn).await?;
         self.rewind_gaps(chain.key, fork).await?;
 
         let mut events = Query::select();
         events.columns([Id, Stream, BlockNumber, BlockHash]).from(event::Entity);
-        events.and_where(BlockNumber.gt(fork.cast_signed()).and(BlockNumber.lte(chain.progress.processed.cast_signed())));
-        events.and_where(plus_zero(Project).eq(chain.project.0).and(unindexed(ChainId).eq(chain.id.cast_signed())));
+        events.and_where(
+            BlockNumber
+                .gt(fork.cast_signed())
+                .and(BlockNumber.lte(chain.progress.processed.cast_signed())),
+        );
+        events.and_where(
+            plus_zero(Project)
+                .eq(chain.project.0)
+                .and(unindexed(ChainId).eq(chain.id.cast_signed())),
+        );
         events.and_where(unindexed(State).eq(i64::from(EventState::Dispatched.code())));
         events.and_where(Expr::cust("event_type || ''").ne(spared));
         let mut rows = self.conn.all::<(i64, i64, i64, String)>(&events).await?;
@@ -189,7 +234,8 @@ impl Tx {
     /// The payload of a dropped event, and the transactions in it.
     pub async fn dropped_report(&self, dropped: &Dropped) -> Result<BlockReport> {
         let event = event::Entity::find_by_id(dropped.event).one(&self.conn).await?;
-        let hashes = event_transaction::Entity::find().filter(event_transaction::Column::Event.eq(dropped.event));
+        let hashes = event_transaction::Entity::find()
+            .filter(event_transaction::Column::Event.eq(dropped.event));
         Ok(BlockReport {
             number: dropped.number,
             stream: dropped.stream,

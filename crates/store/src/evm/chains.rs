@@ -5,7 +5,9 @@ use hookwright_domain::{
     name::ProjectKey,
     share::Tenant,
 };
-use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect, Select, sea_query::Query};
+use sea_orm::{
+    ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect, Select, sea_query::Query,
+};
 
 use super::Chains;
 use crate::{
@@ -34,7 +36,8 @@ impl Chains {
 
     /// Up to `most` with an id above `after`, by id.
     pub async fn list(&self, project: ProjectKey, after: u64, most: usize) -> Result<Vec<Chain>> {
-        let rows = of_project(project).filter(Column::Id.gt(after.cast_signed())).order_by_asc(Column::Id);
+        let rows =
+            of_project(project).filter(Column::Id.gt(after.cast_signed())).order_by_asc(Column::Id);
         let rows = rows.limit(most as u64).all(&self.db.read(project).await?).await?;
         rows.into_iter().map(|row| row.read(&self.config.vault)).collect()
     }
@@ -42,7 +45,8 @@ impl Chains {
     /// The chains of all projects, each with the revision of its settings.
     pub async fn revisions(&self) -> Result<Vec<(ChainKey, i64)>> {
         let mut all = Query::select();
-        let rows = self.db.node().all(all.columns([Column::Key, Column::Revision]).from(Entity)).await?;
+        let rows =
+            self.db.node().all(all.columns([Column::Key, Column::Revision]).from(Entity)).await?;
         Ok(rows.into_iter().map(|(key, revision)| (ChainKey(key), revision)).collect())
     }
 }
@@ -67,8 +71,14 @@ impl Change {
     /// Its webhooks that await confirmation may be many; [`Chains::sweep`] removes those.
     pub async fn delete_chain(&mut self, key: ChainKey) -> Result<()> {
         self.revise();
-        chain_block::Entity::delete_many().filter(chain_block::Column::Chain.eq(key.0)).exec(&self.conn).await?;
-        chain_gap::Entity::delete_many().filter(chain_gap::Column::Chain.eq(key.0)).exec(&self.conn).await?;
+        chain_block::Entity::delete_many()
+            .filter(chain_block::Column::Chain.eq(key.0))
+            .exec(&self.conn)
+            .await?;
+        chain_gap::Entity::delete_many()
+            .filter(chain_gap::Column::Chain.eq(key.0))
+            .exec(&self.conn)
+            .await?;
         Ok(Entity::delete_by_id(key.0).exec(&self.conn).await.map(drop)?)
     }
 }

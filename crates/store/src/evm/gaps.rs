@@ -43,7 +43,11 @@ impl Chains {
         let conn = self.db.background(Tenant::call(chain.project)).await?;
         let rows = Entity::find().filter(Column::Chain.eq(chain.key.0)).all(&conn).await?;
         let gap = |row: Model| {
-            Some(Gap { stream: StreamKey(row.stream), from: count(row.from_block), to: count(row.to_block?) })
+            Some(Gap {
+                stream: StreamKey(row.stream),
+                from: count(row.from_block),
+                to: count(row.to_block?),
+            })
         };
         Ok(rows.into_iter().filter_map(gap).collect())
     }
@@ -54,7 +58,10 @@ impl Change {
     pub async fn catch_up_on_pause(&mut self, stream: &Stream) -> Result<()> {
         for (chain, processed) in self.halt_followers(stream).await? {
             let mut close = Query::update();
-            close.table(Entity).value(Column::ToBlock, processed).and_where(open_gap(chain, stream));
+            close
+                .table(Entity)
+                .value(Column::ToBlock, processed)
+                .and_where(open_gap(chain, stream));
             self.conn.run(close.and_where(Column::FromBlock.lte(processed))).await?;
         }
         Ok(())
@@ -62,7 +69,8 @@ impl Change {
 
     /// Opens or forgets the gaps of an EVM stream that is being put.
     pub(crate) async fn track_pause(&mut self, new: &Stream) -> Result<()> {
-        let paused = |stream: &Stream| stream.health.state == StreamState::Paused && !stream.deleted;
+        let paused =
+            |stream: &Stream| stream.health.state == StreamState::Paused && !stream.deleted;
         if !paused(new) && !self.config().catalog().stream(new.key).is_some_and(|old| paused(old)) {
             return Ok(());
         }
@@ -70,7 +78,8 @@ impl Change {
             if !paused(new) {
                 Entity::delete_many().filter(open_gap(chain, new)).exec(&self.conn).await?;
             } else if Entity::find().filter(open_gap(chain, new)).one(&self.conn).await?.is_none() {
-                let gap = Model { chain, stream: new.key.0, from_block: processed + 1, to_block: None };
+                let gap =
+                    Model { chain, stream: new.key.0, from_block: processed + 1, to_block: None };
                 upsert(&self.conn, &[gap]).await?;
             }
         }
@@ -82,7 +91,9 @@ impl Change {
         use chain::Column::{Key, Processed, Project, Version};
         let mut fence = Query::update();
         fence.table(chain::Entity).value(Version, Expr::col(Version).add(1_i64));
-        fence.and_where(Project.eq(stream.project.0)).returning(Query::returning().columns([Key, Processed]));
+        fence
+            .and_where(Project.eq(stream.project.0))
+            .returning(Query::returning().columns([Key, Processed]));
         self.conn.all(&fence).await
     }
 }
@@ -90,10 +101,16 @@ impl Change {
 impl Tx {
     /// Takes the blocks below `next` out of a gap.
     pub async fn narrow_gap(&mut self, chain: ChainKey, gap: Gap, next: u64) -> Result<()> {
-        Entity::delete_by_id((chain.0, gap.stream.0, gap.from.cast_signed())).exec(&self.conn).await?;
+        Entity::delete_by_id((chain.0, gap.stream.0, gap.from.cast_signed()))
+            .exec(&self.conn)
+            .await?;
         if next <= gap.to {
             let (from_block, to_block) = (next.cast_signed(), Some(gap.to.cast_signed()));
-            upsert(&self.conn, &[Model { chain: chain.0, stream: gap.stream.0, from_block, to_block }]).await?;
+            upsert(
+                &self.conn,
+                &[Model { chain: chain.0, stream: gap.stream.0, from_block, to_block }],
+            )
+            .await?;
         }
         Ok(())
     }
@@ -105,7 +122,9 @@ impl Tx {
         let gone = above(Column::FromBlock).and(Column::ToBlock.is_not_null());
         Entity::delete_many().filter(gone).exec(&self.conn).await?;
         for (column, block) in [(Column::ToBlock, fork), (Column::FromBlock, fork + 1)] {
-            self.conn.run(Query::update().table(Entity).value(column, block).and_where(above(column))).await?;
+            self.conn
+                .run(Query::update().table(Entity).value(column, block).and_where(above(column)))
+                .await?;
         }
         Ok(())
     }

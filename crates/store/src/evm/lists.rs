@@ -51,7 +51,13 @@ impl Chains {
     pub async fn copy_addresses(&self, from: &Stream) -> Result<ListCopy> {
         let mut change = self.writer.change(from.project).await?;
         let (spare, recent_calls) = (change.new_key(), "[]".to_owned());
-        let row = Model { list: spare, project: from.project.0, size: FILLING, recent_calls, members: spare };
+        let row = Model {
+            list: spare,
+            project: from.project.0,
+            size: FILLING,
+            recent_calls,
+            members: spare,
+        };
         upsert(&change.conn, &[row]).await?;
         change.commit().await?;
 
@@ -74,8 +80,12 @@ impl Chains {
             let is_unused = match (row.size, AddressList::of(row.list)) {
                 (UNUSED, _) => true,
                 (FILLING, _) => row.list < abandoned,
-                (_, AddressList::Watched(key)) => self.config.catalog().stream(key).is_some_and(|own| own.deleted),
-                (_, AddressList::Spam(key)) => self.config.catalog().project(key).is_some_and(|own| own.deleted),
+                (_, AddressList::Watched(key)) => {
+                    self.config.catalog().stream(key).is_some_and(|own| own.deleted)
+                }
+                (_, AddressList::Spam(key)) => {
+                    self.config.catalog().project(key).is_some_and(|own| own.deleted)
+                }
             };
             if is_unused {
                 self.remove(&row).await?;
@@ -93,7 +103,9 @@ impl Chains {
         changes.sort_unstable();
         let before = (Timestamp::now() - KEEP_CHANGES).millis();
         for pair in changes.windows(2).filter(|pair| pair[0].0 == pair[1].0 && pair[0].2 < before) {
-            Entity::delete_by_id((pair[0].0, pair[0].1)).exec(&self.db.write(Tenant::NODE).await?).await?;
+            Entity::delete_by_id((pair[0].0, pair[0].1))
+                .exec(&self.db.write(Tenant::NODE).await?)
+                .await?;
         }
         Ok(())
     }
@@ -109,7 +121,8 @@ impl Chains {
         loop {
             let conn = self.db.write(Tenant::call(project)).await?;
             let Some(last) = page(&conn, row.list, "", STEP_ADDRESSES).await?.pop() else { break };
-            let batch = address::Entity::delete_many().filter(address::Column::List.eq(row.members));
+            let batch =
+                address::Entity::delete_many().filter(address::Column::List.eq(row.members));
             batch.filter(address::Column::Address.lte(last)).exec(&conn).await?;
         }
         let mut change = self.writer.change(project).await?;
@@ -124,7 +137,9 @@ impl Chains {
 impl Change {
     /// Makes `copy` the list of the new stream `to`.
     pub async fn adopt_addresses(&mut self, copy: ListCopy, to: StreamKey) -> Result<()> {
-        let unswept = Entity::delete_many().filter(Column::List.eq(copy.spare)).filter(Column::Size.eq(FILLING));
+        let unswept = Entity::delete_many()
+            .filter(Column::List.eq(copy.spare))
+            .filter(Column::Size.eq(FILLING));
         let row = row_of(&self.conn, copy.spare).await?;
         let (Some(row), 1) = (row, unswept.exec(&self.conn).await?.rows_affected) else {
             return Err(Error::unavailable("copying the addresses took too long"));

@@ -34,7 +34,8 @@ impl Monitor {
         let pending = conn.one(rows().from(queue::Entity)).await?;
         let is_dead_letter = delivery::Column::DeadLetter.is_not_null();
         let dead = conn.one(rows().from(delivery::Entity).and_where(is_dead_letter)).await?;
-        let scheduled = conn.one(rows().from(event::Entity).and_where(event::is_scheduled())).await?;
+        let scheduled =
+            conn.one(rows().from(event::Entity).and_where(event::is_scheduled())).await?;
         let mut chain_lag = Duration::ZERO;
         for row in chain::Entity::find().all(&conn).await? {
             chain_lag = chain_lag.max(row.read(&self.config.vault)?.lag(now));

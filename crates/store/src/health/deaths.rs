@@ -68,7 +68,9 @@ impl Monitor {
             return Ok(());
         }
         let mut told = Query::update();
-        tx.conn.run(told.table(Entity).value(Column::Untold, 0_i64).and_where(exactly(&tx, &rows))).await?;
+        tx.conn
+            .run(told.table(Entity).value(Column::Untold, 0_i64).and_where(exactly(&tx, &rows)))
+            .await?;
         tx.alert(
             toll.destination.project,
             &Alert::DeadLetters { destination: toll.destination.id.clone(), causes },
@@ -78,10 +80,15 @@ impl Monitor {
     }
 
     async fn has_healed(&self, toll: &Toll) -> Result<bool> {
-        let routes: Vec<_> =
-            self.config.catalog().routes_to(toll.destination.key).map(|route| route.key.0).collect();
+        let routes: Vec<_> = self
+            .config
+            .catalog()
+            .routes_to(toll.destination.key)
+            .map(|route| route.key.0)
+            .collect();
         let since = Serial::first_at(Timestamp::from_millis(toll.last_at + 1));
-        let (conn, mut success) = (self.db.background(toll.destination.tenant()).await?, Query::select());
+        let (conn, mut success) =
+            (self.db.background(toll.destination.tenant()).await?, Query::select());
         success.column(attempt::Column::Seq).from(attempt::Entity).limit(1);
         success.and_where(conn.one_of(Expr::col(attempt::Column::Route), routes));
         success.and_where(attempt::Column::Succeeded.eq(1_i64));
@@ -91,7 +98,8 @@ impl Monitor {
 
     async fn lock(&self, toll: &Toll) -> Result<(Tx, Vec<Model>)> {
         let tx = self.writer.begin(toll.destination.tenant()).await?;
-        let rows = Entity::find().filter(tx.conn.one_of(Expr::col(Column::Route), toll.routes.clone()));
+        let rows =
+            Entity::find().filter(tx.conn.one_of(Expr::col(Column::Route), toll.routes.clone()));
         let rows = rows.lock_exclusive().all(&tx.conn).await?;
         Ok((tx, rows))
     }

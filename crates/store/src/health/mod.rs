@@ -32,7 +32,12 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    pub(crate) fn new(db: Arc<Database>, config: Arc<Config>, writer: Arc<Writer>, queue: Arc<Queue>) -> Self {
+    pub(crate) fn new(
+        db: Arc<Database>,
+        config: Arc<Config>,
+        writer: Arc<Writer>,
+        queue: Arc<Queue>,
+    ) -> Self {
         Self { db, config, writer, queue }
     }
 
@@ -43,7 +48,8 @@ impl Monitor {
         routes: Option<Vec<RouteKey>>,
     ) -> Result<FxHashMap<RouteKey, SuccessRate>> {
         let conn = self.db.background(tenant).await?;
-        let among = routes.map(|routes| conn.one_of(Expr::col("route"), routes.iter().map(|route| route.0)));
+        let among = routes
+            .map(|routes| conn.one_of(Expr::col("route"), routes.iter().map(|route| route.0)));
         let rows = success_rate::Entity::find().filter(success_rate::Column::Rate.lt(100_i64));
         let rows = rows.apply_if(among, QueryFilter::filter).all(&conn).await?;
         let catalog = self.config.catalog();
@@ -87,7 +93,8 @@ impl Monitor {
         let deadline = |stream: &Arc<Stream>| {
             Some((stream.health.terminate_time(stream.settings.health_policy)?, stream.key))
         };
-        let deadlines: Vec<_> = self.config.catalog().failing_streams().filter_map(deadline).collect();
+        let deadlines: Vec<_> =
+            self.config.catalog().failing_streams().filter_map(deadline).collect();
         for (_, stream) in deadlines.iter().filter(|(time, _)| *time <= now) {
             self.change_health(*stream, |old, now| {
                 old.health.expire(old.settings.health_policy, now)
@@ -116,7 +123,8 @@ impl Monitor {
         let pending = match policy.max_pending {
             0 => 0,
             max_pending => {
-                self.least_backlog(&stream.connections, health.rest_until.unwrap_or(max_pending)).await?
+                self.least_backlog(&stream.connections, health.rest_until.unwrap_or(max_pending))
+                    .await?
             }
         };
         if health.review(policy, rate, pending, Timestamp::now()).is_none() {

@@ -34,14 +34,17 @@ pub struct AttemptFilter {
 
 /// The ranges that hold the attempts of a selection, or only its successes or failures.
 pub(super) fn ranges(conn: &Conn, selection: &Selection, succeeded: Option<bool>) -> Vec<Expr> {
-    let outcomes = [false, true].into_iter().filter(|value| succeeded.is_none_or(|wanted| wanted == *value));
+    let outcomes =
+        [false, true].into_iter().filter(|value| succeeded.is_none_or(|wanted| wanted == *value));
     split(&selection.ranges(conn), "succeeded", outcomes.map(i32::from))
 }
 
 impl History {
     pub async fn attempt(&self, project: ProjectKey, id: AttemptId) -> Result<Option<Attempt>> {
         let row = Entity::find()
-            .filter(Column::Delivery.eq(id.delivery.0.0).and(Column::Number.eq(i64::from(id.number))))
+            .filter(
+                Column::Delivery.eq(id.delivery.0.0).and(Column::Number.eq(i64::from(id.number))),
+            )
             .filter(unindexed(Column::Project).eq(project.0));
         row.one(&self.db.read(project).await?).await?.map(Model::read).transpose()
     }
@@ -62,13 +65,22 @@ impl History {
             Some(deliveries) => {
                 let tests = [
                     Some(filter.selection.test(&conn).and(Column::Delivery.is_not_null())),
-                    filter.event.map(|id| Column::Event.eq(id.serial.0).and(Column::Nonce.eq(i64::from(id.nonce)))),
-                    filter.succeeded.map(|wanted| unindexed(Column::Succeeded).eq(i64::from(wanted))),
+                    filter.event.map(|id| {
+                        Column::Event.eq(id.serial.0).and(Column::Nonce.eq(i64::from(id.nonce)))
+                    }),
+                    filter
+                        .succeeded
+                        .map(|wanted| unindexed(Column::Succeeded).eq(i64::from(wanted))),
                     filter.retries_only.then(|| Column::Number.gt(1_i64)),
                 ];
-                (unindexed(Column::Seq), vec![all_of(conn.one_of(Expr::col(Column::Delivery), deliveries), tests)])
+                (
+                    unindexed(Column::Seq),
+                    vec![all_of(conn.one_of(Expr::col(Column::Delivery), deliveries), tests)],
+                )
             }
-            None => (conn.index_key(Column::Seq), ranges(&conn, &filter.selection, filter.succeeded)),
+            None => {
+                (conn.index_key(Column::Seq), ranges(&conn, &filter.selection, filter.succeeded))
+            }
         };
         let rows = paging.walk(rows_of(Entity), key, filter.time).rows(&conn, ranges).await?;
         let attempts = rows.into_iter().map(Model::read).collect::<Result<_>>()?;

@@ -28,14 +28,21 @@ pub struct DeliveryFilter {
     pub time: TimeRange,
 }
 
-pub(crate) async fn get(conn: &Conn, project: ProjectKey, id: DeliveryId) -> Result<Option<Delivery>> {
+pub(crate) async fn get(
+    conn: &Conn,
+    project: ProjectKey,
+    id: DeliveryId,
+) -> Result<Option<Delivery>> {
     let queued = queue::Entity::find_by_id(id.0.0).one(conn).await?;
     if let Some(row) = queued.filter(|row| row.project == project.0) {
         return Ok(Some(row.read()));
     }
     let finished = delivery::Entity::find()
         .filter(delivery::Column::Project.eq(project.0).and(delivery::Column::Id.eq(id.0.0)))
-        .filter(delivery::Column::State.is_in(DeliveryState::FINISHED.map(|state| i64::from(state.code()))));
+        .filter(
+            delivery::Column::State
+                .is_in(DeliveryState::FINISHED.map(|state| i64::from(state.code()))),
+        );
     finished.one(conn).await?.map(delivery::Model::read).transpose()
 }
 
@@ -55,20 +62,28 @@ impl History {
         get(&self.db.read(project).await?, project, id).await
     }
 
-    pub async fn deliveries(&self, filter: &DeliveryFilter, paging: Paging) -> Result<Page<Delivery>> {
+    pub async fn deliveries(
+        &self,
+        filter: &DeliveryFilter,
+        paging: Paging,
+    ) -> Result<Page<Delivery>> {
         let (conn, selection) = (self.db.read(filter.selection.project).await?, &filter.selection);
         let wanted = |state: &DeliveryState| filter.state.is_none_or(|wanted| wanted == *state);
         let states = DeliveryState::FINISHED.into_iter().filter(wanted).map(DeliveryState::code);
         let (keys, mut unfinished, finished) = match (&filter.among, filter.event) {
             (Some(ids), event) => {
                 let among = conn.one_of(Expr::col("id"), ids.iter().map(|id| id.0.0));
-                let tests = [Some(selection.test(&conn)), event.map(|id| unindexed("event").eq(id.serial.0))];
+                let tests = [
+                    Some(selection.test(&conn)),
+                    event.map(|id| unindexed("event").eq(id.serial.0)),
+                ];
                 ([unindexed("id"), unindexed("id")], vec![all_of(among, tests)], Vec::new())
             }
             (None, Some(event)) => {
                 let of_event = Expr::col("event").eq(event.serial.0).and(selection.test(&conn));
                 let of_event = of_event.and(Expr::col("nonce").eq(i64::from(event.nonce)));
-                let finished = of_event.clone().and(conn.one_of(unindexed("state"), states.map(i64::from)));
+                let finished =
+                    of_event.clone().and(conn.one_of(unindexed("state"), states.map(i64::from)));
                 ([unindexed("id"), unindexed("id")], vec![of_event], vec![finished])
             }
             (None, None) => {
@@ -79,9 +94,14 @@ impl History {
         unfinished.retain(|_| wanted(&DeliveryState::Pending));
 
         let [queue_key, key] = keys;
-        let unfinished = paging.walk(rows_of(queue::Entity), queue_key, filter.time).rows(&conn, unfinished).await?;
-        let finished = paging.walk(rows_of(delivery::Entity), key, filter.time).rows(&conn, finished).await?;
-        let mut items = finished.into_iter().map(delivery::Model::read).collect::<Result<Vec<_>>>()?;
+        let unfinished = paging
+            .walk(rows_of(queue::Entity), queue_key, filter.time)
+            .rows(&conn, unfinished)
+            .await?;
+        let finished =
+            paging.walk(rows_of(delivery::Entity), key, filter.time).rows(&conn, finished).await?;
+        let mut items =
+            finished.into_iter().map(delivery::Model::read).collect::<Result<Vec<_>>>()?;
         items.extend(unfinished.into_iter().map(queue::Model::read));
         Ok(Page::of(items, paging.size, |delivery| delivery.ticket.id.0))
     }

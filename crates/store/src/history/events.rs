@@ -65,13 +65,17 @@ pub(crate) fn fitting(stubs: &[Stub]) -> usize {
 /// How many of the first `ids` make a batch.
 pub(crate) async fn fitting_ids(conn: &Conn, ids: Vec<i64>) -> Result<usize> {
     let among = conn.one_of(Expr::col(Column::Id), ids.clone());
-    let sizes: FxHashMap<i64, i64> = conn.all(stubs().and_where(among)).await?.into_iter().collect();
+    let sizes: FxHashMap<i64, i64> =
+        conn.all(stubs().and_where(among)).await?.into_iter().collect();
     let stub = |id| Stub { id, size: sizes.get(&id).copied().unwrap_or(0) };
     Ok(fitting(&ids.into_iter().map(stub).collect::<Vec<_>>()))
 }
 
 /// An event that cannot be read fails alone.
-pub(crate) async fn fetch(conn: &Conn, ids: impl IntoIterator<Item = i64>) -> Result<FxHashMap<i64, Result<Event>>> {
+pub(crate) async fn fetch(
+    conn: &Conn,
+    ids: impl IntoIterator<Item = i64>,
+) -> Result<FxHashMap<i64, Result<Event>>> {
     let ids: Vec<_> = ids.into_iter().collect();
     if ids.is_empty() {
         return Ok(FxHashMap::default());
@@ -82,7 +86,9 @@ pub(crate) async fn fetch(conn: &Conn, ids: impl IntoIterator<Item = i64>) -> Re
 
 pub(crate) async fn get(conn: &Conn, project: ProjectKey, id: EventId) -> Result<Option<Event>> {
     let row = Entity::find_by_id(id.serial.0).one(conn).await?;
-    row.filter(|row| (row.project, row.nonce) == (project.0, id.nonce.into())).map(|row| row.read()).transpose()
+    row.filter(|row| (row.project, row.nonce) == (project.0, id.nonce.into()))
+        .map(|row| row.read())
+        .transpose()
 }
 
 impl History {
@@ -90,22 +96,32 @@ impl History {
         get(&self.db.read(project).await?, project, id).await
     }
 
-    pub async fn events(&self, project: ProjectKey, filter: &EventFilter, paging: Paging) -> Result<Page<Event>> {
+    pub async fn events(
+        &self,
+        project: ProjectKey,
+        filter: &EventFilter,
+        paging: Paging,
+    ) -> Result<Page<Event>> {
         let (conn, mut reported) = (self.db.read(project).await?, None);
         if let Some(hash) = &filter.transaction_hash {
             let mut ids = Query::select();
             ids.column(event_transaction::Column::Event).from(event_transaction::Entity);
-            reported = Some(conn.all(ids.and_where(event_transaction::Column::Hash.eq(hash))).await?);
+            reported =
+                Some(conn.all(ids.and_where(event_transaction::Column::Hash.eq(hash))).await?);
         }
         let walk = paging.walk(stubs(), conn.index_key(Column::Id), filter.time);
         let stubs = walk.rows::<Stub>(&conn, filter.ranges(&conn, project, reported)).await?;
-        let Page { items: mut stubs, mut next } = Page::of(stubs, paging.size, |stub| Serial(stub.id));
+        let Page { items: mut stubs, mut next } =
+            Page::of(stubs, paging.size, |stub| Serial(stub.id));
         if !stubs.split_off(fitting(&stubs)).is_empty() {
             next = stubs.last().map(|stub| Serial(stub.id));
         }
         let mut events = fetch(&conn, stubs.iter().map(|stub| stub.id)).await?;
         // One that is damaged is left out. Asking for it by its id says what is wrong.
-        Ok(Page { items: stubs.iter().filter_map(|stub| events.remove(&stub.id)?.ok()).collect(), next })
+        Ok(Page {
+            items: stubs.iter().filter_map(|stub| events.remove(&stub.id)?.ok()).collect(),
+            next,
+        })
     }
 }
 
@@ -117,7 +133,11 @@ impl EventFilter {
         let (chain_id, block_number) =
             (self.chain_id.map(u64::cast_signed), self.block_number.map(u64::cast_signed));
         let ranges = if let Some(key) = &self.idempotency_key {
-            streams().map(|stream| Column::IdempotencyKey.eq(key).and(plus_zero(Column::Stream).eq(stream))).collect()
+            streams()
+                .map(|stream| {
+                    Column::IdempotencyKey.eq(key).and(plus_zero(Column::Stream).eq(stream))
+                })
+                .collect()
         } else if let Some(ids) = &reported {
             own(conn.one_of(Expr::col(Column::Id), ids.clone()))
         } else if let Some(number) = block_number {
@@ -138,7 +158,8 @@ impl EventFilter {
             self.event_type.as_ref().map(|name| Expr::cust("event_type || ''").eq(name)),
             chain_id.map(|id| unindexed(Column::ChainId).eq(id)),
             block_number.map(|number| unindexed(Column::BlockNumber).eq(number)),
-            self.scheduled_only.then(|| unindexed(Column::State).eq(i64::from(EventState::Scheduled.code()))),
+            self.scheduled_only
+                .then(|| unindexed(Column::State).eq(i64::from(EventState::Scheduled.code()))),
             reported.map(|ids| conn.one_of(unindexed(Column::Id), ids)),
         ];
         ranges.into_iter().map(|range| all_of(range, tests.clone())).collect()

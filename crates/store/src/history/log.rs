@@ -35,7 +35,11 @@ fn news(after: &Cursor, until: &Cursor) -> impl Iterator<Item = (Writer, Serial,
     spans.filter(|(_, seen, last)| seen < last)
 }
 
-async fn of_writer(conn: &Conn, (writer, seen, last): (Writer, Serial, Serial), most: usize) -> Result<Vec<Model>> {
+async fn of_writer(
+    conn: &Conn,
+    (writer, seen, last): (Writer, Serial, Serial),
+    most: usize,
+) -> Result<Vec<Model>> {
     let rows = Entity::find().filter(Column::Writer.eq(i64::from(writer.0)));
     let rows = rows.filter(Column::Seq.gt(seen.0).and(Column::Seq.lte(last.0)));
     Ok(rows.order_by_asc(Column::Seq).limit(most as u64).all(conn).await?)
@@ -53,7 +57,12 @@ impl History {
     }
 
     /// The next attempts of all projects, up to `most` of each writer, and the cursor after them.
-    pub async fn log_of_all(&self, after: &Cursor, until: &Cursor, most: usize) -> Result<(Vec<Attempt>, Cursor)> {
+    pub async fn log_of_all(
+        &self,
+        after: &Cursor,
+        until: &Cursor,
+        most: usize,
+    ) -> Result<(Vec<Attempt>, Cursor)> {
         let (conn, mut reached, mut attempts) = (self.db.node(), after.clone(), Vec::new());
         for span @ (writer, _, last) in news(after, until) {
             let rows = of_writer(&conn, span, most).await?;
@@ -72,10 +81,12 @@ impl History {
         (after, until): (&Cursor, &Cursor),
         most: usize,
     ) -> Result<(Vec<Attempt>, Cursor)> {
-        let (conn, mut start, mut unseen) = (self.db.read(selection.project).await?, i64::MAX, Expr::cust("FALSE"));
+        let (conn, mut start, mut unseen) =
+            (self.db.read(selection.project).await?, i64::MAX, Expr::cust("FALSE"));
         // The walk starts at the first attempt that is unseen, however far back a quiet writer's position is.
         for span @ (writer, seen, last) in news(after, until) {
-            start = of_writer(&conn, span, 1).await?.iter().map(|row| row.seq).fold(start, Ord::min);
+            start =
+                of_writer(&conn, span, 1).await?.iter().map(|row| row.seq).fold(start, Ord::min);
             let between = unindexed(Column::Seq).gt(seen.0).and(unindexed(Column::Seq).lte(last.0));
             unseen = unseen.or(unindexed(Column::Writer).eq(i64::from(writer.0)).and(between));
         }
@@ -85,8 +96,11 @@ impl History {
         rows.sort_by_key(|row| row.seq);
         rows.truncate(most);
 
-        let (end, mut reached) = (rows.get(most - 1).map_or(Serial::MAX, |row| Serial(row.seq)), after.clone());
-        until.positions().for_each(|(writer, last)| _ = reached.advance(writer, Ord::min(last, end)));
+        let (end, mut reached) =
+            (rows.get(most - 1).map_or(Serial::MAX, |row| Serial(row.seq)), after.clone());
+        until
+            .positions()
+            .for_each(|(writer, last)| _ = reached.advance(writer, Ord::min(last, end)));
         Ok((rows.into_iter().map(Model::read).collect::<Result<_>>()?, reached))
     }
 }

@@ -106,9 +106,16 @@ impl Selection {
 }
 
 /// Each range once for each of the `values` of the next column of its index.
-pub(crate) fn split(ranges: &[Expr], column: &'static str, values: impl Iterator<Item = i32> + Clone) -> Vec<Expr> {
+pub(crate) fn split(
+    ranges: &[Expr],
+    column: &'static str,
+    values: impl Iterator<Item = i32> + Clone,
+) -> Vec<Expr> {
     let each = |range: &Expr| {
-        values.clone().map(|value| range.clone().and(Expr::col(column).eq(i64::from(value)))).collect::<Vec<_>>()
+        values
+            .clone()
+            .map(|value| range.clone().and(Expr::col(column).eq(i64::from(value))))
+            .collect::<Vec<_>>()
     };
     ranges.iter().flat_map(each).collect()
 }

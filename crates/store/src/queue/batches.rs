@@ -38,7 +38,9 @@ impl<Q, A> Batches<Q, A> {
             let (mut questions, mut replies, mut total) = (Vec::new(), Vec::new(), 0);
             {
                 let mut waiting = self.waiting.lock();
-                while total < most && let Some((question, weight, reply)) = waiting.pop() {
+                while total < most
+                    && let Some((question, weight, reply)) = waiting.pop()
+                {
                     total += weight;
                     questions.push(question);
                     replies.push(reply);
@@ -55,7 +57,9 @@ impl<Q, A> Batches<Q, A> {
 impl<A> Askers<A> {
     pub fn answer(self, answers: Result<Vec<A>>) {
         match answers {
-            Ok(answers) => self.0.into_iter().zip(answers).for_each(|(to, answer)| _ = to.send(Ok(answer))),
+            Ok(answers) => {
+                self.0.into_iter().zip(answers).for_each(|(to, answer)| _ = to.send(Ok(answer)))
+            }
             Err(error) => self.0.into_iter().for_each(|to| _ = to.send(Err(error.clone()))),
         }
     }

@@ -54,11 +54,16 @@ impl Queue {
             loaded.more_since = Some(left.due());
         }
 
-        let unread = payloads.iter().zip(&due).filter(|(payload, _)| payload.content.get().is_none());
+        let unread =
+            payloads.iter().zip(&due).filter(|(payload, _)| payload.content.get().is_none());
         let bytes = unread.clone().map(|(_, row)| count::<usize>(row.size)).sum();
         let unread = unread.map(|(payload, _)| payload.clone()).collect();
         let fill = async {
-            if payloads.is_empty() { Ok(()) } else { self.contents.ask(route.tenant(), unread, bytes).await }
+            if payloads.is_empty() {
+                Ok(())
+            } else {
+                self.contents.ask(route.tenant(), unread, bytes).await
+            }
         };
         tokio::try_join!(fill, self.outcomes.park(epoch, destination, blocked))?;
 
@@ -90,7 +95,9 @@ impl Queue {
             }
             let mut payload = self.payloads.try_reserve(row.event, size, tenant);
             if payload.is_none() && payloads.is_empty() {
-                payload = timeout(MEMORY_PATIENCE, self.payloads.reserve(row.event, size, tenant)).await.ok();
+                payload = timeout(MEMORY_PATIENCE, self.payloads.reserve(row.event, size, tenant))
+                    .await
+                    .ok();
             }
             let Some(payload) = payload else { break };
             payloads.push(payload);
@@ -108,7 +115,9 @@ impl Queue {
     async fn read_windows(&self, asked: &[Arc<Window>]) -> Result<Vec<Found>> {
         let (conn, now, mut rows) = (self.db.node(), Timestamp::now(), Vec::new());
         let jobs = |window: &Window| window.max_jobs.min(MAX_JOBS).min(8 * MAX_JOBS / asked.len());
-        for (_, part) in conn.by_bucket(asked.iter().map(|window| &**window), |w| w.route.stream.bucket()) {
+        for (_, part) in
+            conn.by_bucket(asked.iter().map(|window| &**window), |w| w.route.stream.bucket())
+        {
             let most = part.iter().map(|window| jobs(window)).max().unwrap_or(0);
             rows.extend(windows::read(&conn, &part, most + 1, now).await?);
         }
@@ -120,15 +129,22 @@ impl Queue {
             let rows = by_route.remove(&window.route.key.0).unwrap_or_default().into_iter();
             let (mut due, later): (Vec<_>, Vec<_>) =
                 rows.partition(|row| row.due_at == AT_ONCE || row.due_at <= now.millis());
-            let (more_since, next_due) = (due.get(jobs(window)).map(Model::due), later.first().map(Model::due));
+            let (more_since, next_due) =
+                (due.get(jobs(window)).map(Model::due), later.first().map(Model::due));
             due.truncate(jobs(window));
             self.handovers.leave_out(&mut due);
-            Found { due, blocked: Vec::new(), rest: Loaded { jobs: Vec::new(), more_since, next_due } }
+            Found {
+                due,
+                blocked: Vec::new(),
+                rest: Loaded { jobs: Vec::new(), more_since, next_due },
+            }
         };
         let mut found: Vec<_> = asked.iter().map(split).collect();
 
-        let ordered = found.iter().flat_map(|found| &found.due).filter(|row| row.ordering_key.is_some());
-        let blocked = ordering::blocked(&conn, &ordered.map(Model::ticket).collect::<Vec<_>>()).await?;
+        let ordered =
+            found.iter().flat_map(|found| &found.due).filter(|row| row.ordering_key.is_some());
+        let blocked =
+            ordering::blocked(&conn, &ordered.map(Model::ticket).collect::<Vec<_>>()).await?;
         for Found { due, blocked: own, .. } in &mut found {
             own.extend(due.extract_if(.., |row| blocked.contains(&row.id)).map(|row| row.ticket()));
         }
@@ -138,19 +154,25 @@ impl Queue {
     pub(super) async fn serve_contents(&self) {
         loop {
             let (lists, askers) = self.contents.next(BATCH_BYTES).await;
-            let refresh = async { if self.db.target.is_postgres() { self.config.refresh().await } else { Ok(()) } };
+            let refresh = async {
+                if self.db.target.is_postgres() { self.config.refresh().await } else { Ok(()) }
+            };
             let read = tokio::try_join!(self.read_contents(&lists), refresh);
             askers.answer(read.map(|_| vec![(); lists.len()]));
         }
     }
 
     async fn read_contents(&self, lists: &[Vec<Arc<Payload>>]) -> Result<()> {
-        let unread: Vec<_> = lists.iter().flatten().filter(|payload| payload.content.get().is_none()).collect();
-        let found = events::fetch(&self.db.node(), unread.iter().map(|payload| payload.event)).await?;
+        let unread: Vec<_> =
+            lists.iter().flatten().filter(|payload| payload.content.get().is_none()).collect();
+        let found =
+            events::fetch(&self.db.node(), unread.iter().map(|payload| payload.event)).await?;
         for payload in unread {
             let _ = payload.content.set(match found.get(&payload.event) {
                 Some(Ok(event)) => Ok(event.content.clone()),
-                Some(Err(error)) => Err(Failure::new(Cause::Deleted, format!("its event is damaged: {error}"))),
+                Some(Err(error)) => {
+                    Err(Failure::new(Cause::Deleted, format!("its event is damaged: {error}")))
+                }
                 None => Err(Failure::new(Cause::Deleted, "its event is gone")),
             });
         }

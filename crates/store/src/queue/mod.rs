@@ -96,14 +96,22 @@ impl Queue {
     }
 
     /// A route's unfinished deliveries, or only those due by a time, counted no further than `most`.
-    pub(crate) async fn backlog_up_to(&self, route: &Route, due_by: Option<Timestamp>, most: u64) -> Result<u64> {
+    pub(crate) async fn backlog_up_to(
+        &self,
+        route: &Route,
+        due_by: Option<Timestamp>,
+        most: u64,
+    ) -> Result<u64> {
         let conn = self.db.background(route.tenant()).await?;
         let mut some = Query::select();
         some.column(Column::DueAt).from(Entity).and_where(Column::Route.eq(route.key.0));
         some.and_where(conn.in_bucket(route.stream.bucket())).limit(most);
         some.and_where_option(due_by.map(|time| Column::DueAt.lte(time.millis())));
         let mut all = Query::select();
-        Ok(count(conn.one(all.expr(Func::count(Expr::col(Asterisk))).from_subquery(some, "some_rows")).await?))
+        Ok(count(
+            conn.one(all.expr(Func::count(Expr::col(Asterisk))).from_subquery(some, "some_rows"))
+                .await?,
+        ))
     }
 
     /// For each route with a backlog, when its first delivery is due.
@@ -112,7 +120,12 @@ impl Queue {
     }
 
     /// Ends a batch of a route's deliveries, apart from those in `skip`.
-    pub async fn drain(&self, route: &Route, skip: &[DeliveryId], verdict: &Verdict) -> Result<Loaded> {
+    pub async fn drain(
+        &self,
+        route: &Route,
+        skip: &[DeliveryId],
+        verdict: &Verdict,
+    ) -> Result<Loaded> {
         let mut tx = self.writer.begin(route.tenant()).await?;
         let rows = Entity::find()
             .filter(Column::Route.eq(route.key.0).and(tx.conn.in_bucket(route.stream.bucket())))

@@ -48,7 +48,11 @@ async fn neighbours(conn: &Conn, tickets: &[Ticket], side: Order) -> Result<Vec<
 
 /// The ids of those of `tickets` that must wait for an earlier delivery.
 pub(super) async fn blocked(conn: &Conn, tickets: &[Ticket]) -> Result<FxHashSet<i64>> {
-    Ok(neighbours(conn, tickets, Order::Desc).await?.iter().map(|(ticket, _)| ticket.id.0.0).collect())
+    Ok(neighbours(conn, tickets, Order::Desc)
+        .await?
+        .iter()
+        .map(|(ticket, _)| ticket.id.0.0)
+        .collect())
 }
 
 impl Tx {
@@ -59,7 +63,8 @@ impl Tx {
             tickets.iter().partition(|ticket| blocked.contains(&ticket.id.0.0));
         free.into_iter().for_each(|ticket| self.notice.wake(ticket.route, ticket.id.0.time()));
         for (bucket, part) in self.conn.by_bucket(blocked, |ticket| ticket.bucket) {
-            let ids = self.conn.one_of(Expr::col(Column::Id), part.iter().map(|ticket| ticket.id.0.0));
+            let ids =
+                self.conn.one_of(Expr::col(Column::Id), part.iter().map(|ticket| ticket.id.0.0));
             let mut park = Query::update();
             park.table(Entity).value(Column::DueAt, PARKED).and_where(bucket).and_where(ids);
             self.conn.run(&park).await?;

@@ -92,24 +92,49 @@ impl Outcomes {
     pub fn record(&self, records: &mut Vec<Record>) {
         if !records.is_empty() {
             let urgent = records.iter().any(|record| record.urgent);
-            self.add(records.drain(..).map(|record| (record.tenant, Entry::Record(record))), urgent);
+            self.add(
+                records.drain(..).map(|record| (record.tenant, Entry::Record(record))),
+                urgent,
+            );
         }
     }
 
-    pub(super) async fn park(&self, epoch: Epoch, tenant: Tenant, tickets: Vec<Ticket>) -> Result<()> {
-        if tickets.is_empty() { Ok(()) } else { self.wait_for(tenant, |done| Entry::Park(epoch, tickets, done)).await }
+    pub(super) async fn park(
+        &self,
+        epoch: Epoch,
+        tenant: Tenant,
+        tickets: Vec<Ticket>,
+    ) -> Result<()> {
+        if tickets.is_empty() {
+            Ok(())
+        } else {
+            self.wait_for(tenant, |done| Entry::Park(epoch, tickets, done)).await
+        }
     }
 
     /// Ends deliveries that no lane has been given.
-    pub(super) async fn end(&self, epoch: Epoch, tenant: Tenant, reports: Vec<Report>) -> Result<()> {
-        if reports.is_empty() { Ok(()) } else { self.wait_for(tenant, |done| Entry::End(epoch, reports, done)).await }
+    pub(super) async fn end(
+        &self,
+        epoch: Epoch,
+        tenant: Tenant,
+        reports: Vec<Report>,
+    ) -> Result<()> {
+        if reports.is_empty() {
+            Ok(())
+        } else {
+            self.wait_for(tenant, |done| Entry::End(epoch, reports, done)).await
+        }
     }
 
     pub(crate) fn take_churn(&self) -> usize {
         self.churn.swap(0, Relaxed)
     }
 
-    async fn wait_for(&self, tenant: Tenant, entry: impl FnOnce(oneshot::Sender<()>) -> Entry) -> Result<()> {
+    async fn wait_for(
+        &self,
+        tenant: Tenant,
+        entry: impl FnOnce(oneshot::Sender<()>) -> Entry,
+    ) -> Result<()> {
         let (done, stored) = oneshot::channel();
         self.add([(tenant, entry(done))], true);
         stored.await.map_err(|_| Error::Stopping)
@@ -138,7 +163,9 @@ impl Outcomes {
             };
             if error.is_about_data() && group.len() > 1 {
                 suspects = group.len();
-            } else if !(error.is_about_data() && group.iter_mut().any(|(_, entry)| entry.drop_answer())) {
+            } else if !(error.is_about_data()
+                && group.iter_mut().any(|(_, entry)| entry.drop_answer()))
+            {
                 if !std::mem::replace(&mut failing, true) {
                     tracing::error!(%error, "cannot store outcomes; they wait in memory");
                 }
@@ -163,7 +190,9 @@ impl Outcomes {
         }
         let (Waiting { entries, due }, mut size) = (&mut *self.waiting.lock(), 0);
         let mut group = Vec::new();
-        while size < most && let Some(entry) = entries.pop() {
+        while size < most
+            && let Some(entry) = entries.pop()
+        {
             size += entry.1.size();
             group.push(entry);
         }
@@ -176,8 +205,11 @@ impl Outcomes {
     async fn commit(&self, group: &mut Vec<(Tenant, Entry)>) -> Result<()> {
         let mut applied = FxHashSet::default();
         if let Some(lease) = self.leases.current() {
-            let own: Vec<_> =
-                group.iter().map(|(_, entry)| entry).filter(|entry| entry.epoch() == lease.epoch).collect();
+            let own: Vec<_> = group
+                .iter()
+                .map(|(_, entry)| entry)
+                .filter(|entry| entry.epoch() == lease.epoch)
+                .collect();
             applied = self.store(&lease, &own).await?;
             self.churn.fetch_add(own.iter().map(|entry| entry.size()).sum(), Relaxed);
         }
@@ -211,9 +243,15 @@ impl Outcomes {
         }
         let mut tx = self.writer.on(self.db.outcomes().await?.begin().await?);
         // An attempt is never older than its delivery, whichever node's clock made that.
-        reports.iter().map(|report| report.ticket.id.0).max().inspect(|id| self.ids.rise_above(*id));
+        reports
+            .iter()
+            .map(|report| report.ticket.id.0)
+            .max()
+            .inspect(|id| self.ids.rise_above(*id));
         let numbers: Vec<_> = (0..=reports.len()).map(|_| self.ids.next(tx.now)).collect();
-        let (written, Some(writer)) = (numbers[reports.len()], lease.writer) else { return Ok(FxHashSet::default()) };
+        let (written, Some(writer)) = (numbers[reports.len()], lease.writer) else {
+            return Ok(FxHashSet::default());
+        };
         if !self.leases.write_up_to(&tx.conn, lease, written).await? {
             return Ok(FxHashSet::default());
         }
@@ -227,13 +265,13 @@ impl Outcomes {
         applied.extend(tx.requeue(retries).await?);
         let applied: FxHashSet<_> = applied.iter().map(|report| report.ticket.id).collect();
 
-        let attempts = reports.iter().zip(numbers).filter(|(report, _)| applied.contains(&report.ticket.id));
-        let attempts = attempts.filter_map(|(report, seq)| attempt::Model::new(report, writer, seq));
+        let attempts =
+            reports.iter().zip(numbers).filter(|(report, _)| applied.contains(&report.ticket.id));
+        let attempts =
+            attempts.filter_map(|(report, seq)| attempt::Model::new(report, writer, seq));
         tx.conn.insert(Rows::of(&tx.conn, attempts), None).await?;
-        let ratings = ratings.into_iter().map(|(route, Rating { round, rate })| success_rate::Model {
-            route: route.0,
-            round,
-            rate: rate.get().into(),
+        let ratings = ratings.into_iter().map(|(route, Rating { round, rate })| {
+            success_rate::Model { route: route.0, round, rate: rate.get().into() }
         });
         let mut replace = OnConflict::column(success_rate::Column::Route);
         replace.update_columns([success_rate::Column::Round, success_rate::Column::Rate]);
@@ -246,7 +284,8 @@ impl Outcomes {
 
 impl Entry {
     fn epoch(&self) -> Epoch {
-        let (Self::Record(Record { epoch, .. }) | Self::Park(epoch, ..) | Self::End(epoch, ..)) = self;
+        let (Self::Record(Record { epoch, .. }) | Self::Park(epoch, ..) | Self::End(epoch, ..)) =
+            self;
         *epoch
     }
 
@@ -263,7 +302,8 @@ impl Entry {
     fn drop_answer(&mut self) -> bool {
         let Self::Record(Record { report, .. }) = self else { return false };
         report.request.as_mut().is_some_and(|(_, outcome)| {
-            let texts = [&mut outcome.response_headers, &mut outcome.response_body].map(std::mem::take);
+            let texts =
+                [&mut outcome.response_headers, &mut outcome.response_body].map(std::mem::take);
             texts.iter().any(|text| !text.is_empty())
         })
     }
@@ -276,12 +316,14 @@ impl Tx {
     async fn requeue<'a>(&mut self, reports: Vec<&'a Report>) -> Result<Vec<&'a Report>> {
         let mut applied = Vec::new();
         for (bucket, part) in self.conn.by_bucket(reports, |report| report.ticket.bucket) {
-            let part: FxHashMap<_, _> = part.into_iter().map(|report| (report.ticket.id.0.0, report)).collect();
+            let part: FxHashMap<_, _> =
+                part.into_iter().map(|report| (report.ticket.id.0.0, report)).collect();
             let ids = self.conn.one_of(Expr::col(queue::Column::Id), part.keys().copied());
             let taken = queue::Entity::delete_many().filter(bucket).filter(ids);
             let mut rows = taken.exec_with_returning(&self.conn).await?;
             for row in &mut rows {
-                if let Some(&report) = part.get(&row.id).filter(|report| i64::from(report.attempts) == row.attempts)
+                if let Some(&report) =
+                    part.get(&row.id).filter(|report| i64::from(report.attempts) == row.attempts)
                     && let Verdict::Retry(due) = report.verdict
                 {
                     (row.attempts, row.due_at) = (row.attempts + 1, due.millis());

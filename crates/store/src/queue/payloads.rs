@@ -32,7 +32,11 @@ pub(super) struct Payload {
 
 impl Payloads {
     pub(super) fn new() -> Self {
-        Self { memory: Shares::new(MAX_BYTES), bodies: Shares::new(MAX_BODY_BYTES), index: Arc::default() }
+        Self {
+            memory: Shares::new(MAX_BYTES),
+            bodies: Shares::new(MAX_BODY_BYTES),
+            index: Arc::default(),
+        }
     }
 
     pub fn bytes(&self) -> usize {
@@ -41,7 +45,9 @@ impl Payloads {
 
     /// Gives a job that came in memory its `memory`, if `tenant` has room for it.
     pub fn keep(&self, job: &mut Job, tenant: Tenant) {
-        let Some(payload) = self.try_reserve(job.ticket.event.serial.0, job.content.weight(), tenant) else {
+        let Some(payload) =
+            self.try_reserve(job.ticket.event.serial.0, job.content.weight(), tenant)
+        else {
             return;
         };
         if let Ok(shared) = payload.content.get_or_init(|| Ok(job.content.clone())) {
@@ -50,7 +56,12 @@ impl Payloads {
         job.memory = Some(payload);
     }
 
-    pub(super) fn try_reserve(&self, event: i64, size: usize, tenant: Tenant) -> Option<Arc<Payload>> {
+    pub(super) fn try_reserve(
+        &self,
+        event: i64,
+        size: usize,
+        tenant: Tenant,
+    ) -> Option<Arc<Payload>> {
         self.find(event).or_else(|| Some(self.add(event, self.memory.try_acquire(tenant, size)?)))
     }
 
@@ -64,7 +75,12 @@ impl Payloads {
     }
 
     fn add(&self, event: i64, _memory: Permit) -> Arc<Payload> {
-        let payload = Arc::new(Payload { event, content: OnceLock::new(), index: self.index.clone(), _memory });
+        let payload = Arc::new(Payload {
+            event,
+            content: OnceLock::new(),
+            index: self.index.clone(),
+            _memory,
+        });
         self.index.lock().insert(event, Arc::downgrade(&payload));
         payload
     }

@@ -13,7 +13,12 @@ use crate::{
 
 /// For each window: up to `most` rows that go at once, up to `most` whose time has come, and the first
 /// whose time has not. All windows must be of one bucket on Citus.
-pub(super) async fn read(conn: &Conn, windows: &[&Window], most: usize, now: Timestamp) -> Result<Vec<Model>> {
+pub(super) async fn read(
+    conn: &Conn,
+    windows: &[&Window],
+    most: usize,
+    now: Timestamp,
+) -> Result<Vec<Model>> {
     let (key, skipped) = match conn.is_postgres() {
         true => ("id + 0", "SELECT unnest($4)"),
         false => ("id", "SELECT value FROM json_each($4)"),
@@ -29,7 +34,9 @@ pub(super) async fn read(conn: &Conn, windows: &[&Window], most: usize, now: Tim
         );
         match conn.is_postgres() {
             true => format!("SELECT q.* FROM w, LATERAL (SELECT * {rows}) q"),
-            false => format!("SELECT q.* FROM w CROSS JOIN queue q WHERE q.id IN (SELECT id {rows})"),
+            false => {
+                format!("SELECT q.* FROM w CROSS JOIN queue q WHERE q.id IN (SELECT id {rows})")
+            }
         }
     };
     let ranges = [
@@ -41,12 +48,20 @@ pub(super) async fn read(conn: &Conn, windows: &[&Window], most: usize, now: Tim
         true => "SELECT unnest($1), unnest($2), unnest($3)",
         false => "SELECT value, $2 ->> key, $3 ->> key FROM json_each($1)",
     };
-    let sql = format!("WITH w (route, since, first_id) AS ({table}) {}", ranges.map(range).join(" UNION ALL "));
+    let sql = format!(
+        "WITH w (route, since, first_id) AS ({table}) {}",
+        ranges.map(range).join(" UNION ALL ")
+    );
 
     let list = |numbers: Vec<i64>| -> Value {
-        if conn.is_postgres() { numbers.into() } else { serde_json::json!(numbers).to_string().into() }
+        if conn.is_postgres() {
+            numbers.into()
+        } else {
+            serde_json::json!(numbers).to_string().into()
+        }
     };
-    let each = |value: fn(&Window) -> i64| list(windows.iter().map(|window| value(window)).collect());
+    let each =
+        |value: fn(&Window) -> i64| list(windows.iter().map(|window| value(window)).collect());
     let values = [
         each(|window| window.route.key.0),
         each(|window| window.since.millis().max(AT_ONCE + 1)),
@@ -65,7 +80,9 @@ pub(super) async fn heads(conn: &Conn, now: Timestamp) -> Result<BTreeMap<RouteK
     let key = if conn.is_postgres() { "id + 0" } else { "id" };
     let sql = if conn.target().distributed {
         // Citus refuses a recursive query over several shards.
-        format!("SELECT DISTINCT ON (route) route, {due} FROM queue WHERE route > 0 ORDER BY route, due_at, {key}")
+        format!(
+            "SELECT DISTINCT ON (route) route, {due} FROM queue WHERE route > 0 ORDER BY route, due_at, {key}"
+        )
     } else {
         // One step through the index for each route, however long its backlog.
         format!(
@@ -80,7 +97,10 @@ pub(super) async fn heads(conn: &Conn, now: Timestamp) -> Result<BTreeMap<RouteK
     let rows = conn.query_all_raw(Statement::from_string(conn.get_database_backend(), sql)).await?;
     let head = |row: &sea_orm::QueryResult| {
         let (route, due): (i64, i64) = row.try_get_many_by_index()?;
-        Ok((RouteKey(route), if due < 0 { Serial(-due).time().min(now) } else { Timestamp::from_millis(due) }))
+        Ok((
+            RouteKey(route),
+            if due < 0 { Serial(-due).time().min(now) } else { Timestamp::from_millis(due) },
+        ))
     };
     rows.iter().map(head).collect()
 }

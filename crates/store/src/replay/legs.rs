@@ -52,10 +52,13 @@ pub(super) fn tests(job: &ReplayJob, route: RouteKey, catalog: &Catalog) -> Vec<
             )
         }
         Source::Events { stream, .. } => {
-            let dispatched = (unindexed(event::Column::State).eq(i64::from(EventState::Dispatched.code())))
-                .and(Expr::cust("COALESCE(deliver_at, 0)").lt(job.id.0.time().millis()));
+            let dispatched = (unindexed(event::Column::State)
+                .eq(i64::from(EventState::Dispatched.code())))
+            .and(Expr::cust("COALESCE(deliver_at, 0)").lt(job.id.0.time().millis()));
             let streams = catalog.stream_keys(job.project, stream).into_iter();
-            streams.map(|stream| event::Column::Stream.eq(stream.0).and(dispatched.clone())).collect()
+            streams
+                .map(|stream| event::Column::Stream.eq(stream.0).and(dispatched.clone()))
+                .collect()
         }
         Source::Blocks { .. } => Vec::new(),
     }
@@ -88,8 +91,7 @@ impl Replays {
                         .map(|route| route.key)
                         .collect()
                 };
-                job.total =
-                    self.count_items(job, RouteKey(0)).await? * routes.len() as u64;
+                job.total = self.count_items(job, RouteKey(0)).await? * routes.len() as u64;
                 return Ok(routes);
             }
             Source::Blocks { from_block, to_block, .. } => {

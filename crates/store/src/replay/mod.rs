@@ -55,7 +55,10 @@ fn own(row: Option<Model>, project: ProjectKey) -> Result<Option<ReplayJob>> {
 fn fanout_of(old: &Delivery, event: Event, route: &Route) -> Fanout {
     let died_of_filter = old.failure.as_ref().is_some_and(|failure| failure.cause == Cause::Filter);
     let targets = vec![(route.key, if died_of_filter { Match::of(route) } else { Match::Yes })];
-    Fanout { targets, ..Fanout::new(route.project, event, &[], Origin::Replay(Some(old.ticket.id))) }
+    Fanout {
+        targets,
+        ..Fanout::new(route.project, event, &[], Origin::Replay(Some(old.ticket.id)))
+    }
 }
 
 impl Replays {
@@ -72,7 +75,12 @@ impl Replays {
 
     /// Replays a finished delivery of `event`, and takes it off the dead letter queue. Returns `None`
     /// if it died of its filter and that now rejects it, or if retention has just removed the event.
-    pub async fn delivery(&self, old: &Delivery, event: Event, route: &Route) -> Result<Option<Delivery>> {
+    pub async fn delivery(
+        &self,
+        old: &Delivery,
+        event: Event,
+        route: &Route,
+    ) -> Result<Option<Delivery>> {
         let mut fanouts = vec![fanout_of(old, event, route)];
         self.router.filter(&mut fanouts).await;
         let mut tx = self.writer.begin(route.tenant()).await?;
@@ -94,12 +102,18 @@ impl Replays {
             .order_by_desc(Column::Id)
             .limit(paging.size as u64 + 1);
         let rows = rows.all(&self.db.read(project).await?).await?;
-        Ok(Page::of(rows.into_iter().map(Model::read).collect::<Result<_>>()?, paging.size, |job| job.id.0))
+        Ok(Page::of(
+            rows.into_iter().map(Model::read).collect::<Result<_>>()?,
+            paging.size,
+            |job| job.id.0,
+        ))
     }
 
     /// Of all projects, oldest first. One that cannot be read holds up no other.
     pub async fn running_jobs(&self) -> Result<Vec<ReplayJob>> {
-        let rows = Entity::find().filter(Column::State.eq(JobState::Running.code())).order_by_asc(Column::Id);
+        let rows = Entity::find()
+            .filter(Column::State.eq(JobState::Running.code()))
+            .order_by_asc(Column::Id);
         Ok(rows.all(&self.db.node()).await?.into_iter().flat_map(Model::read).collect())
     }
 
@@ -137,7 +151,11 @@ impl Replays {
         if job.total == 0 {
             job.finish(JobState::Succeeded, tx.now);
         } else {
-            let leg = |route: &RouteKey| replay_leg::Model { job: job.id.0.0, route: route.0, next_id: 0 };
+            let leg = |route: &RouteKey| replay_leg::Model {
+                job: job.id.0.0,
+                route: route.0,
+                next_id: 0,
+            };
             tx.conn.insert(Rows::of(&tx.conn, routes.iter().map(leg)), None).await?;
         }
         tx.put_replay_job(&job).await?;
@@ -158,7 +176,8 @@ impl Tx {
 
     pub async fn put_replay_job(&mut self, job: &ReplayJob) -> Result<()> {
         if job.state != JobState::Running {
-            let legs = replay_leg::Entity::delete_many().filter(replay_leg::Column::Job.eq(job.id.0.0));
+            let legs =
+                replay_leg::Entity::delete_many().filter(replay_leg::Column::Job.eq(job.id.0.0));
             legs.exec(&self.conn).await?;
         }
         Ok(upsert(&self.conn, &[Model::new(job)?]).await?)
@@ -168,10 +187,18 @@ impl Tx {
     /// fanouts whose event it has removed already.
     async fn keep_events(&mut self, fanouts: &mut Vec<Fanout>) -> Result<()> {
         let mut kept = FxHashSet::<i64>::default();
-        for (bucket, part) in self.conn.by_bucket(fanouts.iter(), |fanout| fanout.event.stream.bucket()) {
-            let ids = self.conn.one_of(Expr::col("id"), part.iter().map(|fanout| fanout.event.id.serial.0));
+        for (bucket, part) in
+            self.conn.by_bucket(fanouts.iter(), |fanout| fanout.event.stream.bucket())
+        {
+            let ids = self
+                .conn
+                .one_of(Expr::col("id"), part.iter().map(|fanout| fanout.event.id.serial.0));
             let mut lock = Query::select();
-            lock.column("id").from(event::Entity).and_where(bucket).and_where(ids).lock(LockType::KeyShare);
+            lock.column("id")
+                .from(event::Entity)
+                .and_where(bucket)
+                .and_where(ids)
+                .lock(LockType::KeyShare);
             kept.extend(self.conn.all::<i64>(&lock).await?);
         }
         fanouts.retain(|fanout| kept.contains(&fanout.event.id.serial.0));

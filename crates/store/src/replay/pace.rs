@@ -44,12 +44,13 @@ impl Replays {
         let all = self.queue.backlog_up_to(route, None, most).await?;
         let max_pending = self
             .config
-.catalog()
+            .catalog()
             .link(route.key)
             .map_or(0, |link| link.stream.settings.health_policy.max_pending);
         if all <= most / 2
             || max_pending != 0
-                && self.queue.backlog_up_to(route, None, max_pending / 2).await? + most > max_pending / 2
+                && self.queue.backlog_up_to(route, None, max_pending / 2).await? + most
+                    > max_pending / 2
         {
             return Ok(all);
         }

@@ -97,22 +97,33 @@ impl Replays {
         room: usize,
     ) -> Result<Batch> {
         let tests = legs::tests(job, RouteKey(leg.route), &self.config.catalog());
-        let (conn, whole) = (self.db.background(Tenant::call(job.project)).await?, legs::range(job));
+        let (conn, whole) =
+            (self.db.background(Tenant::call(job.project)).await?, legs::range(job));
         let within = Ord::max(whole.start, leg.next_id)..whole.end;
-        let walk = |select| Walk { select, key: legs::table(job, &conn).1, within, order: Order::Asc, most: room + 1 };
+        let walk = |select| Walk {
+            select,
+            key: legs::table(job, &conn).1,
+            within,
+            order: Order::Asc,
+            most: room + 1,
+        };
         // Each item's id, its event and, unless it is that event, the delivery that it is.
         let mut items: Vec<_> = if let Source::Events { .. } = job.source {
             let stubs = walk(events::stubs()).rows::<Stub>(&conn, tests).await?;
             stubs.iter().map(|stub| (stub.id, stub.id, None)).collect()
         } else {
-            let rows = walk(rows_of(delivery::Entity)).rows::<delivery::Model>(&conn, tests).await?;
-            rows.into_iter().map(|row| Ok((row.id, row.event, Some(row.read()?)))).collect::<Result<_>>()?
+            let rows =
+                walk(rows_of(delivery::Entity)).rows::<delivery::Model>(&conn, tests).await?;
+            rows.into_iter()
+                .map(|row| Ok((row.id, row.event, Some(row.read()?))))
+                .collect::<Result<_>>()?
         };
         items.sort_by_key(|(id, ..)| *id);
 
         let mut batch = Batch { processed: Ord::min(items.len(), room), ..Batch::default() };
         if let Some(route) = route {
-            let events = |count| items.iter().take(count).map(|(_, event, _)| *event).collect::<Vec<_>>();
+            let events =
+                |count| items.iter().take(count).map(|(_, event, _)| *event).collect::<Vec<_>>();
             batch.processed = events::fitting_ids(&conn, events(batch.processed)).await?;
             let found = events::fetch(&conn, events(batch.processed)).await?;
             for (_, event, old) in &items[..batch.processed] {
@@ -121,7 +132,12 @@ impl Replays {
                     batch.olds.push(old.as_ref().map(|old| old.ticket));
                     batch.fanouts.push(match old {
                         Some(old) => fanout_of(old, event.clone(), route),
-                        None => Fanout::new(job.project, event.clone(), std::slice::from_ref(route), Origin::Replay(None)),
+                        None => Fanout::new(
+                            job.project,
+                            event.clone(),
+                            std::slice::from_ref(route),
+                            Origin::Replay(None),
+                        ),
                     });
                 }
             }
@@ -130,20 +146,39 @@ impl Replays {
     }
 
     /// Returns whether the job is still running.
-    async fn commit_batch(&self, job: &ReplayJob, leg: &replay_leg::Model, batch: Batch) -> Result<bool> {
+    async fn commit_batch(
+        &self,
+        job: &ReplayJob,
+        leg: &replay_leg::Model,
+        batch: Batch,
+    ) -> Result<bool> {
         use replay_leg::{Column, Entity};
         let mut tx = self.writer.begin(Tenant::call(job.project)).await?;
         let job = tx.replay_job(job.project, job.id).await?;
-        let Some(mut job) = job.filter(|job| job.state == JobState::Running) else { return Ok(false) };
+        let Some(mut job) = job.filter(|job| job.state == JobState::Running) else {
+            return Ok(false);
+        };
         if let Some(problem) = self.problem(&job, RouteKey(leg.route)) {
             job.error = problem;
             job.finish(JobState::Failed, tx.now);
             tx.put_replay_job(&job).await?;
             return tx.commit().await.map(|()| false);
         }
-        let unmoved = Column::Job.eq(leg.job).and(Column::Route.eq(leg.route)).and(Column::NextId.eq(leg.next_id));
+        let unmoved = Column::Job
+            .eq(leg.job)
+            .and(Column::Route.eq(leg.route))
+            .and(Column::NextId.eq(leg.next_id));
         let moved = match batch.next_id {
-            Some(next) => tx.conn.run(Query::update().table(Entity).value(Column::NextId, next).and_where(unmoved)).await?,
+            Some(next) => {
+                tx.conn
+                    .run(
+                        Query::update()
+                            .table(Entity)
+                            .value(Column::NextId, next)
+                            .and_where(unmoved),
+                    )
+                    .await?
+            }
             None => Entity::delete_many().filter(unmoved).exec(&tx.conn).await?.rows_affected,
         };
         if moved == 0 {
@@ -151,7 +186,9 @@ impl Replays {
         }
 
         let Batch { processed, olds, mut fanouts, .. } = batch;
-        let taken = tx.take_dead_letters(job.project, &olds.iter().flatten().copied().collect::<Vec<_>>()).await?;
+        let taken = tx
+            .take_dead_letters(job.project, &olds.iter().flatten().copied().collect::<Vec<_>>())
+            .await?;
         if let Source::DeadLetters(_) = job.source {
             // Since they were read, others may have replayed or discarded some.
             let mut olds = olds.iter().flatten();
@@ -179,7 +216,8 @@ impl Replays {
             .map(|route| route.stream);
         let stream = catalog.stream(job.target.or(own)?)?;
         let end = if stream.deleted { "deleted" } else { "terminated" };
-        stream.has_ended()
+        stream
+            .has_ended()
             .then(|| format!("the stream {} was {end}; replay into another", stream.id))
     }
 }

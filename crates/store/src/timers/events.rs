@@ -30,7 +30,8 @@ fn scheduled(conn: &Conn, stream: &Stream, most: usize) -> SelectStatement {
 }
 
 async fn batch(conn: &Conn, select: &SelectStatement) -> Result<Vec<i64>> {
-    let stubs: Vec<_> = conn.all(select).await?.into_iter().map(|(id, size)| Stub { id, size }).collect();
+    let stubs: Vec<_> =
+        conn.all(select).await?.into_iter().map(|(id, size)| Stub { id, size }).collect();
     Ok(stubs[..events::fitting(&stubs)].iter().map(|stub| stub.id).collect())
 }
 
@@ -38,7 +39,8 @@ async fn batch(conn: &Conn, select: &SelectStatement) -> Result<Vec<i64>> {
 fn mark(conn: &Conn, stream: &Stream, ids: Vec<i64>, state: EventState) -> UpdateStatement {
     let mut mark = Query::update();
     mark.table(Entity).value(Column::State, i64::from(state.code()));
-    mark.and_where(conn.in_bucket(stream.key.bucket())).and_where(conn.one_of(Expr::col(Column::Id), ids));
+    mark.and_where(conn.in_bucket(stream.key.bucket()))
+        .and_where(conn.one_of(Expr::col(Column::Id), ids));
     mark.and_where(unindexed(Column::State).eq(i64::from(EventState::Scheduled.code())));
     mark
 }
@@ -46,7 +48,12 @@ fn mark(conn: &Conn, stream: &Stream, ids: Vec<i64>, state: EventState) -> Updat
 impl Timers {
     /// Stores the state and time of `event`. Returns `false` if it is no longer scheduled.
     pub async fn reschedule(&self, project: ProjectKey, event: &Event) -> Result<bool> {
-        let stream = self.config.catalog().stream(event.stream).filter(|own| own.project == project && !own.deleted).cloned();
+        let stream = self
+            .config
+            .catalog()
+            .stream(event.stream)
+            .filter(|own| own.project == project && !own.deleted)
+            .cloned();
         let Some(stream) = stream else { return Ok(false) };
         let mut tx = self.writer.begin(stream.tenant()).await?;
         let mut change = mark(&tx.conn, &stream, vec![event.id.serial.0], event.state);
@@ -61,15 +68,25 @@ impl Timers {
             return self.cancel_events(stream).await;
         }
         let (conn, now) = (self.db.background(stream.tenant()).await?, Timestamp::now().millis());
-        let ids = batch(&conn, scheduled(&conn, stream, most).and_where(plus_zero(Column::DeliverAt).lte(now))).await?;
+        let ids = batch(
+            &conn,
+            scheduled(&conn, stream, most).and_where(plus_zero(Column::DeliverAt).lte(now)),
+        )
+        .await?;
         if ids.is_empty() {
             return Ok(false);
         }
-        let (mut found, mut fanouts, mut damaged) = (events::fetch(&conn, ids.clone()).await?, Vec::new(), Vec::new());
+        let (mut found, mut fanouts, mut damaged) =
+            (events::fetch(&conn, ids.clone()).await?, Vec::new(), Vec::new());
         drop(conn);
         for id in ids {
             match found.remove(&id) {
-                Some(Ok(event)) => fanouts.push(Fanout::new(stream.project, event, &stream.connections, Origin::Event)),
+                Some(Ok(event)) => fanouts.push(Fanout::new(
+                    stream.project,
+                    event,
+                    &stream.connections,
+                    Origin::Event,
+                )),
                 Some(Err(error)) => {
                     tracing::error!(stream = %stream.id, %error, "a scheduled event is damaged, and is cancelled");
                     damaged.push(id);

@@ -46,12 +46,22 @@ pub struct Due {
 pub struct Cleared(BTreeSet<(StreamKey, bool)>);
 
 impl Timers {
-    pub(crate) fn new(db: Arc<Database>, config: Arc<Config>, router: Arc<Router>, writer: Arc<Writer>) -> Self {
+    pub(crate) fn new(
+        db: Arc<Database>,
+        config: Arc<Config>,
+        router: Arc<Router>,
+        writer: Arc<Writer>,
+    ) -> Self {
         Self { db, config, router, writer }
     }
 
     /// Finds the streams with something due, apart from the `busy` ones and those of `full` projects.
-    pub async fn due(&self, busy: &[StreamKey], full: &[ProjectKey], now: Timestamp) -> Result<Due> {
+    pub async fn due(
+        &self,
+        busy: &[StreamKey],
+        full: &[ProjectKey],
+        now: Timestamp,
+    ) -> Result<Due> {
         let (conn, mut due) = (self.db.node(), Due::default());
         for (table, time, waits) in [
             ("events", "deliver_at", is_scheduled()),
@@ -60,15 +70,25 @@ impl Timers {
             let mut first = Query::select();
             first.columns([time, "stream"]).from(table).and_where(waits).order_by(time, Order::Asc);
             first.and_where(conn.none_of(unindexed("stream"), busy.iter().map(|stream| stream.0)));
-            first.and_where(conn.none_of(unindexed("project"), full.iter().map(|project| project.0)));
+            first.and_where(
+                conn.none_of(unindexed("project"), full.iter().map(|project| project.0)),
+            );
             let mut ripe = first.clone();
-            let rows: Vec<(i64, i64)> = conn.all(ripe.and_where(Expr::col(time).lte(now.millis())).limit(BATCH as u64)).await?;
+            let rows: Vec<(i64, i64)> = conn
+                .all(ripe.and_where(Expr::col(time).lte(now.millis())).limit(BATCH as u64))
+                .await?;
             due.streams.extend(rows.iter().map(|(_, stream)| StreamKey(*stream)));
             let next = match rows.get(BATCH - 1) {
                 Some(last) => Some(*last),
-                None => conn.first(first.and_where(Expr::col(time).gt(now.millis())).limit(1)).await?,
+                None => {
+                    conn.first(first.and_where(Expr::col(time).gt(now.millis())).limit(1)).await?
+                }
             };
-            due.next = due.next.into_iter().chain(next.map(|(time, _)| Timestamp::from_millis(time))).min();
+            due.next = due
+                .next
+                .into_iter()
+                .chain(next.map(|(time, _)| Timestamp::from_millis(time)))
+                .min();
         }
         Ok(due)
     }
@@ -85,19 +105,33 @@ impl Timers {
     /// those streams to it.
     pub async fn clear_ended(&self, done: &mut Cleared) -> Result<()> {
         let (Cleared(done), mark) = (done, |stream: &Stream| (stream.key, stream.deleted));
-        let ended: Vec<_> =
-            self.config.catalog().ended_streams().filter(|stream| !done.contains(&mark(stream))).cloned().collect();
+        let ended: Vec<_> = self
+            .config
+            .catalog()
+            .ended_streams()
+            .filter(|stream| !done.contains(&mark(stream)))
+            .cloned()
+            .collect();
         for streams in ended.chunks(BATCH) {
             let (conn, mut left) = (self.db.node(), BTreeSet::<i64>::new());
-            for (table, stream, waits) in
-                [("events", plus_zero("stream"), is_scheduled()), ("schedules", Expr::col("stream"), Expr::cust("TRUE"))]
-            {
+            for (table, stream, waits) in [
+                ("events", plus_zero("stream"), is_scheduled()),
+                ("schedules", Expr::col("stream"), Expr::cust("TRUE")),
+            ] {
                 let among = conn.one_of(stream.clone(), streams.iter().map(|stream| stream.key.0));
                 let mut find = Query::select();
-                left.extend(conn.all::<i64>(find.distinct().expr(stream).from(table).and_where(waits).and_where(among)).await?);
+                left.extend(
+                    conn.all::<i64>(
+                        find.distinct().expr(stream).from(table).and_where(waits).and_where(among),
+                    )
+                    .await?,
+                );
             }
             for stream in streams {
-                while left.contains(&stream.key.0) && (self.cancel_events(stream).await? | self.end_schedules(stream).await?) {}
+                while left.contains(&stream.key.0)
+                    && (self.cancel_events(stream).await? | self.end_schedules(stream).await?)
+                {
+                }
                 done.insert(mark(stream));
             }
         }

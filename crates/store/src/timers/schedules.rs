@@ -27,7 +27,8 @@ use crate::{
 async fn fitting_rows(conn: &Conn, select: &Select<Entity>, most: usize) -> Result<(u64, bool)> {
     let size = Expr::cust("CAST(length(payload) + COALESCE(length(details), 0) AS BIGINT)");
     let sizes = select.clone().select_only().expr(size).limit(most as u64 + 1).into_query();
-    let stubs: Vec<_> = conn.all(&sizes).await?.into_iter().map(|size| Stub { id: 0, size }).collect();
+    let stubs: Vec<_> =
+        conn.all(&sizes).await?.into_iter().map(|size| Stub { id: 0, size }).collect();
     let rows = Ord::min(fitting(&stubs), most);
     Ok((rows as u64, rows < stubs.len()))
 }
@@ -41,13 +42,23 @@ impl Timers {
     }
 
     pub async fn schedule(&self, project: ProjectKey, id: &ScheduleId) -> Result<Option<Schedule>> {
-        let row = Entity::find_by_id((project.0, id.to_string())).one(&self.db.read(project).await?).await?;
+        let row = Entity::find_by_id((project.0, id.to_string()))
+            .one(&self.db.read(project).await?)
+            .await?;
         row.and_then(|row| self.read(row)).transpose()
     }
 
     /// Reads a schedule, and keeps it from firing until `change` ends.
-    pub async fn lock_schedule(&self, change: &Change, project: ProjectKey, id: &ScheduleId) -> Result<Option<Schedule>> {
-        let row = Entity::find_by_id((project.0, id.to_string())).lock_exclusive().one(&change.conn).await?;
+    pub async fn lock_schedule(
+        &self,
+        change: &Change,
+        project: ProjectKey,
+        id: &ScheduleId,
+    ) -> Result<Option<Schedule>> {
+        let row = Entity::find_by_id((project.0, id.to_string()))
+            .lock_exclusive()
+            .one(&change.conn)
+            .await?;
         row.and_then(|row| self.read(row)).transpose()
     }
 
@@ -61,7 +72,11 @@ impl Timers {
     ) -> Result<(Vec<Schedule>, Option<String>)> {
         let conn = self.db.read(project).await?;
         let select = Entity::find()
-            .filter(Column::Project.eq(project.0).and(Column::Id.gt(after.map_or("", ScheduleId::as_str))))
+            .filter(
+                Column::Project
+                    .eq(project.0)
+                    .and(Column::Id.gt(after.map_or("", ScheduleId::as_str))),
+            )
             .apply_if(stream, |select, stream| select.filter(Column::Stream.eq(stream.0)))
             .order_by_asc(Column::Id);
         let (rows, more) = fitting_rows(&conn, &select, size).await?;
@@ -77,18 +92,28 @@ impl Timers {
         }
         let (conn, now) = (self.db.background(stream.tenant()).await?, Timestamp::now());
         let due = Entity::find()
-            .filter(Column::NextRunAt.lte(now.millis()).and(unindexed(Column::Stream).eq(stream.key.0)))
+            .filter(
+                Column::NextRunAt.lte(now.millis()).and(unindexed(Column::Stream).eq(stream.key.0)),
+            )
             .order_by_asc(Column::NextRunAt);
-        let (rows @ 1.., _) = fitting_rows(&conn, &due, Ord::min(most, 64)).await? else { return Ok(false) };
+        let (rows @ 1.., _) = fitting_rows(&conn, &due, Ord::min(most, 64)).await? else {
+            return Ok(false);
+        };
         let rows = due.limit(rows).all(&conn).await?;
         drop(conn);
 
         let (mut moves, mut fanouts) = (Vec::new(), Vec::new());
         for row in rows {
             let mut advance = Query::update();
-            advance.table(Entity).and_where(Column::Project.eq(row.project).and(Column::Id.eq(&row.id)));
+            advance
+                .table(Entity)
+                .and_where(Column::Project.eq(row.project).and(Column::Id.eq(&row.id)));
             // The schedule may have been changed, or fired by another node, since it was read.
-            advance.and_where(unindexed(Column::NextRunAt).eq(row.next_run_at).and(Column::UpdatedAt.eq(row.updated_at)));
+            advance.and_where(
+                unindexed(Column::NextRunAt)
+                    .eq(row.next_run_at)
+                    .and(Column::UpdatedAt.eq(row.updated_at)),
+            );
             let fired = row.read().map(|mut schedule| (schedule.fire(now), schedule));
             match &fired {
                 Ok((_, Schedule { next_run_at, last_run_at, .. })) => advance
@@ -101,13 +126,16 @@ impl Timers {
             };
             let content = fired.ok().and_then(|(content, _)| content);
             moves.push((advance, content.is_some()));
-            fanouts.extend(content.map(|content| self.router.fan_out(stream, content, Origin::Event)));
+            fanouts
+                .extend(content.map(|content| self.router.fan_out(stream, content, Origin::Event)));
         }
         self.router.filter(&mut fanouts).await;
 
-        let (mut tx, mut fanouts, mut won) = (self.writer.begin(stream.tenant()).await?, fanouts.into_iter(), Vec::new());
+        let (mut tx, mut fanouts, mut won) =
+            (self.writer.begin(stream.tenant()).await?, fanouts.into_iter(), Vec::new());
         for (advance, has_event) in moves {
-            let (moved, fanout) = (tx.conn.run(&advance).await? == 1, has_event.then(|| fanouts.next()));
+            let (moved, fanout) =
+                (tx.conn.run(&advance).await? == 1, has_event.then(|| fanouts.next()));
             won.extend(fanout.flatten().filter(|_| moved));
         }
         tx.publish(&won).await?;
@@ -122,12 +150,20 @@ impl Timers {
         let left = Entity::find().filter(Column::Stream.eq(stream.key.0));
         let left = left.apply_if(running, QueryFilter::filter).order_by_asc(Column::Id);
         let (rows @ 1.., _) = fitting_rows(&tx.conn, &left, BATCH).await? else { return Ok(false) };
-        let ids: Vec<String> = tx.conn.all(&left.select_only().column(Column::Id).limit(rows).into_query()).await?;
+        let ids: Vec<String> =
+            tx.conn.all(&left.select_only().column(Column::Id).limit(rows).into_query()).await?;
         let batch = Column::Stream.eq(stream.key.0).and(tx.conn.one_of(Expr::col(Column::Id), ids));
         if stream.deleted {
             Entity::delete_many().filter(batch).exec(&tx.conn).await?;
         } else {
-            tx.conn.run(Query::update().table(Entity).value(Column::NextRunAt, None::<i64>).and_where(batch)).await?;
+            tx.conn
+                .run(
+                    Query::update()
+                        .table(Entity)
+                        .value(Column::NextRunAt, None::<i64>)
+                        .and_where(batch),
+                )
+                .await?;
         }
         tx.commit().await.map(|()| true)
     }

@@ -40,7 +40,8 @@ impl Writer {
         let settings = settings::Entity::find().lock_exclusive().one(&tx.conn).await?;
         let stored = settings.ok_or_else(|| Error::unreadable("no settings"))?.last_key;
         // A restored database has forgotten the keys that it gave out since, but the clock has moved on.
-        let last_key = stored.max(Serial::millis_at(tx.now)).max(self.config.catalog().version().revision);
+        let last_key =
+            stored.max(Serial::millis_at(tx.now)).max(self.config.catalog().version().revision);
         Ok(Change { tx, last_key, replacements: None, delta: None, turn })
     }
 }
@@ -77,14 +78,16 @@ impl Change {
             let row = revision::Model { revision, stamp }.into_active_model();
             revision::Entity::insert(row).exec_without_returning(&tx.conn).await?;
             let mut keep = Query::update();
-            tx.conn.run(keep.table(settings::Entity).value(settings::Column::LastKey, last_key)).await?;
+            tx.conn
+                .run(keep.table(settings::Entity).value(settings::Column::LastKey, last_key))
+                .await?;
             tx.notice.config = true;
         }
         let config = tx.writer.config.clone();
         tx.commit_then(move || {
             if let Some((delta, replacements)) = delta.zip(replacements) {
- config.apply(delta, replacements);
- }
+                config.apply(delta, replacements);
+            }
             drop(turn);
         })
         .await

@@ -30,10 +30,14 @@ use crate::{
 const STEP_ROWS: u64 = 64;
 
 impl Fanout {
-    pub(super) fn deferred_rows(&self, next_id: impl Fn() -> Serial) -> impl Iterator<Item = Model> {
+    pub(super) fn deferred_rows(
+        &self,
+        next_id: impl Fn() -> Serial,
+    ) -> impl Iterator<Item = Model> {
         self.targets.chunks(STEP_DELIVERIES).map(move |targets| {
             // A filter that failed runs again, which spares storing its error.
-            let routes: Vec<_> = targets.iter().map(|(route, said)| (route, *said != Match::Yes)).collect();
+            let routes: Vec<_> =
+                targets.iter().map(|(route, said)| (route, *said != Match::Yes)).collect();
             Model {
                 id: next_id().0,
                 bucket: self.event.stream.bucket().0,
@@ -51,7 +55,11 @@ impl Writer {
         while !events.is_empty() {
             let conn = self.db.background(Tenant::NODE).await?;
             let rows = Entity::find().filter(conn.one_of(Expr::col(Column::Event), events.clone()));
-            let rows = rows.order_by_asc(crate::db::unindexed(Column::Id)).limit(STEP_ROWS).all(&conn).await?;
+            let rows = rows
+                .order_by_asc(crate::db::unindexed(Column::Id))
+                .limit(STEP_ROWS)
+                .all(&conn)
+                .await?;
             drop(conn);
             if rows.is_empty() {
                 break;
@@ -74,7 +82,9 @@ impl Writer {
     /// Takes the first of `rows` that one transaction can.
     async fn step(self: &Arc<Self>, mut rows: Vec<Model>) -> Result<()> {
         let conn = self.db.background(Tenant::NODE).await?;
-        rows.truncate(events::fitting_ids(&conn, rows.iter().map(|row| row.event).collect()).await?);
+        rows.truncate(
+            events::fitting_ids(&conn, rows.iter().map(|row| row.event).collect()).await?,
+        );
         let found = events::fetch(&conn, rows.iter().map(|row| row.event)).await?;
         drop(conn);
         if self.db.target.is_postgres() {
@@ -83,20 +93,26 @@ impl Writer {
 
         let (mut ids, mut fanouts, mut deliveries) = (Vec::new(), Vec::new(), 0);
         for row in &rows {
-            let routes: Vec<(RouteKey, bool)> = serde_json::from_str(&row.routes).unwrap_or_default();
+            let routes: Vec<(RouteKey, bool)> =
+                serde_json::from_str(&row.routes).unwrap_or_default();
             deliveries += routes.len();
             if deliveries > STEP_DELIVERIES && !ids.is_empty() {
                 break;
             }
             ids.push(row.id);
             let Some(Ok(event)) = found.get(&row.event) else {
-                tracing::error!(event = row.event, "an event cannot be read, and makes no more deliveries");
+                tracing::error!(
+                    event = row.event,
+                    "an event cannot be read, and makes no more deliveries"
+                );
                 continue;
             };
             let catalog = self.config.catalog();
-            let project = catalog.stream(event.stream).map_or(ProjectKey(0), |stream| stream.project);
+            let project =
+                catalog.stream(event.stream).map_or(ProjectKey(0), |stream| stream.project);
             let target = |(key, unknown)| {
-                let route = catalog.route(key).filter(|_| event.state != EventState::Invalidated)?;
+                let route =
+                    catalog.route(key).filter(|_| event.state != EventState::Invalidated)?;
                 Some((key, if unknown { Match::of(route) } else { Match::Yes }))
             };
             let targets = routes.into_iter().filter_map(target).collect();

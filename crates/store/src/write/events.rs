@@ -47,7 +47,8 @@ impl Fanout {
     pub(crate) fn take_one_statement(fanouts: &[&Self]) -> bool {
         fanouts.iter().map(|fanout| fanout.deliveries()).sum::<usize>() <= STEP_DELIVERIES
             && fanouts.iter().all(|fanout| {
-                fanout.transactions.is_empty() && fanout.targets.iter().all(|(_, said)| *said == Match::Yes)
+                fanout.transactions.is_empty()
+                    && fanout.targets.iter().all(|(_, said)| *said == Match::Yes)
             })
     }
 }
@@ -65,7 +66,8 @@ impl Tx {
         guard: Option<Guard>,
     ) -> Result<Option<Vec<EventId>>> {
         let mut plan = self.plan(fanouts);
-        let Some(inserted) = self.insert(fanouts, std::mem::take(&mut plan.jobs), guard).await? else {
+        let Some(inserted) = self.insert(fanouts, std::mem::take(&mut plan.jobs), guard).await?
+        else {
             self.queued.retain(|_| false);
             return Ok(None);
         };
@@ -88,7 +90,8 @@ impl Tx {
             self.tally.at(event.stream, self.now).events += 1;
             self.notice.timers |= event.state == EventState::Scheduled;
             let (id, bucket) = (event.id.serial.0, event.stream.bucket().0);
-            let row = |hash: &String| event_transaction::Model { hash: hash.clone(), event: id, bucket };
+            let row =
+                |hash: &String| event_transaction::Model { hash: hash.clone(), event: id, bucket };
             hashes.extend(transactions.iter().map(row));
         }
         let repeated_hashes = OnConflict::new().do_nothing().to_owned();
@@ -98,7 +101,8 @@ impl Tx {
 
     /// Publishes to the project's `system` stream.
     pub async fn alert(&mut self, project: ProjectKey, alert: &Alert) -> Result<()> {
-        let system = self.writer.config.catalog().stream_by_id(project, &StreamId::system()).cloned();
+        let system =
+            self.writer.config.catalog().stream_by_id(project, &StreamId::system()).cloned();
         let Some(system) = system else { return Ok(()) };
         let fanout = self.writer.router.fan_out(&system, alert.content(self.now), Origin::Event);
         self.publish(&[fanout]).await.map(drop)
@@ -107,7 +111,8 @@ impl Tx {
     /// Queues the deliveries of events that are stored already, and returns the id of the first.
     pub(crate) async fn dispatch(&mut self, fanouts: &[Fanout]) -> Result<Option<DeliveryId>> {
         let mut plan = self.plan(&fanouts.iter().collect::<Vec<_>>());
-        let tickets = plan.jobs.iter().map(|job| job.ticket).chain(plan.dead.iter().map(|dead| dead.ticket));
+        let tickets =
+            plan.jobs.iter().map(|job| job.ticket).chain(plan.dead.iter().map(|dead| dead.ticket));
         let first = tickets.map(|ticket| ticket.id).min();
         let rows = self.queue_rows(std::mem::take(&mut plan.jobs));
         self.conn.insert(rows, None).await?;
@@ -117,10 +122,13 @@ impl Tx {
     /// Once one event's deliveries must wait, so must those of the events after it, or they could
     /// overtake it within an ordering key.
     fn plan(&mut self, fanouts: &[&Fanout]) -> Plan {
-        let (mut plan, ids, catalog) = (Plan::default(), &self.writer.ids, self.writer.config.catalog());
+        let (mut plan, ids, catalog) =
+            (Plan::default(), &self.writer.ids, self.writer.config.catalog());
         for fanout in fanouts {
             let Fanout { project, event, origin, targets, .. } = fanout;
-            if targets.len() > self.room || targets.iter().any(|(_, said)| matches!(said, Match::Unknown(_))) {
+            if targets.len() > self.room
+                || targets.iter().any(|(_, said)| matches!(said, Match::Unknown(_)))
+            {
                 self.room = 0;
                 plan.later.extend(fanout.deferred_rows(|| ids.next(self.now)));
                 continue;
@@ -130,8 +138,14 @@ impl Tx {
                 // A replay may go into another stream than its event's.
                 let stream = catalog.route(*route).map_or(event.stream, |route| route.stream);
                 let (id, bucket) = (DeliveryId(ids.next(self.now)), stream.bucket());
-                let ticket =
-                    Ticket { id, bucket, project: *project, route: *route, event: event.id, origin: *origin };
+                let ticket = Ticket {
+                    id,
+                    bucket,
+                    project: *project,
+                    route: *route,
+                    event: event.id,
+                    origin: *origin,
+                };
                 let content = event.content.clone();
                 let job = Job { ticket, attempts: 0, due_at: self.now, content, memory: None };
                 match said {
@@ -165,7 +179,12 @@ impl Tx {
     }
 
     /// Inserts the events whose idempotency keys are new, with their jobs, and returns how many.
-    async fn insert(&mut self, fanouts: &[&Fanout], jobs: Vec<Job>, guard: Option<Guard>) -> Result<Option<u64>> {
+    async fn insert(
+        &mut self,
+        fanouts: &[&Fanout],
+        jobs: Vec<Job>,
+        guard: Option<Guard>,
+    ) -> Result<Option<u64>> {
         let mut fanouts = fanouts.to_vec();
         // Two nodes that insert the same keys in the same order cannot deadlock.
         fanouts.sort_by_key(|fanout| key_of(&fanout.event).filter(|_| self.conn.is_postgres()));
@@ -173,14 +192,22 @@ impl Tx {
         let Some(events) = Rows::of(&self.conn, events) else { return Ok(Some(0)) };
         let jobs = self.queue_rows(jobs);
         let mut repeats = OnConflict::new();
-        repeats.exprs([Expr::col("idempotency_key"), Expr::cust("(stream + 0)"), Expr::col("bucket")]);
+        repeats.exprs([
+            Expr::col("idempotency_key"),
+            Expr::cust("(stream + 0)"),
+            Expr::col("bucket"),
+        ]);
         repeats.target_and_where(Expr::col("idempotency_key").is_not_null()).do_nothing();
 
         if !self.conn.is_postgres() {
             // No other server changes this file, so there is nothing for a guard to find.
             let inserted = self.conn.insert(Some(events), Some(repeats)).await?;
             let went_in = Expr::cust("event IN (SELECT id FROM events)");
-            return self.conn.insert(jobs.map(|jobs| jobs.only(went_in)), None).await.map(|_| Some(inserted));
+            return self
+                .conn
+                .insert(jobs.map(|jobs| jobs.only(went_in)), None)
+                .await
+                .map(|_| Some(inserted));
         }
         let fits = guard.map_or(Expr::cust("TRUE"), |Guard { known, newest }| {
             let test = "EXISTS (SELECT FROM revisions WHERE revision = $1 AND stamp = $2) \
@@ -189,7 +216,8 @@ impl Tx {
         });
         let (mut with, mut check) = (WithClause::new(), CommonTableExpression::new());
         check.table_name("guard").query(Query::select().expr_as(fits, "fits").take());
-        let mut events = events.only(Expr::cust("(SELECT fits FROM guard)")).insert(Some(repeats))?;
+        let mut events =
+            events.only(Expr::cust("(SELECT fits FROM guard)")).insert(Some(repeats))?;
         events.returning_col("id");
         with.cte(check).cte(named("stored", events));
         if let Some(jobs) = jobs {
@@ -211,7 +239,8 @@ fn named(name: &'static str, insert: InsertStatement) -> CommonTableExpression {
 }
 
 fn key_of(event: &Event) -> Option<(&str, i64)> {
-    Some((event.content.idempotency_key.as_str(), event.stream.0)).filter(|(key, _)| !key.is_empty())
+    Some((event.content.idempotency_key.as_str(), event.stream.0))
+        .filter(|(key, _)| !key.is_empty())
 }
 
 /// For each event, the id that is stored under its idempotency key, or its own if it has no key.
@@ -222,12 +251,18 @@ async fn first_ids(conn: &Conn, fanouts: &[&Fanout]) -> Result<Vec<EventId>> {
     find.columns([IdempotencyKey, Stream, Id, Nonce])
         .from(event::Entity)
         .and_where(Expr::col(IdempotencyKey).is_not_null())
-        .and_where(conn.one_of(Expr::col(IdempotencyKey), keys.clone().map(|(key, _)| key.to_owned())))
+        .and_where(
+            conn.one_of(Expr::col(IdempotencyKey), keys.clone().map(|(key, _)| key.to_owned())),
+        )
         .and_where(conn.one_of(plus_zero(Stream), keys.map(|(_, stream)| stream)));
     let rows: Vec<(String, i64, i64, i64)> = conn.all(&find).await?;
-    let firsts: FxHashMap<_, _> =
-        rows.iter().map(|(key, stream, id, nonce)| ((key.as_str(), *stream), entity::event_id(*id, *nonce))).collect();
-    let first = |Fanout { event, .. }: &Fanout| key_of(event).map_or(Some(event.id), |key| firsts.get(&key).copied());
+    let firsts: FxHashMap<_, _> = rows
+        .iter()
+        .map(|(key, stream, id, nonce)| ((key.as_str(), *stream), entity::event_id(*id, *nonce)))
+        .collect();
+    let first = |Fanout { event, .. }: &Fanout| {
+        key_of(event).map_or(Some(event.id), |key| firsts.get(&key).copied())
+    };
     let gone = || Error::unavailable("an idempotency key expired during the call");
     fanouts.iter().map(|fanout| first(fanout).ok_or_else(gone)).collect()
 }

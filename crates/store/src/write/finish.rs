@@ -23,10 +23,14 @@ use crate::{
 
 impl Tx {
     /// Ends the deliveries of `reports` that are still queued, and returns their reports.
-    pub(crate) async fn end<'a>(&mut self, mut reports: Vec<&'a Report>) -> Result<Vec<&'a Report>> {
+    pub(crate) async fn end<'a>(
+        &mut self,
+        mut reports: Vec<&'a Report>,
+    ) -> Result<Vec<&'a Report>> {
         let mut ended = FxHashSet::<i64>::default();
         for (bucket, part) in self.conn.by_bucket(&reports, |report| report.ticket.bucket) {
-            let ids = self.conn.one_of(Expr::col("id"), part.iter().map(|report| report.ticket.id.0.0));
+            let ids =
+                self.conn.one_of(Expr::col("id"), part.iter().map(|report| report.ticket.id.0.0));
             let mut delete = Query::delete();
             delete.from_table(queue::Entity).and_where(bucket).and_where(ids).returning_col("id");
             ended.extend(self.conn.all::<i64>(&delete).await?);
@@ -36,7 +40,11 @@ impl Tx {
     }
 
     /// Ends the queue's `rows` with no request.
-    pub(crate) async fn end_rows(&mut self, rows: &[queue::Model], verdict: &Verdict) -> Result<()> {
+    pub(crate) async fn end_rows(
+        &mut self,
+        rows: &[queue::Model],
+        verdict: &Verdict,
+    ) -> Result<()> {
         let reports: Vec<_> = rows.iter().map(|row| row.report(verdict.clone())).collect();
         self.end(reports.iter().collect()).await.map(drop)
     }

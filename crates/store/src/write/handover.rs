@@ -41,7 +41,8 @@ impl Queued {
     pub fn add(&mut self, jobs: Vec<Job>, catalog: &Catalog) {
         let (own, known) = (self.signals.own_shards(), self.direct.len());
         let is_direct = |job: &&Job| {
-            !job.is_ordered() && catalog.shard_of(job.ticket.route).is_some_and(|shard| own.contains(shard))
+            !job.is_ordered()
+                && catalog.shard_of(job.ticket.route).is_some_and(|shard| own.contains(shard))
         };
         self.direct.extend(jobs.iter().filter(is_direct).map(|job| job.ticket.id));
         self.handovers.0.lock().extend(&self.direct[known..]);
