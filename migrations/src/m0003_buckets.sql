@@ -163,12 +163,16 @@ CREATE INDEX queue_by_key ON queue (ordering_key, (route + 0), position)
 CREATE TABLE fanouts (
     id ROWKEY,
     bucket BIGINT NOT NULL,
+    stream BIGINT NOT NULL,
     event BIGINT NOT NULL,
     replay_of BIGINT,
+    -- The position that its deliveries get, if the event has an ordering key.
+    position BIGINT,
     -- JSON: the routes, and for each whether its filter has still to run.
     routes TEXT NOT NULL,
     ROWKEY_AND_BUCKET(id)
 );
+CREATE INDEX fanouts_by_position ON fanouts (stream, position) WHERE position IS NOT NULL;
 CREATE INDEX fanouts_by_event ON fanouts (event) WHERE event IS NOT NULL;
 
 -- Finished deliveries.

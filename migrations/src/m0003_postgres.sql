@@ -1,6 +1,6 @@
 -- Each insert into the queue takes one step, and gives its ordered deliveries the positions within
 -- it. The first lies above every position that the previous release gave out.
-CREATE SEQUENCE queue_positions START WITH 4611686018427387904 INCREMENT BY 8192;
+CREATE SEQUENCE queue_positions START WITH 4611686018427387904 INCREMENT BY 65536;
 
 -- Vacuum often, however long the backlog, and without the lock that truncating takes.
 ALTER TABLE queue SET (vacuum_truncate = false,

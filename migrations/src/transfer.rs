@@ -21,6 +21,12 @@ const BUCKET_OF_STREAM: (&str, &str) = ("bucket", "stream % 64");
 const BUCKET_OF_ROUTE: (&str, &str) =
     ("bucket", "(SELECT stream % 64 FROM routes WHERE key = route)");
 
+/// A first attempt that has been due since the time in its id goes at once.
+const DUE_AT: (&str, &str) = (
+    "due_at",
+    "CASE WHEN attempts = 0 AND due_at <= (id >> 22) + 1735689600000 THEN 0 ELSE due_at END",
+);
+
 pub(crate) const TABLES: &[Table] = &[
     Table {
         name: "events",
@@ -39,13 +45,7 @@ pub(crate) const TABLES: &[Table] = &[
         name: "queue",
         order: "id",
         kept: "id, project, route, event, nonce, replay_of, attempts, size, position, ordering_key",
-        made: &[
-            BUCKET_OF_ROUTE,
-            (
-                "due_at",
-                "CASE WHEN attempts > 0 OR due_at = 9223372036854775807 THEN due_at ELSE 0 END",
-            ),
-        ],
+        made: &[BUCKET_OF_ROUTE, DUE_AT],
     },
     Table {
         name: "deliveries",

@@ -31,7 +31,7 @@ const WAITING_BYTES: usize = 128 << 20;
 const GROUP_BYTES: usize = 1 << 20;
 /// A further group sets out if the last one has not come back within this. That hides the way to a
 /// distant database, and leaves the groups large for a near one.
-const OVERLAP_AFTER: Duration = Duration::from_millis(2);
+const OVERLAP_AFTER: Duration = Duration::from_millis(4);
 /// How long a publish keeps trying for a key that another transaction is inserting.
 const CONTENTION_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -95,7 +95,7 @@ impl Intake {
         }
     }
 
-    /// Stores all of one stream's `fanouts` or none, and returns once they are on disk and queued.
+    /// Stores all of one stream's `fanouts` or none, and returns once they are on disk.
     pub async fn publish(&self, fanouts: Vec<Fanout>, basis: Basis) -> Result<Published> {
         let Some(first) = fanouts.first() else { return Ok(Published::Stored(Vec::new())) };
         let (tenant, bucket) = (first.tenant(), first.event.stream.bucket());
@@ -123,10 +123,12 @@ impl Intake {
 
         let (published, unfinished) = answer.await.map_err(|_| Error::Stopping)??;
         if !unfinished.is_empty() {
-            // The caller waits, so that its next publish cannot overtake this one.
+            // The caller waits, so that it cannot publish faster than its deliveries are queued.
             let writer = self.writer.clone();
             let rest = tokio::spawn(async move { writer.queue_the_rest(unfinished).await });
-            rest.await.map_err(|_| Error::Stopping)??;
+            if let Ok(Err(error)) = rest.await {
+                tracing::debug!(%error, "some deliveries will be queued later");
+            }
         }
         Ok(published)
     }

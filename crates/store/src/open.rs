@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::BoxFuture;
 use hookwright_domain::{id::Generator, name::ProjectId, share::Tenant};
 use hookwright_migrations::State;
 use sea_orm::{ConnectionTrait, TransactionTrait};
@@ -42,7 +43,11 @@ pub struct Options {
 }
 
 impl Store {
-    pub async fn open(options: Options) -> Result<Arc<Self>, OpenError> {
+    pub fn open(options: Options) -> BoxFuture<'static, Result<Arc<Self>, OpenError>> {
+        Box::pin(Self::connect(options))
+    }
+
+    async fn connect(options: Options) -> Result<Arc<Self>, OpenError> {
         let Options { location, purpose, pooler, connections, master_key, previous_master_key } =
             options;
         let file_lock = match &location {

@@ -16,8 +16,8 @@ const CHANNEL: &str = "hookwright";
 /// More routes to wake, and as many to forget, would not fit in one notification.
 const MAX_ROUTES: usize = 120;
 const PATIENCE: Duration = Duration::from_secs(10);
-/// What is committed in this time goes out together.
-const GATHER: Duration = Duration::from_millis(2);
+/// What is committed in this time after a notice goes out together.
+const GATHER: Duration = Duration::from_millis(10);
 
 pub(crate) struct Peers {
     db: Arc<Database>,

@@ -32,6 +32,8 @@ pub struct Fanout {
     /// The hashes of the transactions that it reports, to find it by.
     pub transactions: Vec<String>,
     pub(crate) origin: Origin,
+    /// Its place within its ordering key, if it was given one when its event was stored.
+    pub(crate) position: Option<i64>,
     pub(crate) targets: Vec<(RouteKey, Match)>,
 }
 
@@ -60,7 +62,7 @@ impl Fanout {
         origin: Origin,
     ) -> Self {
         let targets = routes.iter().map(|route| (route.key, Match::of(route))).collect();
-        Self { project, event, transactions: Vec::new(), origin, targets }
+        Self { project, event, transactions: Vec::new(), origin, position: None, targets }
     }
 
     pub fn deliveries(&self) -> usize {

@@ -2,6 +2,7 @@
 
 use std::{fs::File, sync::Arc, time::Duration};
 
+use futures_util::future::BoxFuture;
 use hookwright_migrations::State;
 use tokio::{
     sync::watch,
@@ -105,7 +106,11 @@ impl Upkeep {
 impl Store {
     /// Commits, loads, listens and checks the database until `stop`, then closes it. It also ends if
     /// one of those has failed.
-    pub async fn run(self: Arc<Self>, stop: CancellationToken) {
+    pub fn run(self: Arc<Self>, stop: CancellationToken) -> BoxFuture<'static, ()> {
+        Box::pin(self.work(stop))
+    }
+
+    async fn work(self: Arc<Self>, stop: CancellationToken) {
         let mut tasks = JoinSet::new();
         macro_rules! spawn {
             (|$store:ident| $work:expr) => {{

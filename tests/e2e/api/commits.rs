@@ -1,4 +1,4 @@
-//! Commits that take a short way do just what the long way would.
+//! Calls and outcomes that share a commit do not disturb each other.
 
 use hookwright_harness::{v1::*, *};
 
@@ -52,7 +52,7 @@ async fn a_repeated_key_does_not_disturb_the_calls_that_share_its_commit(databas
     assert_eq!(server.stats_of("orders").await.total.unwrap().event_count, 200);
 }
 
-/// An insert leaves out the columns that no row fills, and splits its rows by their number.
+/// An insert leaves out the columns that no row fills.
 async fn events_that_fill_different_columns_share_a_commit(database: Database) {
     let (server, mut rng) = (Server::start(&database).await, fastrand::Rng::with_seed(1));
     server.create_stream(stream("orders", &[])).await;

@@ -215,5 +215,5 @@ async fn check(database: &Database, way: Way<'_>, writer: Writer) {
     let ids = projects.projects.iter().map(|project| project.id.as_str());
     assert_eq!(sorted(ids), ["default", "kept", "new"]);
     assert_eq!(lost.receiver.count(), sent_to_lost);
-    assert!(node.is_serving().await);
+    until("health to return", async || node.is_serving().await).await;
 }

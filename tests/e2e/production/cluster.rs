@@ -234,8 +234,12 @@ async fn publish_on_all_and_watch(nodes: &[Server]) {
     assert_fanned_out_once(&nodes[1], &receiver, events).await;
     let mut history = nodes[0].attempts_of("orders").await;
     history.reverse();
+    // One node sends to a destination. No order holds between the attempts of two nodes.
+    history.sort_by_key(|attempt| attempt.destination_id.clone());
     for watch in &mut watches {
-        assert!(watch.take(events * DESTINATIONS).await == history);
+        let mut watched = watch.take(events * DESTINATIONS).await;
+        watched.sort_by_key(|attempt| attempt.destination_id.clone());
+        assert!(watched == history);
     }
 }
 

@@ -19,7 +19,9 @@ tables! {
     }
     shard_owner: "shard_owners" (shard: i64) { token: i64 }
     writer: "writers" (writer: i64) { token: Option<i64>, written: i64, readable: i64, pruned: i64 }
-    fanout: "fanouts" (id: i64) { bucket: i64, event: i64, replay_of: Option<i64>, routes: String }
+    fanout: "fanouts" (id: i64) {
+        bucket: i64, stream: i64, event: i64, replay_of: Option<i64>, position: Option<i64>, routes: String
+    }
     event_transaction: "event_transactions" (hash: String, event: i64) { bucket: i64 }
     success_rate: "success_rates" (route: i64) { round: i64, rate: i64 }
     death: "deaths" (route: i64, cause: i64) { untold: i64, last_at: i64 }

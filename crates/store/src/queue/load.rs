@@ -12,7 +12,7 @@ use hookwright_domain::{
     time::Timestamp,
 };
 use rustc_hash::FxHashMap;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::{Queue, ordering, payloads::Payload, windows};
 use crate::{
@@ -31,6 +31,10 @@ const BATCH_BYTES: usize = 1 << 20;
 /// A load that finds no memory for this long comes back empty, and its lane asks again. A lane with
 /// a load under way cannot move to another node.
 const MEMORY_PATIENCE: Duration = Duration::from_secs(2);
+/// After a read for this many lanes, more are let gather: a statement costs far more than a row.
+const BUSY_WINDOWS: usize = 4;
+const BUSY_PAUSE: Duration = Duration::from_millis(10);
+const EARLY_PAUSE: Duration = Duration::from_millis(100);
 
 /// What the queue holds in a window.
 #[derive(Default)]
@@ -39,19 +43,30 @@ pub(super) struct Found {
     due: Vec<Model>,
     /// Those that must wait for an earlier delivery of their ordering key.
     blocked: Vec<Ticket>,
+    /// Whether some were left out because earlier ones of their key may not be queued yet.
+    is_early: bool,
     rest: Loaded,
+}
+
+impl Found {
+    fn has_order(&self) -> bool {
+        self.due.iter().any(|row| row.position.is_some())
+    }
 }
 
 impl Queue {
     /// Reads the oldest due deliveries of a route. The catalog is then at least as new as they are.
     pub async fn load(&self, epoch: Epoch, window: &Arc<Window>) -> Result<Loaded> {
         let route = &window.route;
-        let Found { due, blocked, rest: mut loaded } =
+        let Found { due, blocked, is_early, rest: mut loaded } =
             self.windows.ask(route.tenant(), window.clone(), 1).await?;
+        if is_early && due.is_empty() {
+            sleep(EARLY_PAUSE).await;
+        }
         let destination = Tenant::destination(route.project, route.connection.destination);
         let payloads = self.reserve(&due, destination, window.max_bytes).await;
         if let Some(left) = due.get(payloads.len()) {
-            loaded.more_since = Some(left.due());
+            loaded.more_since = loaded.more_since.into_iter().chain([left.due()]).min();
         }
 
         let unread =
@@ -108,7 +123,13 @@ impl Queue {
     pub(super) async fn serve_windows(&self) {
         loop {
             let (windows, askers) = self.windows.next(BATCH_WINDOWS).await;
-            askers.answer(self.read_windows(&windows).await);
+            let found = self.read_windows(&windows).await;
+            // An ordering key takes a read for each delivery, so a pause would limit its rate.
+            let is_ordered = found.iter().flatten().any(Found::has_order);
+            askers.answer(found);
+            if !is_ordered && (BUSY_WINDOWS..BATCH_WINDOWS).contains(&windows.len()) {
+                sleep(BUSY_PAUSE).await;
+            }
         }
     }
 
@@ -136,10 +157,26 @@ impl Queue {
             Found {
                 due,
                 blocked: Vec::new(),
+                is_early: false,
                 rest: Loaded { jobs: Vec::new(), more_since, next_due },
             }
         };
         let mut found: Vec<_> = asked.iter().map(split).collect();
+
+        let streams = asked.iter().zip(&found).filter(|(_, found)| found.has_order());
+        let unqueued =
+            ordering::unqueued(&conn, streams.map(|(window, _)| window.route.stream).collect())
+                .await?;
+        for (window, found) in asked.iter().zip(&mut found) {
+            let Some(&lowest) = unqueued.get(&window.route.stream.0) else { continue };
+            let early = found
+                .due
+                .extract_if(.., |row| row.position > Some(lowest))
+                .map(|row| row.due())
+                .min();
+            found.rest.more_since = early.or(found.rest.more_since);
+            found.is_early = early.is_some();
+        }
 
         let ordered =
             found.iter().flat_map(|found| &found.due).filter(|row| row.ordering_key.is_some());

@@ -5,17 +5,24 @@
 //! the transactions that store its outcomes, which follow one another. So the first delivery of a
 //! key is never left parked, and no lock is needed.
 
-use hookwright_domain::{delivery::Ticket, id::Serial, name::RouteKey};
-use rustc_hash::FxHashSet;
+use hookwright_domain::{
+    delivery::Ticket,
+    id::Serial,
+    name::{RouteKey, StreamKey},
+};
+use rustc_hash::{FxHashMap, FxHashSet};
 use sea_orm::{
     ExprTrait,
-    sea_query::{Expr, Order, Query},
+    sea_query::{Expr, Func, Order, Query},
 };
 
 use crate::{
     Result, Tx,
     db::{Conn, plus_zero, unindexed},
-    entity::queue::{AT_ONCE, Column, Entity, PARKED},
+    entity::{
+        fanout,
+        queue::{AT_ONCE, Column, Entity, PARKED},
+    },
 };
 
 /// Each of the deliveries that has another of its key before (`Desc`) or after it (`Asc`), with that.
@@ -53,6 +60,28 @@ pub(super) async fn blocked(conn: &Conn, tickets: &[Ticket]) -> Result<FxHashSet
         .iter()
         .map(|(ticket, _)| ticket.id.0.0)
         .collect())
+}
+
+/// For those of `streams` with ordered deliveries that are not queued yet, the lowest position of
+/// those. Read it before [`blocked`], so that a delivery on its way to the queue is seen in one of the two.
+pub(super) async fn unqueued(conn: &Conn, streams: Vec<StreamKey>) -> Result<FxHashMap<i64, i64>> {
+    use fanout::Column::{Position, Stream};
+    let mut lowest = FxHashMap::default();
+    for (bucket, part) in conn.by_bucket(streams, |stream| stream.bucket()) {
+        let mut find = Query::select();
+        find.column(Stream)
+            .expr(Func::min(Expr::col(Position)))
+            .from(fanout::Entity)
+            .and_where(bucket);
+        find.and_where(conn.one_of(Expr::col(Stream), part.iter().map(|stream| stream.0)));
+        lowest.extend(
+            conn.all::<(i64, i64)>(
+                find.and_where(Expr::col(Position).is_not_null()).group_by_col(Stream),
+            )
+            .await?,
+        );
+    }
+    Ok(lowest)
 }
 
 impl Tx {

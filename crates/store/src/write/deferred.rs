@@ -2,13 +2,14 @@
 //!
 //! A transaction queues only so many, and runs no filter. What it leaves goes into `fanouts`, in the
 //! same commit as the event. Each later step takes rows from there and queues their deliveries.
+//! Their positions within an ordering key are fixed by that commit, and later ones wait for them.
 
 use std::sync::Arc;
 
 use hookwright_domain::{
     event::EventState,
     id::Serial,
-    name::{ProjectKey, RouteKey},
+    name::{ProjectKey, RouteKey, StreamKey},
     share::Tenant,
 };
 use sea_orm::{
@@ -32,6 +33,8 @@ const STEP_ROWS: u64 = 64;
 impl Fanout {
     pub(super) fn deferred_rows(
         &self,
+        stream: StreamKey,
+        position: i64,
         next_id: impl Fn() -> Serial,
     ) -> impl Iterator<Item = Model> {
         self.targets.chunks(STEP_DELIVERIES).map(move |targets| {
@@ -40,8 +43,10 @@ impl Fanout {
                 targets.iter().map(|(route, said)| (route, *said != Match::Yes)).collect();
             Model {
                 id: next_id().0,
-                bucket: self.event.stream.bucket().0,
+                bucket: stream.bucket().0,
+                stream: stream.0,
                 event: self.event.id.serial.0,
+                position: (!self.event.content.ordering_key.is_empty()).then_some(position),
                 replay_of: entity::replay_of(self.origin),
                 routes: serde_json::to_string(&routes).unwrap_or_default(),
             }
@@ -50,7 +55,7 @@ impl Fanout {
 }
 
 impl Writer {
-    /// Queues all that is left of these events, in order. Two callers may run at once.
+    /// Queues all that is left of these events. Two callers may run at once.
     pub(crate) async fn queue_the_rest(self: &Arc<Self>, events: Vec<i64>) -> Result<()> {
         while !events.is_empty() {
             let conn = self.db.background(Tenant::NODE).await?;
@@ -117,7 +122,7 @@ impl Writer {
             };
             let targets = routes.into_iter().filter_map(target).collect();
             let empty = Fanout::new(project, event.clone(), &[], entity::origin(row.replay_of));
-            fanouts.push((row.id, Fanout { targets, ..empty }));
+            fanouts.push((row.id, Fanout { targets, position: row.position, ..empty }));
         }
         let (sources, mut fanouts): (Vec<_>, Vec<_>) = fanouts.into_iter().unzip();
         self.router.filter(&mut fanouts).await;

@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// The most deliveries that one transaction queues. The rest follow in steps of this size.
-pub(crate) const STEP_DELIVERIES: usize = 2048;
+pub(crate) const STEP_DELIVERIES: usize = 1024;
 
 /// What the configuration must be for a publish to go in.
 #[derive(Clone, Copy, Debug)]
@@ -36,10 +36,13 @@ pub(crate) struct Guard {
 /// The targets of some events, by when and how they are stored.
 #[derive(Default)]
 struct Plan {
-    jobs: Vec<Job>,
+    /// Each with its position within an ordering key.
+    jobs: Vec<(Job, i64)>,
     /// Deliveries whose filter failed.
     dead: Vec<Report>,
     later: Vec<fanout::Model>,
+    /// Whether the positions are still to be moved into a step of PostgreSQL's sequence.
+    relative: bool,
 }
 
 impl Fanout {
@@ -66,8 +69,7 @@ impl Tx {
         guard: Option<Guard>,
     ) -> Result<Option<Vec<EventId>>> {
         let mut plan = self.plan(fanouts);
-        let Some(inserted) = self.insert(fanouts, std::mem::take(&mut plan.jobs), guard).await?
-        else {
+        let Some(inserted) = self.insert(fanouts, &mut plan, guard).await? else {
             self.queued.retain(|_| false);
             return Ok(None);
         };
@@ -75,8 +77,6 @@ impl Tx {
         if inserted < ids.len() as u64 {
             let own = std::mem::replace(&mut ids, first_ids(&self.conn, fanouts).await?);
             let repeats = own.iter().zip(&ids).filter(|(own, first)| own != first);
-            // The call that stored the first event may have died before it had queued everything.
-            self.unfinished.extend(repeats.clone().map(|(_, first)| first.serial.0));
             let repeats: FxHashSet<_> = repeats.map(|(own, _)| own.serial.0).collect();
             self.queued.retain(|job| !repeats.contains(&job.ticket.event.serial.0));
             plan.dead.retain(|report| !repeats.contains(&report.ticket.event.serial.0));
@@ -111,32 +111,42 @@ impl Tx {
     /// Queues the deliveries of events that are stored already, and returns the id of the first.
     pub(crate) async fn dispatch(&mut self, fanouts: &[Fanout]) -> Result<Option<DeliveryId>> {
         let mut plan = self.plan(&fanouts.iter().collect::<Vec<_>>());
-        let tickets =
-            plan.jobs.iter().map(|job| job.ticket).chain(plan.dead.iter().map(|dead| dead.ticket));
+        let tickets = plan
+            .jobs
+            .iter()
+            .map(|(job, _)| job.ticket)
+            .chain(plan.dead.iter().map(|dead| dead.ticket));
         let first = tickets.map(|ticket| ticket.id).min();
-        let rows = self.queue_rows(std::mem::take(&mut plan.jobs));
+        let rows = self.queue_rows(&mut plan);
         self.conn.insert(rows, None).await?;
         self.store_the_rest(plan).await.map(|()| first)
     }
 
-    /// Once one event's deliveries must wait, so must those of the events after it, or they could
-    /// overtake it within an ordering key.
+    /// Positions must rise from one publish to the next, whichever nodes take them. On SQLite ids do.
+    /// On PostgreSQL they count within a step of a sequence, which takes no lock. Once one event's
+    /// deliveries must wait, so do those of the events after it, whose positions are then in one step.
     fn plan(&mut self, fanouts: &[&Fanout]) -> Plan {
-        let (mut plan, ids, catalog) =
-            (Plan::default(), &self.writer.ids, self.writer.config.catalog());
-        for fanout in fanouts {
+        let (ids, catalog) = (&self.writer.ids, self.writer.config.catalog());
+        let relative =
+            self.conn.is_postgres() && fanouts.iter().all(|fanout| fanout.position.is_none());
+        let mut plan = Plan { relative, ..Plan::default() };
+        for (index, fanout) in (0..).zip(fanouts) {
             let Fanout { project, event, origin, targets, .. } = fanout;
+            let position = fanout
+                .position
+                .unwrap_or_else(|| if relative { index } else { ids.next(self.now).0 });
+            // A replay may go into another stream than its event's.
+            let route = targets.first().and_then(|(route, _)| catalog.route(*route));
+            let stream = route.map_or(event.stream, |route| route.stream);
             if targets.len() > self.room
                 || targets.iter().any(|(_, said)| matches!(said, Match::Unknown(_)))
             {
                 self.room = 0;
-                plan.later.extend(fanout.deferred_rows(|| ids.next(self.now)));
+                plan.later.extend(fanout.deferred_rows(stream, position, || ids.next(self.now)));
                 continue;
             }
             self.room -= targets.len();
             for (route, said) in targets {
-                // A replay may go into another stream than its event's.
-                let stream = catalog.route(*route).map_or(event.stream, |route| route.stream);
                 let (id, bucket) = (DeliveryId(ids.next(self.now)), stream.bucket());
                 let ticket = Ticket {
                     id,
@@ -152,7 +162,7 @@ impl Tx {
                     Match::Failed(failure) => {
                         plan.dead.push(Report::new(&job, None, Verdict::Dead((**failure).clone())));
                     }
-                    _ => plan.jobs.push(job),
+                    _ => plan.jobs.push((job, position)),
                 }
             }
         }
@@ -162,27 +172,23 @@ impl Tx {
     async fn store_the_rest(&mut self, plan: Plan) -> Result<()> {
         self.archive(&plan.dead.iter().collect::<Vec<_>>()).await?;
         self.unfinished.extend(plan.later.iter().map(|row| row.event));
-        self.conn.insert(Rows::of(&self.conn, plan.later), None).await.map(drop)
+        let rows = Rows::of(&self.conn, plan.later).map(|rows| positioned(rows, plan.relative));
+        self.conn.insert(rows, None).await.map(drop)
     }
 
-    /// Positions must rise from one publish to the next, whichever nodes take them. On SQLite ids do.
-    /// PostgreSQL has a sequence, which takes no lock.
-    fn queue_rows(&mut self, jobs: Vec<Job>) -> Option<Rows> {
-        let postgres = self.conn.is_postgres();
-        let row = |(index, job): (usize, &Job)| {
-            queue::Model::new(job, if postgres { index as i64 } else { job.ticket.id.0.0 })
-        };
-        let rows = Rows::of(&self.conn, jobs.iter().enumerate().map(row))?;
-        self.queued.add(jobs, &self.writer.config.catalog());
-        let next = Expr::cust("(SELECT nextval('queue_positions'))");
-        Some(if postgres { rows.offset(queue::Column::Position, next) } else { rows })
+    fn queue_rows(&mut self, plan: &mut Plan) -> Option<Rows> {
+        let rows = plan.jobs.iter().map(|(job, position)| queue::Model::new(job, *position));
+        let rows = Rows::of(&self.conn, rows)?;
+        self.queued
+            .add(plan.jobs.drain(..).map(|(job, _)| job).collect(), &self.writer.config.catalog());
+        Some(positioned(rows, plan.relative))
     }
 
     /// Inserts the events whose idempotency keys are new, with their jobs, and returns how many.
     async fn insert(
         &mut self,
         fanouts: &[&Fanout],
-        jobs: Vec<Job>,
+        plan: &mut Plan,
         guard: Option<Guard>,
     ) -> Result<Option<u64>> {
         let mut fanouts = fanouts.to_vec();
@@ -190,7 +196,7 @@ impl Tx {
         fanouts.sort_by_key(|fanout| key_of(&fanout.event).filter(|_| self.conn.is_postgres()));
         let events = fanouts.iter().map(|fanout| event::Model::new(fanout.project, &fanout.event));
         let Some(events) = Rows::of(&self.conn, events) else { return Ok(Some(0)) };
-        let jobs = self.queue_rows(jobs);
+        let jobs = self.queue_rows(plan);
         let mut repeats = OnConflict::new();
         repeats.exprs([
             Expr::col("idempotency_key"),
@@ -229,6 +235,14 @@ impl Tx {
         answer.column("fits").expr(Expr::cust("(SELECT count(*) FROM stored)")).from("guard");
         let (fits, inserted): (bool, i64) = self.conn.one(&answer.with(with)).await?;
         Ok(fits.then_some(inserted.unsigned_abs()))
+    }
+}
+
+fn positioned(rows: Rows, relative: bool) -> Rows {
+    if relative {
+        rows.offset("position", Expr::cust("(SELECT nextval('queue_positions'))"))
+    } else {
+        rows
     }
 }
 
