@@ -12,18 +12,33 @@ use tonic::Status;
 use super::{PUBLISH, shape};
 use crate::Result;
 
-pub(super) const MEMORY_BYTES: usize = 128 << 20;
+const SHORT_MESSAGE_BYTES: usize = 64 << 10;
+const SHORT_CALLS_BYTES: usize = 64 << 20;
+const LONG_CALLS_BYTES: usize = 128 << 20;
 /// What a call costs beside its message.
 const CALL_BYTES: usize = 8 << 10;
 /// A flag for compression, and the length.
 const PREFIX_BYTES: usize = 5;
 const TIMEOUT: Duration = Duration::from_secs(60);
 
+/// The memory of the calls under way. A long message takes its share before it arrives. A short one
+/// takes it afterwards and from a part of its own, which callers that stall therefore cannot fill.
+pub(super) struct Memory {
+    short: Shares,
+    long: Shares,
+}
+
+impl Default for Memory {
+    fn default() -> Self {
+        Self { short: Shares::new(SHORT_CALLS_BYTES), long: Shares::new(LONG_CALLS_BYTES) }
+    }
+}
+
 /// The message with its prefix, and the permit that stands for its memory.
 pub(super) async fn read(
     path: &str,
     body: &mut Body,
-    memory: &Shares,
+    memory: &Memory,
     tenant: Tenant,
 ) -> Result<(Bytes, Permit)> {
     let field = if path == PUBLISH { "events" } else { "request" };
@@ -37,7 +52,7 @@ pub(super) async fn read(
 async fn message(
     body: &mut Body,
     field: &str,
-    memory: &Shares,
+    memory: &Memory,
     tenant: Tenant,
 ) -> Result<(Bytes, Permit)> {
     let mut start = chunk(body).await?;
@@ -52,12 +67,13 @@ async fn message(
         );
         return Err(Invalid::new(problem).at(field).into());
     }
-    let overloaded = || {
-        Status::resource_exhausted(
-            "the calls under way take this project's share of the server's 128 MiB for them; try again",
-        )
+    let reserve = |shares: &Shares| {
+        let problem =
+            "the calls under way take this project's share of the server's memory; try again";
+        let permit = shares.try_acquire(tenant, length + CALL_BYTES);
+        permit.ok_or_else(|| Status::resource_exhausted(problem))
     };
-    let permit = memory.try_acquire(tenant, length + CALL_BYTES).ok_or_else(overloaded)?;
+    let ahead = (length > SHORT_MESSAGE_BYTES).then(|| reserve(&memory.long)).transpose()?;
 
     let whole = PREFIX_BYTES + length;
     if start.len() < whole {
@@ -79,7 +95,7 @@ async fn message(
             return Err(surplus());
         }
     }
-    Ok((start, permit))
+    Ok((start, ahead.map_or_else(|| reserve(&memory.short), Ok)?))
 }
 
 async fn chunk(body: &mut Body) -> Result<Bytes> {

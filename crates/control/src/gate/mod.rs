@@ -12,7 +12,7 @@ pub use auth::authenticate;
 use axum::{Router, extract::Request, response::Response};
 use hookwright_delivery::Telemetry;
 use hookwright_domain::share::Tenant;
-use hookwright_store::{Permit, Shares, Store};
+use hookwright_store::{Permit, Store};
 pub(crate) use shape::DESCRIPTORS;
 use tonic::{Status, service::Routes};
 use tower::Service;
@@ -28,8 +28,7 @@ pub struct Gate {
     services: Router,
     store: Arc<Store>,
     telemetry: Arc<Telemetry>,
-    /// The bytes of the calls under way.
-    memory: Shares,
+    memory: body::Memory,
 }
 
 impl Gate {
@@ -38,7 +37,7 @@ impl Gate {
             services: routes.prepare().into_axum_router(),
             store: api.store.clone(),
             telemetry: api.telemetry.clone(),
-            memory: Shares::new(body::MEMORY_BYTES),
+            memory: body::Memory::default(),
         })
     }
 

@@ -16,7 +16,7 @@ use hookwright_domain::{
 use super::{precondition, service, stats::get_stream_stats, taken};
 use crate::{
     Api, Result,
-    convert::stream::{read, write},
+    convert::stream::{Draft, read, write},
     evm::{
         addresses::{add_addresses, list_addresses, remove_addresses, replace_addresses},
         streams::{Saving, before_resume, settle},
@@ -63,6 +63,17 @@ fn check_free(api: &Api, caller: &Caller, field: &str, id: &StreamId) -> Result<
         .map_or(Ok(()), |_| Err(taken(field, "stream", id)))
 }
 
+/// Compiling expressions takes a turn at CEL, and with it a thread.
+async fn read_in_turn(api: &Api, tenant: Tenant, given: &v1::Stream) -> Result<Draft> {
+    let has_cel = |it: &v1::Connection| !(it.filter.is_empty() && it.transform.is_empty());
+    let draft = if given.evm.is_some() || given.connections.iter().any(has_cel) {
+        api.store.router.evaluate(tenant, || read(given)).await
+    } else {
+        read(given)
+    };
+    Ok(draft.at("stream")?)
+}
+
 async fn create_stream(
     api: &Api,
     caller: Caller,
@@ -77,12 +88,7 @@ async fn create_stream(
             .into());
     }
     let id = StreamId::or_generate(&given.id).at("stream.id")?;
-    let draft = api
-        .store
-        .router
-        .evaluate(Tenant::call(caller.project), || read(&given))
-        .await
-        .at("stream")?;
+    let draft = read_in_turn(api, Tenant::call(caller.project), &given).await?;
     let saving = Saving { id: &id, source: given.evm.as_ref(), old: None };
     check_free(api, &caller, "stream.id", &id)?;
     saving.prepare(api, &caller, &draft, request.skip_test_webhook).await?;
@@ -146,8 +152,7 @@ async fn update_stream(
             .at("stream.evm")
             .into());
         }
-        let mut draft =
-            api.store.router.evaluate(base.tenant(), || read(&merged)).await.at("stream")?;
+        let mut draft = read_in_turn(api, base.tenant(), &merged).await?;
         if base.id.is_system() {
             if merged.health_policy.is_some() && merged.health_policy != old.health_policy {
                 return Err(precondition(

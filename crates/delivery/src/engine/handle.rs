@@ -41,6 +41,7 @@ pub(super) enum Message {
 }
 
 /// The result of one of a lane's effects.
+#[allow(clippy::large_enum_variant, reason = "nearly every answer is the large one")]
 pub(super) enum Answer {
     Sent(Dispatch, Sent),
     Loaded(RouteKey, Loaded),

@@ -16,7 +16,7 @@ pub use handle::Handle;
 pub(crate) use handle::Tenure;
 use handle::{Answer, Message};
 use hookwright_domain::{
-    lane::{Effect, Lane, Link},
+    lane::{Dispatch, Effect, Lane, Link},
     name::{DestinationKey, Epoch, RouteKey, Shards, StreamKey},
     time::Timestamp,
 };
@@ -30,7 +30,9 @@ use crate::Telemetry;
 const MAX_SLEEP: Duration = Duration::from_secs(1);
 /// After starting this many effects it lets the other tasks run. Otherwise one large fan-out would
 /// put thousands of requests before every other task of the node.
-const PASS_EFFECTS: usize = 64;
+const PASS_EFFECTS: usize = 16;
+/// A request counts once more for each of these in its payload, which it must sign and write.
+const EFFECT_BYTES: usize = 16 << 10;
 
 pub(crate) struct Engine {
     store: Arc<Store>,
@@ -43,6 +45,16 @@ pub(crate) struct Engine {
     load: load::Load,
     scan: scan::Scan,
     runner: effects::Runner,
+}
+
+fn weight(effect: &Effect) -> usize {
+    match effect {
+        Effect::Record { .. } => 0,
+        Effect::Send(Dispatch { job: Some(job), .. }) => {
+            1 + job.content.payload.len() / EFFECT_BYTES
+        }
+        _ => 1,
+    }
 }
 
 impl Engine {
@@ -120,7 +132,7 @@ impl Engine {
             let load = Some(&self.load).filter(|_| self.tenure.shards.contains(key.shard()));
             let Some(destination) = self.lanes.poll(key, load, now, &mut effects) else { continue };
             for effect in effects.drain(..) {
-                started += usize::from(!matches!(effect, Effect::Record { .. }));
+                started += weight(&effect);
                 self.runner.start(&destination, effect, &mut self.load);
             }
         }
