@@ -5,7 +5,7 @@ WORKDIR /source
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/source/target \
-    cargo install --locked --path crates/hookwright --root /out --target-dir target \
+    cargo install --locked --profile dist --path crates/hookwright --root /out --target-dir target \
     && mkdir /out/state
 
 FROM debian:bookworm-slim

@@ -1,4 +1,5 @@
-//! The gRPC services of Hookwright, apart from the live log, and the gate that all calls pass.
+//! The gRPC services of Hookwright, apart from the live log, the gate that all calls pass, and the
+//! listener that serves them.
 //!
 //! A wire message becomes a checked domain type here, once. The crate changes state only through the
 //! store, and makes no request but test webhooks and, through the chain source, calls to nodes.
@@ -6,6 +7,7 @@
 mod convert;
 mod evm;
 mod gate;
+mod listener;
 mod mask;
 mod paging;
 mod service;
@@ -19,6 +21,7 @@ use hookwright_domain::{event::MAX_BATCH_BYTES, time::Timestamp};
 use hookwright_evm::{Evm, address::RateLimit};
 use hookwright_net::Client;
 use hookwright_store::Store;
+pub use listener::Site;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 

@@ -16,6 +16,7 @@ pub mod wire;
 use std::{sync::Arc, time::Duration};
 
 pub use engine::Handle;
+use futures_util::future::BoxFuture;
 use hookwright_net::Client;
 use hookwright_store::Store;
 pub use request::send_test;
@@ -64,7 +65,11 @@ impl Service {
     }
 
     /// Sends until `stop`. Then it finishes and records the requests in flight, and leaves.
-    pub async fn run(self, stop: CancellationToken) {
+    pub fn run(self, stop: CancellationToken) -> BoxFuture<'static, ()> {
+        Box::pin(self.send(stop))
+    }
+
+    async fn send(self, stop: CancellationToken) {
         let Self { store, options, engine, membership } = self;
         let (mut engine, mut chores) =
             (tokio::spawn(engine.run()), tokio::spawn(chores::run(store, options)));

@@ -38,8 +38,8 @@ type Mirrors = Arc<Mutex<HashMap<ProjectKey, Weak<tokio::sync::Mutex<Mirror>>>>>
 
 impl Evm {
     /// Works until `stop`. Work can be dropped at any point, because each step is one commit.
-    pub async fn run(self, stop: CancellationToken) {
-        stop.run_until_cancelled(self.supervise()).await;
+    pub fn run(self, stop: CancellationToken) -> BoxFuture<'static, ()> {
+        Box::pin(async move { _ = stop.run_until_cancelled(self.supervise()).await })
     }
 
     async fn supervise(&self) {

@@ -46,7 +46,7 @@ impl Gate {
         Router::new().fallback(async move |request: Request| self.answer(request).await).into()
     }
 
-    pub async fn answer(&self, mut request: Request) -> Response {
+    pub(crate) async fn answer(&self, mut request: Request) -> Response {
         let method = calls::method(request.uri().path());
         let response = match self.admit(&mut request).await {
             Ok(_memory) => {

@@ -1,8 +1,6 @@
 //! `hookwright serve`: wires the crates together, and stops them in order.
 
-mod clients;
 mod health;
-mod listener;
 mod metrics;
 mod options;
 mod process;
@@ -12,7 +10,7 @@ mod traces;
 use std::{net::SocketAddr, sync::Arc};
 
 use anyhow::{Context, bail};
-use hookwright_control::{Api, Gate};
+use hookwright_control::{Api, Gate, Site};
 use hookwright_delivery::{Telemetry, metrics::Metrics, trace::Exporter};
 use hookwright_domain::time::Timestamp;
 use hookwright_evm::Evm;
@@ -123,12 +121,12 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
             hookwright_dashboard::Options { tls: tls.is_some() },
         ));
     }
-    let site = listener::Site { grpc, web: web.with_state(()), tls };
+    let site = Site { grpc, web: web.with_state(()), tls };
 
     parts.spawn(health.follow(store.reachable(), stop.clone()));
     parts.spawn(delivery.run(stop.clone()));
     parts.spawn(evm.run(stop.clone()));
-    parts.spawn(listener::serve(listener, site, files.clients, stop.clone()));
+    parts.spawn(site.serve(listener, files.clients, stop.clone()));
     storage.spawn(store.clone().run(close.clone()));
     if let Some(exporter) = exporter {
         storage.spawn(exporter.run(close.clone()));

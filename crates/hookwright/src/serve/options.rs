@@ -22,7 +22,7 @@ pub struct Options {
     pub listen: SocketAddr,
     #[command(flatten)]
     database: database::Options,
-    /// The most connections for reading. A node opens four more on PostgreSQL
+    /// The most connections for callers' reads. A node opens up to 14 more on PostgreSQL
     #[arg(long, env = "HOOKWRIGHT_DATABASE_CONNECTIONS", value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..=256))]
     database_connections: u16,
     /// How long finished history is kept

@@ -1,10 +1,12 @@
 //! The one port: it accepts connections, and sends each request to gRPC or to the web pages.
 
+mod clients;
+
 use std::{io, sync::Arc, task::Poll, time::Duration};
 
 use axum::{Router, body::Body, response::Response};
-use futures_util::{pending, poll};
-use hookwright_control::Gate;
+use clients::{Answer, Call, Client, Clients};
+use futures_util::{future::BoxFuture, pending, poll};
 use http::{Request, Version, header::CONTENT_TYPE};
 use hyper::{body::Incoming, service::service_fn};
 use hyper_util::{
@@ -20,7 +22,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tower::ServiceExt;
 
-use super::clients::{Answer, Call, Client, Clients};
+use crate::Gate;
 
 /// How long a client may take to say what it wants.
 const GREETING: Duration = Duration::from_secs(30);
@@ -34,8 +36,7 @@ pub struct Site {
     pub tls: Option<TlsAcceptor>,
 }
 
-/// Serves until `stop`, and then until the calls under way have been answered.
-pub async fn serve(listener: TcpListener, site: Site, max_clients: usize, stop: CancellationToken) {
+async fn accept(listener: TcpListener, site: Site, max_clients: usize, stop: CancellationToken) {
     let (site, connections, calls) = (Arc::new(site), TaskTracker::new(), TaskTracker::new());
     let mut clients = Clients::new(max_clients);
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
@@ -80,6 +81,16 @@ async fn unhurried<F: Future + Unpin>(mut future: F) -> F::Output {
 }
 
 impl Site {
+    /// Serves until `stop`, and then until the calls under way have been answered.
+    pub fn serve(
+        self,
+        listener: TcpListener,
+        max_clients: usize,
+        stop: CancellationToken,
+    ) -> BoxFuture<'static, ()> {
+        Box::pin(accept(listener, self, max_clients, stop))
+    }
+
     async fn answer(
         self: Arc<Self>,
         request: Request<Incoming>,
