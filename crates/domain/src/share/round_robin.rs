@@ -53,13 +53,6 @@ impl<T> RoundRobin<T> {
         })
     }
 
-    /// The item whose turn it is.
-    pub fn peek(&self) -> Option<&T> {
-        let project = *self.projects.front()?;
-        let member = *self.members.get(&project)?.front()?;
-        self.items.get(&Tenant { project, member })?.front()
-    }
-
     pub fn pop(&mut self) -> Option<T> {
         self.turn(|_, _| true)
     }
