@@ -74,6 +74,16 @@ DROP TABLE counters;
 ALTER TABLE address_lists ADD COLUMN members BIGINT NOT NULL DEFAULT 0;
 UPDATE address_lists SET members = list;
 
+-- The end of the last long pause that the destination asked for with Retry-After.
+ALTER TABLE destinations ADD COLUMN paused_until BIGINT;
+ALTER TABLE replay_jobs ADD COLUMN skipped BIGINT NOT NULL DEFAULT 0;
+
+-- The last probe of each route that failed past its stream's deadline for termination.
+CREATE TABLE failed_probes (
+    route BIGINT PRIMARY KEY,
+    started_at BIGINT NOT NULL
+) NARROW;
+
 DROP INDEX events_by_stream;
 DROP INDEX events_by_type;
 DROP INDEX events_by_key;
@@ -143,6 +153,8 @@ CREATE TABLE queue (
     -- Null if not a replay, else the delivery that is replayed, or 0 for an event or a block.
     replay_of BIGINT,
     attempts BIGINT NOT NULL,
+    -- How many of those have spent no retry. Null for none.
+    free_attempts BIGINT,
     -- 0 for "at once", whatever the clock says. The highest time there is while it waits behind an
     -- earlier delivery of its ordering key.
     due_at BIGINT NOT NULL,

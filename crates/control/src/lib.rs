@@ -61,10 +61,8 @@ impl Api {
             schedule_service_server::ScheduleServiceServer,
             stream_service_server::StreamServiceServer
         );
-        let watch = v1::delivery_service_server::DeliveryServiceServer::new(Watch::new(
-            self.store.clone(),
-            stop,
-        ));
-        routes.add_service(watch)
+        let watch = Watch::new(self.store.clone(), stop);
+        let deliveries = service::Deliveries { api: self.clone(), watch };
+        routes.add_service(v1::delivery_service_server::DeliveryServiceServer::new(deliveries))
     }
 }

@@ -77,7 +77,7 @@ impl Api {
         destinations: DestinationServiceClient,
         history: HistoryServiceClient,
         keys: ApiKeyServiceClient,
-        live: DeliveryServiceClient,
+        deliveries: DeliveryServiceClient,
         replays: ReplayServiceClient,
         schedules: ScheduleServiceClient,
         streams: StreamServiceClient,

@@ -89,4 +89,6 @@ choices!(Cause {
     StreamTerminated: "stream_terminated", "Stream terminated";
     Deleted: "deleted", "Deleted";
     Reorg: "reorg", "Chain reorg";
+    Local: "local", "Fault of this server";
+    Cancelled: "cancelled", "Cancelled by hand";
 });

@@ -147,6 +147,10 @@ pub enum Notice {
     Disabled,
     Enabled,
     BreakerReset,
+    SentNow,
+    AllSentNow,
+    SomeHeld,
+    Cancelled,
     Replayed,
     Discarded,
     ReplayCancelled,
@@ -158,6 +162,10 @@ choices!(Notice {
     Disabled: "disabled", "Disabled. Deliveries queue and spend no retries.";
     Enabled: "enabled", "Enabled. Waiting deliveries are on their way.";
     BreakerReset: "breaker_reset", "The breaker was reset.";
+    SentNow: "sent_now", "It is on its way. This attempt spends no retry.";
+    AllSentNow: "all_sent_now", "The waiting deliveries are on their way. These attempts spend no retry.";
+    SomeHeld: "some_held", "Those of active streams are on their way. A stream that is paused or in error still holds its own.";
+    Cancelled: "cancelled", "Cancelled. A request that was on its way may still arrive.";
     Replayed: "replayed", "Replayed. This is the new delivery.";
     Discarded: "discarded", "Taken off the dead letter queue. The history is unchanged.";
     ReplayCancelled: "replay_cancelled", "Cancelled. What was already queued is still sent.";

@@ -103,15 +103,11 @@ async fn fire(store: Arc<Store>, stream: StreamKey) {
 /// Termination cannot be undone, so it does not go by a clock that has jumped ahead.
 async fn terminations(store: Arc<Store>) {
     let (mut clock, mut last) = (CautiousClock(Timestamp::now()), Instant::now());
-    let mut versions = store.config.versions();
     loop {
         let elapsed = std::mem::replace(&mut last, Instant::now()).elapsed();
         let now = clock.advance(Timestamp::now(), elapsed);
-        let next =
-            or_log("termination", &store, store.monitor.terminate_overdue(now).await).flatten();
-        let _ =
-            timeout(next.map_or(POLL, |time| time.since(now).min(POLL)), versions.changed()).await;
-        sleep(SHORT_PAUSE).await;
+        or_log("termination", &store, store.monitor.terminate_overdue(now).await);
+        sleep(POLL).await;
     }
 }
 

@@ -21,7 +21,7 @@ use hookwright_net::Client;
 use hookwright_store::Store;
 pub use request::send_test;
 use tokio_util::sync::CancellationToken;
-pub use watch::Watch;
+pub use watch::{Watch, WatchStream};
 
 #[derive(Clone, Debug)]
 pub struct Options {

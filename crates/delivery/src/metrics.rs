@@ -18,7 +18,7 @@ const DELAYS: [f64; 11] =
     [0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 300.0, 1800.0, 7200.0, 86_400.0];
 
 /// The ways that a request can end.
-const RESULTS: [(Option<Cause>, &str); 8] = [
+const RESULTS: [(Option<Cause>, &str); 9] = [
     (None, "succeeded"),
     (Some(Cause::HttpStatus), "http_status"),
     (Some(Cause::Timeout), "timeout"),
@@ -26,6 +26,7 @@ const RESULTS: [(Option<Cause>, &str); 8] = [
     (Some(Cause::Connect), "connect"),
     (Some(Cause::Tls), "tls"),
     (Some(Cause::BlockedAddress), "blocked_address"),
+    (Some(Cause::Local), "local"),
     (Some(Cause::Transport), "transport"),
 ];
 

@@ -36,11 +36,22 @@ impl BreakerPolicy {
 pub struct BreakerState {
     /// When the cooldown last started; `None` while closed.
     pub opened_at: Option<Timestamp>,
-    /// Counts resets by hand, so that a reset wins over a change that was under way.
+    /// The end of the last long pause that the destination asked for.
+    pub paused_until: Option<Timestamp>,
+    /// Counts resets, so that a reset wins over a request or a change that was under way.
     pub resets: i64,
 }
 
 impl BreakerState {
+    /// Closes the breaker, ends a pause and starts the count of failures again.
+    pub fn reset(&mut self) {
+        *self = Self { resets: self.resets + 1, ..Self::default() };
+    }
+
+    pub fn pause_end(self, now: Timestamp) -> Option<Timestamp> {
+        self.paused_until.filter(|end| *end > now)
+    }
+
     /// When the probe may go; `None` while closed.
     pub fn probe_time(self, policy: BreakerPolicy) -> Option<Timestamp> {
         self.opened_at.filter(|_| !policy.disabled).map(|opened| opened + policy.cooldown)
@@ -67,6 +78,10 @@ impl Breaker {
     pub fn succeed(&mut self) {
         self.failed.clear();
         self.state.opened_at = None;
+    }
+
+    pub fn note_pause(&mut self, until: Timestamp) {
+        self.state.paused_until = Some(until);
     }
 
     /// `delivery` is `None` for a test webhook. Failures of requests that started before it opened

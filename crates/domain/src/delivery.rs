@@ -12,6 +12,10 @@ use crate::{
     time::Timestamp,
 };
 
+/// Once this many attempts of a delivery have spent no retry, no further such attempt is recorded. So
+/// it has fewer than 1,000 in all.
+pub const MAX_FREE_ATTEMPTS: u32 = 800;
+
 coded! {
     DeliveryState { Pending = 1, Processing = 2, Succeeded = 3, Dead = 4, Cancelled = 5 }
 }
@@ -45,6 +49,8 @@ pub struct Job {
     pub ticket: Ticket,
     /// Attempts recorded so far.
     pub attempts: u32,
+    /// How many of those have spent no retry.
+    pub free_attempts: u32,
     pub due_at: Timestamp,
     pub content: Arc<Content>,
     /// Stands for the memory of `content`, which counts as free once the last clone is dropped.
@@ -93,6 +99,8 @@ pub struct Report {
     /// Whether the delivery has an ordering key.
     pub ordered: bool,
     pub request: Option<(Timestamp, Outcome)>,
+    /// Whether the request failed without spending a retry.
+    pub is_free: bool,
     pub verdict: Verdict,
 }
 
@@ -103,6 +111,7 @@ impl Report {
             attempts: job.attempts,
             ordered: job.is_ordered(),
             request,
+            is_free: false,
             verdict,
         }
     }

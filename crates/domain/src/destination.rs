@@ -17,6 +17,9 @@ use crate::{
     time::{MINUTE, Timestamp},
 };
 
+/// Each adds 48 bytes to a header of every request.
+const MAX_PREVIOUS_SECRETS: usize = 32;
+
 coded! {
     Method { Post = 1, Put = 2, Patch = 3, Delete = 4, Get = 5 }
 }
@@ -60,15 +63,42 @@ pub struct Endpoint {
     pub url: TargetUrl,
     pub headers: Headers,
     pub secret: Secret,
-    /// The secret before the last rotation, and when it stops signing.
-    pub previous_secret: Option<(Secret, Timestamp)>,
+    /// The secrets from before rotations, newest first, each with the time when it stops signing.
+    pub previous_secrets: Vec<(Secret, Timestamp)>,
 }
 
 impl Endpoint {
     /// The secrets that sign at `now`, newest first.
     pub fn secrets(&self, now: Timestamp) -> impl Iterator<Item = &Secret> {
-        let previous = self.previous_secret.iter().filter(move |(_, until)| now < *until);
+        let previous = self.previous_secrets.iter().filter(move |(_, until)| now < *until);
         [&self.secret].into_iter().chain(previous.map(|(secret, _)| secret))
+    }
+
+    /// Makes `secret` the current one. The one before it signs for `overlap`, and earlier ones to the
+    /// end of their own overlaps.
+    pub fn rotate(
+        &mut self,
+        secret: Secret,
+        overlap: Duration,
+        now: Timestamp,
+    ) -> Result<(), Invalid> {
+        let mut previous = vec![(self.secret.clone(), now + overlap)];
+        previous.extend(self.previous_secrets.iter().cloned());
+        previous.retain(|(old, until)| now < *until && *old != secret);
+        if previous.len() > MAX_PREVIOUS_SECRETS {
+            let problem = format!(
+                "would leave more than {MAX_PREVIOUS_SECRETS} old secrets signing; use 0, or wait \
+                 until an earlier overlap has ended"
+            );
+            return Err(Invalid::new(problem).at("overlap"));
+        }
+        (self.secret, self.previous_secrets) = (secret, previous);
+        Ok(())
+    }
+
+    /// Whether requests go to the same place with the same credentials.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        (&self.url, &self.headers, &self.secret) == (&other.url, &other.headers, &other.secret)
     }
 }
 

@@ -71,6 +71,11 @@ impl HealthPolicy {
         Ok(self)
     }
 
+    /// Whether a stream can go into `ERROR` at all.
+    pub fn is_on(self) -> bool {
+        self.min_success_rate != 0 || self.max_pending != 0
+    }
+
     pub fn too_low(self, rate: SuccessRate) -> bool {
         u32::from(rate.0) < self.min_success_rate
     }
@@ -128,16 +133,11 @@ impl Health {
             .then(|| self.enter(StreamState::Active, "a probe succeeded", now))
     }
 
-    pub fn terminate_time(&self, policy: HealthPolicy) -> Option<Timestamp> {
-        (self.state == StreamState::Error).then(|| self.since + policy.terminate_after)
-    }
-
-    pub fn expire(&self, policy: HealthPolicy, now: Timestamp) -> Option<Self> {
-        (self.terminate_time(policy)? <= now).then(|| {
-            let reason =
-                format!("in ERROR for {}: {}", check::words(policy.terminate_after), self.reason);
-            self.enter(StreamState::Terminated, reason, now)
-        })
+    /// See [`Stream::terminate`](crate::stream::Stream::terminate) for when.
+    pub(crate) fn terminate(&self, policy: HealthPolicy, now: Timestamp) -> Self {
+        let reason =
+            format!("in ERROR for {}: {}", check::words(policy.terminate_after), self.reason);
+        self.enter(StreamState::Terminated, reason, now)
     }
 
     pub fn first_probe_time(&self, policy: HealthPolicy) -> Timestamp {
@@ -210,10 +210,9 @@ mod tests {
     }
 
     #[test]
-    fn termination_comes_on_time_and_is_final() {
+    fn termination_is_final() {
         let (policy, error) = (HealthPolicy::default(), review(&Health::new(NOW), 0, 0).unwrap());
-        assert_eq!(error.expire(policy, NOW + (DAY - Duration::from_millis(1))), None);
-        let over = error.expire(policy, NOW + DAY).unwrap();
+        let over = error.terminate(policy, NOW + DAY);
         assert_eq!(over.state, StreamState::Terminated);
         assert_eq!(
             [over.pause(NOW), over.resume(NOW), over.recover(over.round, NOW)],

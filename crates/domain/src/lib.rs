@@ -5,6 +5,7 @@
 
 pub mod access;
 pub mod alert;
+pub mod blame;
 pub mod breaker;
 pub mod chain;
 pub mod check;

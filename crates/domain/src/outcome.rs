@@ -19,6 +19,8 @@ coded! {
         StreamTerminated = 10,
         Deleted = 11,
         Reorg = 12,
+        Local = 13,
+        Cancelled = 14,
     }
 }
 

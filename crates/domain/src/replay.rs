@@ -50,11 +50,31 @@ pub struct ReplayJob {
     pub total: u64,
     pub processed: u64,
     pub replayed: u64,
+    /// The items that could not be replayed.
+    pub skipped: u64,
+    /// Why those could not, or why it could not go on.
     pub error: String,
     pub finished_at: Option<Timestamp>,
 }
 
+/// A job's error names this many different reasons at most, one on each line.
+const MAX_REASONS: usize = 10;
+
 impl ReplayJob {
+    /// Notes that `count` items cannot be replayed. The reason says what to do about it.
+    pub fn skip(&mut self, count: u64, reason: &str) {
+        self.skipped += count;
+        let is_new = !self.error.lines().any(|known| known == reason);
+        if count > 0 && is_new && self.error.lines().count() < MAX_REASONS {
+            self.error.extend([if self.error.is_empty() { "" } else { "\n" }, reason]);
+        }
+    }
+
+    /// It has gone through all its items, and succeeds only if it skipped none.
+    pub fn complete(&mut self, now: Timestamp) {
+        self.finish(if self.skipped == 0 { JobState::Succeeded } else { JobState::Failed }, now);
+    }
+
     pub fn finish(&mut self, state: JobState, now: Timestamp) {
         (self.state, self.finished_at) = (state, Some(now));
     }

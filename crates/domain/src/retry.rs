@@ -12,7 +12,7 @@ use crate::{
 
 const MAX_RETRIES: u32 = 100;
 const MAX_DELAY: Duration = DAY.saturating_mul(30);
-const MAX_RETRY_AFTER: Duration = DAY;
+pub(crate) const MAX_RETRY_AFTER: Duration = DAY;
 
 coded! {
     Backoff { Exponential = 1, Linear = 2, Fixed = 3, Doubling = 4 }
@@ -92,6 +92,11 @@ impl RetryPolicy {
 
     pub fn jitter(&self) -> f64 {
         self.jitter
+    }
+
+    /// The longest that all its delays can take together.
+    pub fn span(&self) -> Duration {
+        (1..).map_while(|n| self.delay(n, None, 1.0)).sum()
     }
 
     /// The wait before retry `n`, from 1, or `None` when the retries have run out. `chance` is a

@@ -14,6 +14,8 @@ use crate::error::Invalid;
 
 const PREFIX: &str = "whsec_";
 const MAX_SECRET_BYTES: usize = 256;
+/// Standard Webhooks asks for 24, but its libraries' own examples have fewer.
+const MIN_KEY_BYTES: usize = 16;
 
 /// Receivers' libraries take a secret with or without its padding.
 const SECRET_BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -52,6 +54,31 @@ impl Secret {
                  empty to get a new one",
             )),
         }
+    }
+
+    /// As [`Secret::parse`], for a secret that is not stored yet. It also refuses what was most likely
+    /// pasted wrongly, and would sign with a key that the receiver does not expect.
+    pub fn parse_new(text: &str) -> Result<Self, Invalid> {
+        let (secret, lower) = (Self::parse(text)?, text.to_ascii_lowercase());
+        let key = text.strip_prefix(PREFIX).and_then(|encoded| SECRET_BASE64.decode(encoded).ok());
+        let before_prefix = lower.split_once(PREFIX).map(|(before, _)| before);
+        let problem = match (key, before_prefix) {
+            (Some(key), _) if key.len() < MIN_KEY_BYTES => format!(
+                "has a key of {} bytes after whsec_, so it may be cut short; use {MIN_KEY_BYTES} \
+                 bytes or more, or leave the secret empty to get a new one",
+                key.len()
+            ),
+            (None, Some("")) => "starts with whsec_ in capitals; write that in lower case".into(),
+            (None, Some(before)) if before.ends_with([',', ' ', '=', ':', '"', '\'']) => {
+                "has text before whsec_; give only whsec_ and the base64 after it".into()
+            }
+            _ if text.trim() != text => "starts or ends with a space; remove it".into(),
+            _ if lower.starts_with("whsk_") || lower.starts_with("whpk_") => {
+                "is a key for Ed25519 signatures; use a whsec_ secret, or leave it empty".into()
+            }
+            _ => return Ok(secret),
+        };
+        Err(Invalid::new(problem))
     }
 
     pub fn generate() -> Self {
@@ -144,6 +171,28 @@ pub fn random_bytes<const N: usize>() -> [u8; N] {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_badly_pasted_secret_is_refused_only_when_it_is_new() {
+        const GOOD: &str = "whsec_c2l4dGVlbi1ieXRlcy0xNg==";
+        for (text, fix) in [
+            (format!("v1,{GOOD}"), "give only"),
+            (format!("\"{GOOD}\""), "give only"),
+            (format!("SECRET={GOOD}"), "give only"),
+            (format!(" {GOOD}"), "give only"),
+            (GOOD.replace("whsec", "WHSEC"), "lower case"),
+            (GOOD.replace("whsec", "whsk"), "Ed25519"),
+            ("whsec_AA==".into(), "16 bytes or more"),
+            ("plain ".into(), "remove it"),
+        ] {
+            assert!(Secret::parse(&text).is_ok(), "{text}");
+            let problem = Secret::parse_new(&text).unwrap_err().to_string();
+            assert!(problem.contains(fix) && !problem.contains("c2l4"), "{text}: {problem}");
+        }
+        for text in [GOOD, "x", "two words", "my_whsec_thing"] {
+            assert!(Secret::parse_new(text).is_ok(), "{text}");
+        }
+    }
 
     #[test]
     fn signs_the_standard_webhooks_example() {

@@ -1,14 +1,16 @@
 //! A stream and its routes to destinations.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
     At, Invalid, check,
+    destination::Destination,
     expression::{Filter, Transform},
     health::{Health, HealthPolicy, StreamState},
     name::{DestinationKey, ProjectKey, RouteKey, StreamId, StreamKey},
+    retry::RetryPolicy,
     share::Tenant,
     time::Timestamp,
 };
@@ -41,6 +43,64 @@ impl Stream {
 
     pub fn tenant(&self) -> Tenant {
         Tenant::stream(self.project, self.key)
+    }
+
+    /// The policy for a delivery to `destination`, of an event that may have its `own`.
+    pub fn retry_policy<'a>(
+        &self,
+        destination: &'a Destination,
+        own: Option<&'a RetryPolicy>,
+    ) -> Cow<'a, RetryPolicy> {
+        match own.or(destination.settings.retry_policy.as_ref()) {
+            Some(policy) => Cow::Borrowed(policy),
+            None if self.is_evm() => Cow::Owned(RetryPolicy::moralis()),
+            None => Cow::Owned(RetryPolicy::default()),
+        }
+    }
+
+    /// A warning, if termination could end deliveries before their `retries` have run out.
+    pub fn cuts_short(&self, retries: &RetryPolicy) -> Option<String> {
+        let (policy, span) = (self.settings.health_policy, retries.span());
+        (policy.is_on() && span > policy.terminate_after && !self.has_ended()).then(|| {
+            let [span, limit] = [span, policy.terminate_after].map(check::words);
+            format!(
+                "retries go on for up to {span}, but the stream {} is terminated after {limit} in \
+                 ERROR, which ends them; raise its `health_policy.terminate_after`, or shorten them",
+                self.id
+            )
+        })
+    }
+
+    /// In `ERROR`: from when on a failed probe of `destination` counts towards termination. A change to
+    /// the stream or the destination may be a repair, and so starts the time again.
+    pub fn termination_deadline(&self, destination: &Destination) -> Option<Timestamp> {
+        let since = self.health.since.max(self.updated_at).max(destination.updated_at);
+        (self.health.state == StreamState::Error)
+            .then(|| since + self.settings.health_policy.terminate_after)
+    }
+
+    /// Whether it has been in `ERROR` so long that it may be terminated.
+    pub fn is_overdue(&self, now: Timestamp) -> bool {
+        self.health.state == StreamState::Error
+            && self.health.since + self.settings.health_policy.terminate_after <= now
+    }
+
+    /// Termination cannot be undone, so it needs proof: on every connection, a probe that was sent at or
+    /// after the deadline has failed. `probes` has the destination of each connection, and the start of
+    /// its last failed probe.
+    pub fn terminate<'a>(
+        &self,
+        probes: impl IntoIterator<Item = (&'a Destination, Option<Timestamp>)>,
+        now: Timestamp,
+    ) -> Option<Health> {
+        let is_proof = |(destination, failed): &(&Destination, Option<Timestamp>)| {
+            let times = self.termination_deadline(destination).zip(*failed);
+            destination.disabled.is_none()
+                && times.is_some_and(|(deadline, failed)| (deadline..=now).contains(&failed))
+        };
+        let proofs = probes.into_iter().take_while(is_proof).count();
+        (proofs > 0 && proofs == self.connections.len())
+            .then(|| self.health.terminate(self.settings.health_policy, now))
     }
 }
 

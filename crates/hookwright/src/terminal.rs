@@ -27,6 +27,11 @@ pub fn note(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");
 }
 
+/// Shows the server's warnings.
+pub fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| note(format_args!("warning: {}", escape(warning))));
+}
+
 /// Control characters, and those that break lines or reorder what is shown.
 fn is_unsafe(c: char) -> bool {
     c.is_control()

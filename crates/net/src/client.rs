@@ -1,5 +1,6 @@
 //! Makes one request, and reads its answer.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -9,15 +10,22 @@ use hookwright_domain::outcome::{Cause, Failure, Outcome};
 use hookwright_domain::target::TargetUrl;
 use http::header::{self, AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HOST};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
-use tokio::time::Instant;
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout_at};
+use url::Host;
 
+use crate::dial::{Dial, Progress};
 use crate::dns::Names;
+use crate::failure::Way;
 use crate::guard::Guard;
+use crate::options::Recipe;
+use crate::pool::Pool;
 use crate::scrub::Scrubber;
 use crate::{ClientError, ClientOptions, Resolver, SystemResolver, failure, response};
 
 const USER_AGENT: HeaderValue =
     HeaderValue::from_static(concat!("Hookwright/", env!("CARGO_PKG_VERSION")));
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Request {
     pub method: Method,
@@ -34,9 +42,11 @@ pub struct Request {
 pub struct Client(Arc<Shared>);
 
 struct Shared {
-    http: reqwest::Client,
+    pool: Pool,
     guard: Guard,
-    proxy_credentials: Option<HeaderValue>,
+    proxy: Option<TargetUrl>,
+    /// When a failure of this server was last logged.
+    warned_at: Mutex<Option<Instant>>,
 }
 
 impl Client {
@@ -50,9 +60,14 @@ impl Client {
     ) -> Result<Self, ClientError> {
         let guard =
             Guard::new(options.network.clone(), Names::new(resolver), options.proxy.clone());
-        let http = options.build(guard.clone())?;
-        let proxy_credentials = options.proxy.as_ref().and_then(TargetUrl::authorization).cloned();
-        Ok(Self(Arc::new(Shared { http, guard, proxy_credentials })))
+        let proxy = options.proxy.clone();
+        let pool = Pool::new(Recipe::new(options, guard.clone())?)?;
+        Ok(Self(Arc::new(Shared { pool, guard, proxy, warned_at: Mutex::default() })))
+    }
+
+    #[cfg(test)]
+    pub(crate) fn pool(&self) -> &Pool {
+        &self.0.pool
     }
 
     /// Refuses, when it is saved, a URL whose host is an address that could never be dialled.
@@ -62,18 +77,15 @@ impl Client {
 
     /// Sends one webhook. The status decides the outcome, whatever becomes of the body.
     pub async fn send(&self, request: Request) -> Outcome {
-        let started = Instant::now();
-        let Request { method, url, headers, body, timeout } = request;
-        let proxy_credentials = &self.0.proxy_credentials;
-        let scrubber =
-            Scrubber::new(headers.values().chain(url.authorization()).chain(proxy_credentials));
-        match tokio::time::timeout(timeout, self.start(method, &url, headers, body)).await {
-            Ok(Ok(answer)) => response::record(answer, &scrubber, started, timeout).await,
-            unanswered => Outcome {
-                failure: unanswered.unwrap_or_else(|_| Err(failure::timed_out(timeout))).err(),
-                latency: started.elapsed(),
-                ..Outcome::default()
-            },
+        let (started, timeout) = (Instant::now(), request.timeout);
+        let proxy_credentials = self.0.proxy.as_ref().and_then(TargetUrl::authorization);
+        let sent = request.headers.values().chain(request.url.authorization());
+        let scrubber = Scrubber::new(sent.chain(proxy_credentials));
+        match self.start(request, started).await {
+            Ok(answer) => response::record(answer, &scrubber, started, timeout).await,
+            Err(failure) => {
+                Outcome { failure: Some(failure), latency: started.elapsed(), ..Outcome::default() }
+            }
         }
     }
 
@@ -86,12 +98,14 @@ impl Client {
         timeout: Duration,
         max_bytes: usize,
     ) -> Result<(StatusCode, Option<Duration>, Bytes), Failure> {
-        let headers = [(CONTENT_TYPE, HeaderValue::from_static("application/json"))];
-        let exchange = async {
-            let headers = HeaderMap::from_iter(headers);
-            let mut answer = self.start(Method::POST, url, headers, json_body).await?;
-            let mut body = Vec::new();
-            while let Some(chunk) = answer.chunk().await.map_err(failure::classify)? {
+        let (started, json) = (Instant::now(), HeaderValue::from_static("application/json"));
+        let headers = HeaderMap::from_iter([(CONTENT_TYPE, json)]);
+        let request =
+            Request { method: Method::POST, url: url.clone(), headers, body: json_body, timeout };
+        let mut answer = self.start(request, started).await?;
+        let read = async {
+            let (mut body, broken) = (Vec::new(), |error| failure::classify(error, Way::default()));
+            while let Some(chunk) = answer.chunk().await.map_err(broken)? {
                 if body.len() + chunk.len() > max_bytes {
                     let message = format!("the answer is too large: over {max_bytes} bytes");
                     return Err(Failure::new(Cause::Transport, message));
@@ -101,22 +115,91 @@ impl Client {
             let retry_after = response::retry_after(answer.headers(), SystemTime::now);
             Ok((answer.status(), retry_after, body.into()))
         };
-        tokio::time::timeout(timeout, exchange).await.map_err(|_| failure::timed_out(timeout))?
+        let read = timeout_at(started + timeout, read).await;
+        read.map_err(|_| failure::timed_out(timeout, started.elapsed()))?
     }
 
-    /// Sends a request and waits for the head of its answer.
+    /// Sends a request and waits for the head of its answer, until its timeout.
     async fn start(
         &self,
-        method: Method,
-        url: &TargetUrl,
-        mut headers: HeaderMap,
-        body: Bytes,
+        mut request: Request,
+        started: Instant,
     ) -> Result<reqwest::Response, Failure> {
-        self.0.guard.check(url).await?;
+        request.add_standard_headers();
+        let timeout = request.timeout;
+        let limited = async {
+            timeout_at(started + timeout, self.exchange(&request, started)).await.unwrap_or_else(
+                |_| {
+                    self.0.guard.demote_first(&Dial::take().addresses);
+                    Err(failure::timed_out(timeout, started.elapsed()))
+                },
+            )
+        };
+        Dial::scope(timeout, limited).await.inspect_err(|failure| self.warn_if_local(failure))
+    }
+
+    async fn exchange(
+        &self,
+        request: &Request,
+        now: Instant,
+    ) -> Result<reqwest::Response, Failure> {
+        let Shared { pool, guard, proxy, .. } = &*self.0;
+        guard.check(&request.url).await?;
+        let (mut kept_alive, url) = (Some(pool.pooled(now)), request.url.url());
+        loop {
+            let mut copy = reqwest::Request::new(request.method.clone(), url.clone());
+            *copy.headers_mut() = request.headers.clone();
+            *copy.body_mut() = Some(request.body.clone().into());
+            let result = kept_alive.as_ref().unwrap_or(&pool.unpooled).execute(copy).await;
+            let dial = Dial::take();
+            if dial.progress == Progress::Stalled {
+                guard.demote_first(&dial.addresses);
+                continue;
+            }
+            let was_reused = kept_alive.take().is_some() && dial.progress != Progress::Connected;
+            if !(was_reused && was_closing(&result)) {
+                let is_literal_ipv6 = matches!(url.host(), Some(Host::Ipv6(_)));
+                let dialled_ipv6 = is_literal_ipv6 || dial.addresses.iter().any(IpAddr::is_ipv6);
+                let way = Way { through_proxy: proxy.is_some(), dialled_ipv6 };
+                let answer = result.map_err(|error| failure::classify(error, way))?;
+                // Within a tunnel, only the target answers.
+                let is_proxys = way.through_proxy && url.scheme() == "http";
+                if is_proxys && answer.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
+                    return Err(failure::bad_proxy("it refuses the credentials"));
+                }
+                return Ok(answer);
+            }
+        }
+    }
+
+    /// Such a failure is in no history, so the log must have it.
+    fn warn_if_local(&self, failure: &Failure) {
+        let mut warned_at = self.0.warned_at.lock();
+        if failure.cause == Cause::Local
+            && warned_at.is_none_or(|time| time.elapsed() >= WARNING_INTERVAL)
+        {
+            *warned_at = Some(Instant::now());
+            tracing::warn!(error = %failure, "outbound requests fail, and will be made again");
+        }
+    }
+}
+
+/// Whether a kept-alive connection ended as one does that the other side was closing. Some servers
+/// write a 408 before they close an idle connection.
+fn was_closing(result: &reqwest::Result<reqwest::Response>) -> bool {
+    match result {
+        Ok(answer) => answer.status() == StatusCode::REQUEST_TIMEOUT,
+        Err(error) => error.is_request() && !error.is_connect(),
+    }
+}
+
+impl Request {
+    fn add_standard_headers(&mut self) {
+        let Self { method, url, headers, body, .. } = self;
         if let Some(credentials) = url.authorization() {
             headers.entry(AUTHORIZATION).or_insert_with(|| credentials.clone());
         }
-        if body.is_empty() && method != Method::GET {
+        if body.is_empty() && *method != Method::GET {
             // Some servers answer 411 when the length is left out.
             headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
         }
@@ -124,9 +207,5 @@ impl Client {
         headers.entry(header::USER_AGENT).or_insert(USER_AGENT);
         // Left out, it would be formatted anew for each request.
         headers.entry(HOST).or_insert_with(|| url.host_header().clone());
-        let mut request = reqwest::Request::new(method, url.url().clone());
-        *request.headers_mut() = headers;
-        *request.body_mut() = Some(body.into());
-        self.0.http.execute(request).await.map_err(failure::classify)
     }
 }

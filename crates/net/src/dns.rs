@@ -10,8 +10,10 @@ use hookwright_domain::outcome::{Cause, Failure};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use crate::failure::{is_shortage, local};
+
 /// Long enough for a burst of new connections to share a lookup, short enough to follow a failover.
-const ANSWER_LIFETIME: Duration = Duration::from_secs(5);
+pub(crate) const ANSWER_LIFETIME: Duration = Duration::from_secs(5);
 const MAX_RUNNING_LOOKUPS: usize = 4096;
 
 pub trait Resolver: Send + Sync + 'static {
@@ -71,17 +73,17 @@ impl Names {
             match table.running.get(name) {
                 Some(pending) => pending.clone(),
                 None if table.running.len() >= MAX_RUNNING_LOOKUPS => {
-                    return Err(unresolved("too many lookups are waiting"));
+                    return Err(local("too many name lookups are waiting"));
                 }
                 None => {
-                    let pending = self.spawn(name.to_owned()).map_err(unresolved)?;
+                    let pending = self.spawn(name.to_owned()).map_err(local)?;
                     table.running.insert(name.to_owned(), pending.clone());
                     pending
                 }
             }
         };
         let answer = pending.wait_for(Option::is_some).await.ok().and_then(|done| done.clone());
-        answer.unwrap_or_else(|| Err(unresolved("the resolver stopped")))
+        answer.unwrap_or_else(|| Err(local("the resolver stopped")))
     }
 
     fn spawn(&self, name: String) -> io::Result<watch::Receiver<Option<Answer>>> {
@@ -91,7 +93,9 @@ impl Names {
             let answer: Answer = match names.resolver.lookup(&name) {
                 Ok(addresses) if addresses.is_empty() => Err(unresolved("it has no address")),
                 Ok(addresses) => Ok(addresses.into()),
-                Err(error) => Err(unresolved(error)),
+                Err(error) if is_shortage(&error) => Err(local(error)),
+                // Without a file descriptor, the system's resolver may say that there is no such name.
+                Err(error) => Err(io::pipe().map_or_else(local, |_| unresolved(error))),
             };
             let mut table = names.table.lock();
             table.running.remove(&name);

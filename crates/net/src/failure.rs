@@ -1,23 +1,71 @@
 //! Names the cause of a request that got no answer.
 
 use std::error::Error;
+use std::fmt::Display;
 use std::time::Duration;
 use std::{io, iter};
 
 use hookwright_domain::outcome::{Cause, Failure};
+use rustix::io::Errno;
 
 const MAX_DETAIL_CHARS: usize = 200;
 
-pub(crate) fn timed_out(timeout: Duration) -> Failure {
+/// A timer that fires this much late shows that the process stood still. The answer may be waiting.
+const STANDSTILL: Duration = Duration::from_secs(2);
+/// How hyper-util words a proxy that is down or refuses our credentials. It does not export the type.
+const PROXY_FAULTS: [&str; 3] = [
+    "tcp connect error",
+    "tunnel error: failed to create underlying connection",
+    "tunnel error: proxy authorization required",
+];
+
+/// What is known of a request's way to its target.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Way {
+    pub through_proxy: bool,
+    pub dialled_ipv6: bool,
+}
+
+/// A failure of this server, which says nothing about the target.
+pub(crate) fn local(reason: impl Display) -> Failure {
+    Failure::new(Cause::Local, format!("this server could not make the request: {reason}"))
+}
+
+pub(crate) fn bad_proxy(reason: impl Display) -> Failure {
+    local(format_args!("check --proxy: {reason}"))
+}
+
+/// Whether this machine has run out of file descriptors or memory.
+pub(crate) fn is_shortage(error: &io::Error) -> bool {
+    let errno = Errno::from_io_error(error);
+    matches!(errno, Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::NOBUFS))
+}
+
+pub(crate) fn timed_out(timeout: Duration, elapsed: Duration) -> Failure {
+    if elapsed > timeout + STANDSTILL {
+        return local("it was suspended or overloaded while it waited for the answer");
+    }
     Failure::new(Cause::Timeout, format!("no answer within {timeout:?}"))
 }
 
-pub(crate) fn classify(error: reqwest::Error) -> Failure {
+pub(crate) fn classify(error: reqwest::Error, way: Way) -> Failure {
     // The path and query of a URL can hold a secret.
     let (connecting, error) = (error.is_connect(), error.without_url());
     let error: &(dyn Error + 'static) = &error;
     if let Some(refusal) = causes(error).find_map(|cause| cause.downcast_ref::<Failure>()) {
         return refusal.clone();
+    }
+    let root = causes(error).last().map(ToString::to_string).unwrap_or_default();
+    let detail: String = root.chars().filter(|c| !c.is_control()).take(MAX_DETAIL_CHARS).collect();
+    // No local port is free. A machine without IPv6 gives the same error for each IPv6 address.
+    let has_no_port =
+        |error: &io::Error| error.kind() == io::ErrorKind::AddrNotAvailable && !way.dialled_ipv6;
+    let mut system_errors = causes(error).filter_map(|cause| cause.downcast_ref::<io::Error>());
+    if system_errors.any(|error| is_shortage(error) || has_no_port(error)) {
+        return local(detail);
+    }
+    if way.through_proxy && causes(error).any(|cause| PROXY_FAULTS.contains(&&*cause.to_string())) {
+        return bad_proxy(detail);
     }
     let is_tls = |cause: &(dyn Error + 'static)| {
         // The TLS stream reports a peer that hangs up during the handshake as a bare I/O error.
@@ -32,8 +80,6 @@ pub(crate) fn classify(error: reqwest::Error) -> Failure {
         }
         false => (Cause::Transport, "no valid HTTP answer"),
     };
-    let root = causes(error).last().map(ToString::to_string).unwrap_or_default();
-    let detail: String = root.chars().filter(|c| !c.is_control()).take(MAX_DETAIL_CHARS).collect();
     Failure::new(cause, format!("{summary}: {detail}"))
 }
 

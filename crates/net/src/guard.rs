@@ -1,14 +1,23 @@
 //! Keeps requests from addresses that the network policy denies.
 
+use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use hookwright_domain::network::NetworkPolicy;
 use hookwright_domain::outcome::{Cause, Failure};
 use hookwright_domain::target::TargetUrl;
+use parking_lot::Mutex;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use url::Host;
 
 use crate::dns::Names;
+use crate::{dial, failure};
+
+/// How long an address that hung is dialled after the other addresses of its name.
+const DEMOTION: Duration = Duration::from_secs(300);
+const MAX_DEMOTED: usize = 10_000;
 
 /// As reqwest's resolver it hands out only allowed addresses, so what was checked is what gets
 /// dialled. reqwest does not ask it about an IP literal or a target behind the proxy, so each request
@@ -18,11 +27,24 @@ pub(crate) struct Guard {
     policy: NetworkPolicy,
     names: Names,
     proxy: Option<TargetUrl>,
+    /// When each address last hung.
+    demoted: Arc<Mutex<HashMap<IpAddr, Instant>>>,
 }
 
 impl Guard {
     pub(crate) fn new(policy: NetworkPolicy, names: Names, proxy: Option<TargetUrl>) -> Self {
-        Self { policy, names, proxy }
+        Self { policy, names, proxy, demoted: Arc::default() }
+    }
+
+    /// The first of a name's `addresses` has hung, so the next connection starts with another.
+    pub(crate) fn demote_first(&self, addresses: &[IpAddr]) {
+        if let [first, _, ..] = addresses {
+            let mut demoted = self.demoted.lock();
+            if demoted.len() >= MAX_DEMOTED {
+                demoted.clear();
+            }
+            demoted.insert(*first, Instant::now());
+        }
     }
 
     pub(crate) async fn check(&self, url: &TargetUrl) -> Result<(), Failure> {
@@ -54,11 +76,19 @@ impl Guard {
 
     async fn sockets(&self, name: &str) -> Result<Addrs, Failure> {
         let is_proxy = self.proxy.as_ref().is_some_and(|proxy| proxy.url().domain() == Some(name));
-        let addresses = self.names.lookup(name).await?;
-        let allowed = addresses.iter().filter(|address| is_proxy || self.policy.allows(**address));
+        let blame = |failure| if is_proxy { failure::bad_proxy(failure) } else { failure };
+        let mut addresses = self.names.lookup(name).await.map_err(blame)?.to_vec();
+        addresses.retain(|address| is_proxy || self.policy.allows(*address));
+        if addresses.is_empty() {
+            return Err(blocked_name());
+        }
+        let demoted = self.demoted.lock();
+        addresses.sort_by_cached_key(|address| {
+            demoted.get(address).copied().filter(|since| since.elapsed() < DEMOTION)
+        });
+        dial::resolved(&addresses);
         // reqwest replaces port 0 with the URL's.
-        let sockets: Vec<_> = allowed.map(|address| SocketAddr::new(*address, 0)).collect();
-        if sockets.is_empty() { Err(blocked_name()) } else { Ok(Box::new(sockets.into_iter())) }
+        Ok(Box::new(addresses.into_iter().map(|address| SocketAddr::new(address, 0))))
     }
 }
 

@@ -1,18 +1,21 @@
 //! Every outbound request of Hookwright: webhooks, calls to chain nodes and trace export. The crate
 //! owns the reqwest client, its TLS settings and the address guard, and touches only the network.
 //!
-//! One call is one request. Nothing is redirected or retried here, and no address is dialled that
-//! the [`NetworkPolicy`](hookwright_domain::network::NetworkPolicy) denies.
+//! Nothing is redirected, and no address is dialled that the
+//! [`NetworkPolicy`](hookwright_domain::network::NetworkPolicy) denies. A request is written twice only
+//! if its kept-alive connection turns out to be closed.
 //!
 //! With a proxy it is the proxy that dials. The target's name is then resolved here first, and the
 //! request goes only if all its addresses are allowed. A name may resolve differently for the proxy
 //! a moment later, so the proxy needs its own rules. Its own address is trusted.
 
 mod client;
+mod dial;
 mod dns;
 mod failure;
 mod guard;
 mod options;
+mod pool;
 mod response;
 mod scrub;
 #[cfg(test)]

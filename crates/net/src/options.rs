@@ -5,14 +5,17 @@ use std::time::Duration;
 use hookwright_domain::network::NetworkPolicy;
 use hookwright_domain::target::TargetUrl;
 use reqwest::{Proxy, redirect, retry};
+use tower::util::MapFutureLayer;
 
 use crate::guard::Guard;
-use crate::tls;
+use crate::{dial, tls};
 
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// The pool finishes a connection in the background when its request found another. Without a limit
 /// of its own, a stalled handshake there would keep its socket for good.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(300);
+/// hyper refuses an answer with over 100 headers, which curl, Go and Node.js accept.
+const MAX_ANSWER_HEADERS: usize = 1000;
 
 #[derive(Clone, Debug)]
 pub struct ClientOptions {
@@ -38,11 +41,30 @@ impl From<reqwest::Error> for ClientError {
     }
 }
 
-impl ClientOptions {
-    pub(crate) fn build(&self, guard: Guard) -> Result<reqwest::Client, ClientError> {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum KeepAlive {
+    Yes,
+    No,
+}
+
+/// All that it takes to make another reqwest client. Those share their TLS sessions.
+pub(crate) struct Recipe {
+    guard: Guard,
+    tls: rustls::ClientConfig,
+    proxy: Option<TargetUrl>,
+}
+
+impl Recipe {
+    pub(crate) fn new(options: ClientOptions, guard: Guard) -> Result<Self, ClientError> {
+        let tls = tls::config(options.extra_roots_pem.as_deref())?;
+        Ok(Self { guard, tls, proxy: options.proxy })
+    }
+
+    pub(crate) fn build(&self, keep_alive: KeepAlive) -> Result<reqwest::Client, ClientError> {
         let mut builder = reqwest::Client::builder()
-            .dns_resolver(guard)
-            .tls_backend_preconfigured(tls::config(self.extra_roots_pem.as_deref())?)
+            .dns_resolver(self.guard.clone())
+            .connector_layer(MapFutureLayer::new(dial::watch))
+            .tls_backend_preconfigured(self.tls.clone())
             .no_proxy()
             .redirect(redirect::Policy::none())
             // With `never` alone, reqwest still copies each request in case of a retry.
@@ -51,8 +73,14 @@ impl ClientOptions {
             // can take all the streams.
             .http1_only()
             .http1_ignore_invalid_headers_in_responses(true)
+            .http1_allow_obsolete_multiline_headers_in_responses(true)
+            .http1_allow_spaces_after_header_name_in_responses(true)
+            .http1_max_headers(MAX_ANSWER_HEADERS)
             .pool_idle_timeout(IDLE_TIMEOUT)
             .connect_timeout(CONNECT_TIMEOUT);
+        if keep_alive == KeepAlive::No {
+            builder = builder.pool_max_idle_per_host(0);
+        }
         // By default reqwest gives up on a peer that takes no data for 30 s, however long the
         // request's own timeout is.
         #[cfg(target_os = "linux")]

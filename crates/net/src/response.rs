@@ -97,13 +97,22 @@ fn text(bytes: Vec<u8>) -> String {
     text
 }
 
+/// Takes seconds, with a fraction too, or a date. A date is measured from the answer's own `Date`, so
+/// that the receiver's clock may be wrong.
 pub(crate) fn retry_after(
     headers: &HeaderMap,
     now: impl FnOnce() -> SystemTime,
 ) -> Option<Duration> {
-    let value = headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
-    if !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_digit()) {
-        return Some(Duration::from_secs(value.parse().unwrap_or(u32::MAX).into()));
+    let text = |name| Some(headers.get(name)?.to_str().ok()?.trim());
+    let value = text(RETRY_AFTER)?;
+    if value.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') {
+        let seconds = value.parse::<f64>().ok()?.min(u32::MAX.into());
+        return Duration::try_from_secs_f64(seconds).ok();
     }
-    httpdate::parse_http_date(value).ok()?.duration_since(now()).ok()
+    let date = |text| httpdate::parse_http_date(text).ok();
+    Some(
+        date(value)?
+            .duration_since(text(DATE).and_then(date).unwrap_or_else(now))
+            .unwrap_or_default(),
+    )
 }

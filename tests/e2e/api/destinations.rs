@@ -13,7 +13,7 @@ on_both_databases!(
     an_edit_applies_to_the_very_next_event,
     a_pending_delivery_uses_the_current_url_and_secret,
     a_test_webhook_is_signed_and_leaves_no_history,
-    both_secrets_sign_until_the_overlap_ends,
+    each_secret_signs_until_its_own_overlap_ends,
 );
 
 async fn a_destination_shows_its_defaults_and_its_secret_once(database: Database) {
@@ -160,10 +160,10 @@ async fn a_test_webhook_is_signed_and_leaves_no_history(database: Database) {
     assert_eq!(server.attempts_of("").await, []);
 }
 
-async fn both_secrets_sign_until_the_overlap_ends(database: Database) {
-    let (server, receiver) = (Server::start(&database).await, Receiver::start().await);
+async fn each_secret_signs_until_its_own_overlap_ends(database: Database) {
+    let (mut server, receiver) = (Server::start(&database).await, Receiver::start().await);
     let first = server.connect("orders", destination("shop", &receiver.url())).await.secret;
-    let next_webhook = async || {
+    let next_webhook = async |server: &Api| {
         let count = receiver.count();
         server.publish_one("orders", event("{}")).await;
         receiver.wait_for(count + 1).await.remove(count)
@@ -172,13 +172,31 @@ async fn both_secrets_sign_until_the_overlap_ends(database: Database) {
     let second = rotate(&server, "", None).await;
     let overlap = between(time_of(second.update_time), time_of(second.previous_secret_expire_time));
     assert_eq!(overlap.as_secs_f64().round(), 86_400.0);
-    let webhook = next_webhook().await;
+    let webhook = next_webhook(&server).await;
     assert_ne!(first, second.secret);
     assert!(webhook.is_signed_with(&first) && webhook.is_signed_with(&second.secret));
 
     let third = rotate(&server, "", Some(millis(200))).await.secret;
     tokio::time::sleep(std::time::Duration::from_millis(250)).await;
-    let webhook = next_webhook().await;
-    assert!(webhook.is_signed_with(&third));
-    assert!(!webhook.is_signed_with(&first) && !webhook.is_signed_with(&second.secret));
+    let webhook = next_webhook(&server).await;
+    assert!(webhook.is_signed_with(&third) && webhook.is_signed_with(&first));
+    assert!(!webhook.is_signed_with(&second.secret));
+
+    let mut signing = vec![first, third];
+    for _ in 0..31 {
+        signing.push(rotate(&server, "", None).await.secret);
+    }
+    let one_more = RotateSecretRequest { id: "shop".into(), ..Default::default() };
+    server.destinations().rotate_secret(one_more.clone()).await.invalid("overlap");
+    for secret in [format!("v1,{}", signing[0]), "whsec_AA==".into()] {
+        let pasted = RotateSecretRequest { secret, ..one_more.clone() };
+        server.destinations().rotate_secret(pasted).await.invalid("secret");
+    }
+    server.restart().await;
+    let webhook = next_webhook(&server).await;
+    assert!(signing.iter().all(|secret| webhook.is_signed_with(secret)));
+
+    let replaced = Destination { secret: "the only one".into(), ..destination("shop", "") };
+    update_destination(&server, replaced, &["secret"]).await.answer();
+    assert!(!next_webhook(&server).await.header("webhook-signature").contains(' '));
 }

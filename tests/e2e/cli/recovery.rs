@@ -6,7 +6,8 @@ use super::*;
 
 on_sqlite!(
     tail_misses_nothing_across_a_restart_or_between_runs,
-    dead_letters_are_found_and_replayed
+    dead_letters_are_found_and_replayed,
+    waiting_deliveries_are_sent_now_or_cancelled,
 );
 
 async fn tail_misses_nothing_across_a_restart_or_between_runs(database: Database) {
@@ -91,4 +92,27 @@ async fn dead_letters_are_found_and_replayed(database: Database) {
     );
     assert_eq!(cli.json_lines("replay-jobs list").await.len(), 3);
     cli.fails(&format!("replay-jobs cancel {job}"), 4, "").await;
+}
+
+async fn waiting_deliveries_are_sent_now_or_cancelled(database: Database) {
+    let (server, receiver, cli) = shop(&database).await;
+    let edited = cli.text("destinations edit shop --max-retries 9 --retry-intervals 1d").await;
+    receiver.set_status(500);
+    server.publish("orders", numbered_events(0..4)).await;
+    let attempts = server.wait_for_attempts("orders", 4).await;
+    let [first, second] = [0, 1].map(|n| &attempts[n].delivery_id);
+    assert!(edited.contains("max_retries: 9"), "{edited}");
+    receiver.set_status(200);
+
+    cli.text(&format!("deliveries send-now {first}")).await;
+    server.wait_for_deliveries("orders", State::Succeeded, 1).await;
+    assert!(cli.text(&format!("deliveries cancel {second}")).await.contains("CANCELLED"));
+    let all = cli.text("deliveries send-now --destination shop").await;
+    assert_eq!(all, "Brought forward 2 retries.\n");
+    server.wait_for_deliveries("orders", State::Succeeded, 3).await;
+    cli.fails("deliveries send-now", 2, "required").await;
+
+    cli.text("destinations delete shop").await;
+    let why = "could not replay 4 of 4 deliveries: the destination shop was deleted";
+    cli.fails("replay deliveries --all", 1, why).await;
 }

@@ -9,7 +9,7 @@ use super::{
     scene::{Scene, stalled_replay},
     visitor::Visitor,
 };
-use crate::support::{shop, time_mark};
+use crate::support::{HOUR_MS, failing_shop, shop, time_mark};
 
 on_both_databases!(
     dead_letters_are_grouped_by_cause_and_each_group_has_its_own_fate,
@@ -19,6 +19,7 @@ on_sqlite!(
     a_replayed_delivery_links_to_its_origin,
     a_disabled_destination_is_flagged_until_it_is_enabled,
     a_schedule_is_paused_and_resumed,
+    waiting_deliveries_are_sent_now_or_cancelled,
     a_running_replay_is_cancelled,
 );
 
@@ -109,4 +110,24 @@ async fn a_running_replay_is_cancelled(database: Database) {
     assert!(visitor.submit(&cancel, &[]).await.says("It has ended").actions().is_empty());
     let jobs = server.replay().list_replay_jobs(ListReplayJobsRequest::default()).await.answer();
     assert_eq!(jobs.replay_jobs[0].state(), replay_job::State::Cancelled);
+}
+
+async fn waiting_deliveries_are_sent_now_or_cancelled(database: Database) {
+    let (server, receiver) = failing_shop(&database, 1, HOUR_MS).await;
+    server.publish("orders", numbered_events(0..4)).await;
+    let attempts = server.wait_for_attempts("orders", 4).await;
+    let (visitor, page) =
+        (Visitor::of(&server), |n: usize| format!("/deliveries/{}", attempts[n].delivery_id));
+    receiver.set_status(200);
+
+    let send_now = visitor.page(&page(0)).await.says("Send now").actions().remove(0);
+    visitor.submit(&send_now, &[]).await.says("It is on its way");
+    visitor.wait_for(&page(0), "Delivered").await.omits("Send now");
+    let cancel = visitor.page(&page(1)).await.actions().remove(1);
+    visitor.submit(&cancel, &[]).await.says("Cancelled by hand");
+    receiver.stays_at(5).await;
+
+    visitor.page("/destinations/shop").await.says("Send waiting now");
+    visitor.submit("/destinations/shop/send-now", &[]).await.says("are on their way");
+    server.wait_for_deliveries("orders", State::Succeeded, 3).await;
 }

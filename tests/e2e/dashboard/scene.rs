@@ -101,6 +101,9 @@ impl Scene {
             "/dead-letters/discard",
             "/replays",
             "/replays/unknown/cancel",
+            "/deliveries/unknown/send-now",
+            "/deliveries/unknown/cancel",
+            "/destinations/unknown/send-now",
         ];
         fixed.map(String::from).into_iter().chain([self.delivery_page() + "/replay"]).collect()
     }

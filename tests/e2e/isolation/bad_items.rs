@@ -38,7 +38,7 @@ async fn an_unreadable_event_ends_its_delivery_and_the_others_go(database: Datab
     wait_until_drained(&server, "orders").await;
     let deliveries = server.deliveries_of("orders").await;
     let ended = deliveries.iter().find(|delivery| delivery.event_id == bad).unwrap();
-    assert!(matches!(ended.state(), delivery::State::Dead | delivery::State::Cancelled));
+    assert_eq!((ended.state(), ended.cause()), (delivery::State::Dead, failure::Cause::Local));
     assert_ne!(ended.error, "", "it says why");
     assert_eq!(receiver.count(), 11);
 }

@@ -45,6 +45,9 @@ ListDeliveries viewer {}
 GetAttempt viewer {"id": "$ATTEMPT"}
 ListAttempts viewer {}
 WatchAttempts viewer {"streamId": "acme-orders"}
+SendDeliveryNow admin {"id": "$DELIVERY"}
+SendDeliveriesNow admin {"destinationId": "acme-shop"}
+CancelDelivery admin {"id": "$DELIVERY"}
 ListDeadLetters viewer {}
 CountDeadLetters viewer {"filter": {"streamId": "acme-orders"}}
 DiscardDeadLetters admin {"deliveryId": "$DELIVERY"}
@@ -241,7 +244,7 @@ async fn every_rpc_refuses_each_wrong_key(database: Database) {
 
         // The right key gets through, so the refusals above were for the key alone.
         let expected = match name {
-            "CancelReplayJob" => Code::FailedPrecondition,
+            "CancelReplayJob" | "SendDeliveryNow" | "CancelDelivery" => Code::FailedPrecondition,
             "CreateChain" => Code::InvalidArgument,
             _ => Code::Ok,
         };

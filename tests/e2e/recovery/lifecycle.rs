@@ -11,7 +11,7 @@ on_both_databases!(
     a_stream_is_active_at_70_and_in_error_at_69,
     a_stream_is_active_at_10_000_pending_and_in_error_at_10_001,
     a_stream_in_error_queues_probes_and_recovers_unaided,
-    a_stream_with_nothing_due_probes_with_a_test_webhook,
+    a_stream_with_nothing_pending_probes_with_a_test_webhook,
     a_stream_terminates_for_good_after_its_time_across_a_restart,
     a_dead_destination_does_not_stop_its_neighbour,
     a_paused_stream_holds_events_across_a_restart,
@@ -108,7 +108,7 @@ async fn a_stream_in_error_queues_probes_and_recovers_unaided(database: Database
     assert_eq!((healed.state(), healed.success_rate), (State::Active, 100));
 }
 
-async fn a_stream_with_nothing_due_probes_with_a_test_webhook(database: Database) {
+async fn a_stream_with_nothing_pending_probes_with_a_test_webhook(database: Database) {
     let (server, receiver) = tripped(&database, probing_every(100)).await;
     assert!(receiver.wait_for(3).await[1..].iter().all(Webhook::is_test));
 
@@ -126,7 +126,9 @@ async fn a_stream_terminates_for_good_after_its_time_across_a_restart(database: 
     let terminated = server.wait_for_state("orders", State::Terminated).await;
     assert!(between(since, time_of(terminated.state_time)) >= Duration::from_secs(5));
     let dead = server.wait_for_deliveries("orders", delivery::State::Dead, 6).await;
-    assert!(dead[..5].iter().all(|d| d.cause() == failure::Cause::StreamTerminated), "{dead:?}");
+    // The oldest that was pending went as the probe at the deadline, and had no retry to spend.
+    assert_eq!(numbers(&receiver.webhooks()), [0, 1]);
+    assert!(dead[..4].iter().all(|d| d.cause() == failure::Cause::StreamTerminated), "{dead:?}");
 
     receiver.set_status(200);
     server.restart().await;
@@ -136,12 +138,12 @@ async fn a_stream_terminates_for_good_after_its_time_across_a_restart(database: 
     let pause = PauseStreamRequest { id: "orders".into() };
     server.streams().pause_stream(pause).await.refused(Code::FailedPrecondition);
     update_stream(&server, stream("orders", &[]), &["tag"]).await.refused(Code::FailedPrecondition);
-    receiver.stays_at(1).await;
+    receiver.stays_at(2).await;
 
     let request = DuplicateStreamRequest { id: "orders".into(), new_id: "orders-2".into() };
     server.streams().duplicate_stream(request).await.answer();
     run_job(&server, ReplayJob { target_stream_id: "orders-2".into(), ..all_dead_letters() }).await;
-    assert_each_once(&receiver.wait_for(7).await[1..], 6);
+    assert_each_once(&receiver.wait_for(8).await[2..], 6);
 }
 
 async fn a_dead_destination_does_not_stop_its_neighbour(database: Database) {

@@ -13,6 +13,7 @@ on_both_databases!(
     an_answer_with_a_nul_in_a_header_is_not_valid_http,
     a_200_with_a_huge_endless_or_dripping_body_is_a_success_ended_early,
     a_redirect_fails_and_is_not_followed,
+    a_connection_that_closes_as_the_next_request_is_written_costs_nothing,
     each_kind_of_failure_is_named_and_retried,
 );
 
@@ -80,6 +81,28 @@ async fn a_200_with_a_huge_endless_or_dripping_body_is_a_success_ended_early(dat
         assert_eq!(receiver.connections(), 8, "{id}");
     }
     assert!(server.process().peak_memory() - before < 50 << 20);
+}
+
+async fn a_connection_that_closes_as_the_next_request_is_written_costs_nothing(database: Database) {
+    let receiver = TcpServer::start(async |mut socket| {
+        read_request(&mut socket).await;
+        let _ = socket.write_all(b"HTTP/1.1 204 No Content\r\n\r\n").await;
+        read_request(&mut socket).await;
+    })
+    .await;
+    let server = Server::start(&database).await;
+    server
+        .connect(
+            "orders",
+            Destination { max_concurrency: 4, ..destination("shop", &receiver.url()) },
+        )
+        .await;
+    server.publish("orders", numbered_events(0..100)).await;
+    let attempts = server.wait_for_attempts("orders", 100).await;
+    assert!(
+        attempts.iter().all(|attempt| attempt.succeeded && attempt.number == 1),
+        "{attempts:?}"
+    );
 }
 
 async fn a_redirect_fails_and_is_not_followed(database: Database) {

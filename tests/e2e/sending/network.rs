@@ -57,6 +57,21 @@ async fn a_custom_root_is_trusted_for_the_right_name_only(database: Database) {
     assert_eq!(first_attempt(&server, "wrong", &wrong.url()).await.cause(), Cause::Tls);
 }
 
+#[tokio::test]
+#[ignore = "needs openssl"]
+async fn the_certificate_of_openssl_req_is_trusted_for_its_own_name() {
+    let [named, other] =
+        [Identity::of_openssl("localhost").await, Identity::of_openssl("localhost").await];
+    let database = Database::sqlite().await;
+    let server = Server::with_flags(&database, &["--ca-file", named.certificate.path()]).await;
+    let (named, other) = (Receiver::over_tls(&named).await, Receiver::over_tls(&other).await);
+    let by_name = |receiver: &Receiver| receiver.url().replace("127.0.0.1", "localhost");
+
+    assert!(first_attempt(&server, "right", &by_name(&named)).await.succeeded);
+    assert_eq!(first_attempt(&server, "wrong-name", &named.url()).await.cause(), Cause::Tls);
+    assert_eq!(first_attempt(&server, "wrong-key", &by_name(&other)).await.cause(), Cause::Tls);
+}
+
 async fn proxy_variables_are_ignored(database: Database) {
     let (proxy, receiver) = (Receiver::start().await, Receiver::start().await);
     let mut builder = Server::builder(&database).env("NO_PROXY", "").env("no_proxy", "");

@@ -61,6 +61,15 @@ impl Authority {
 }
 
 impl Identity {
+    /// A self-signed certificate, made the way that most guides show.
+    pub async fn of_openssl(name: &str) -> Self {
+        let mut openssl = tokio::process::Command::new("openssl");
+        openssl.args("req -x509 -newkey rsa:2048 -nodes -keyout - -subj".split(' '));
+        let both = crate::stdout_of(openssl.arg(format!("/CN={name}"))).await;
+        let (key, certificate) = both.split_at(both.find("-----BEGIN CERTIFICATE").unwrap());
+        Self { certificate: Pem::new(certificate.into()), key: Pem::new(key.into()) }
+    }
+
     #[allow(deprecated, reason = "the server uses ring too")]
     pub(crate) fn acceptor(&self) -> TlsAcceptor {
         let certificate = CertificateDer::from_pem_slice(self.certificate.text.as_bytes()).unwrap();

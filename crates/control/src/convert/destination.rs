@@ -11,8 +11,9 @@ use hookwright_domain::{
     time::Timestamp,
 };
 use hookwright_net::Client;
+use hookwright_store::Catalog;
 
-use super::{duration_or, number_or, retry};
+use super::{duration_or, number_or, retry, warnings};
 use crate::mask::Resource;
 
 impl Resource for v1::Destination {
@@ -24,13 +25,15 @@ impl Resource for v1::Destination {
         "previous_secret_expire_time",
         "create_time",
         "update_time",
+        "pause_end_time",
+        "warnings",
         "circuit_breaker.state",
         "circuit_breaker.probe_time",
     ];
 }
 
 pub(crate) fn secret(text: &str) -> Result<Secret, Invalid> {
-    if text.is_empty() { Ok(Secret::generate()) } else { Secret::parse(text).at("secret") }
+    if text.is_empty() { Ok(Secret::generate()) } else { Secret::parse_new(text).at("secret") }
 }
 
 /// `old` supplies what `given` masks or leaves out.
@@ -44,11 +47,11 @@ pub(crate) fn read(
         client.check_literal(&url).at("url")?;
     }
     let headers = Headers::parse(&given.headers, old.map(|old| &old.headers)).at("headers")?;
-    let (secret, previous_secret) = match old {
+    let (secret, previous_secrets) = match old {
         Some(old) if given.secret.is_empty() || given.secret == old.secret.expose() => {
-            (old.secret.clone(), old.previous_secret.clone())
+            (old.secret.clone(), old.previous_secrets.clone())
         }
-        _ => (secret(&given.secret)?, None),
+        _ => (secret(&given.secret)?, Vec::new()),
     };
     let (default, breaker) = (Settings::default(), given.circuit_breaker.unwrap_or_default());
     let settings = Settings {
@@ -70,11 +73,11 @@ pub(crate) fn read(
         max_concurrency: number_or(given.max_concurrency, default.max_concurrency),
         max_per_second: given.max_per_second,
     };
-    Ok((Endpoint { url, headers, secret, previous_secret }, settings.checked()?))
+    Ok((Endpoint { url, headers, secret, previous_secrets }, settings.checked()?))
 }
 
 /// Without its secrets.
-pub(crate) fn write(destination: &Destination) -> v1::Destination {
+pub(crate) fn write(catalog: &Catalog, destination: &Destination) -> v1::Destination {
     let (settings, endpoint, now) =
         (&destination.settings, destination.endpoint.as_deref(), Timestamp::now());
     let probe_time = destination.breaker.probe_time(settings.breaker);
@@ -83,7 +86,8 @@ pub(crate) fn write(destination: &Destination) -> v1::Destination {
         Some(time) if time > now => BreakerState::Open,
         Some(_) => BreakerState::HalfOpen,
     };
-    let overlap_end = endpoint.and_then(|endpoint| Some(endpoint.previous_secret.as_ref()?.1));
+    let overlap_end =
+        endpoint.iter().flat_map(|it| &it.previous_secrets).map(|(_, end)| *end).max();
     v1::Destination {
         id: destination.id.to_string(),
         url: endpoint.map(|endpoint| endpoint.url.redacted()).unwrap_or_default(),
@@ -107,11 +111,13 @@ pub(crate) fn write(destination: &Destination) -> v1::Destination {
         previous_secret_expire_time: overlap_end.filter(|end| *end > now).map(wire::timestamp),
         create_time: Some(wire::timestamp(destination.created_at)),
         update_time: Some(wire::timestamp(destination.updated_at)),
+        pause_end_time: destination.breaker.pause_end(now).map(wire::timestamp),
+        warnings: warnings::of_destination(catalog, destination),
     }
 }
 
 /// For the answers to a creation and a rotation.
-pub(crate) fn write_with_secret(destination: &Destination) -> v1::Destination {
+pub(crate) fn write_with_secret(catalog: &Catalog, destination: &Destination) -> v1::Destination {
     let secret = destination.endpoint.as_ref().map(|endpoint| endpoint.secret.expose().to_owned());
-    v1::Destination { secret: secret.unwrap_or_default(), ..write(destination) }
+    v1::Destination { secret: secret.unwrap_or_default(), ..write(catalog, destination) }
 }

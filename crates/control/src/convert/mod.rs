@@ -5,6 +5,7 @@ pub(crate) mod event;
 pub(crate) mod history;
 pub(crate) mod retry;
 pub(crate) mod stream;
+pub(crate) mod warnings;
 
 use std::time::Duration;
 

@@ -13,14 +13,21 @@ use hookwright_domain::{
 };
 use hookwright_store::Catalog;
 
-use super::duration_or;
+use super::{duration_or, warnings};
 use crate::{Result, evm::source, mask::Resource};
 
 impl Resource for v1::Stream {
     const NAME: &str = "Stream";
     const FIELD: &str = "stream";
-    const OUTPUT_ONLY: &[&str] =
-        &["state", "success_rate", "state_reason", "state_time", "create_time", "update_time"];
+    const OUTPUT_ONLY: &[&str] = &[
+        "state",
+        "success_rate",
+        "state_reason",
+        "state_time",
+        "create_time",
+        "update_time",
+        "warnings",
+    ];
 }
 
 /// A stream as a caller asks for it. Its destinations are looked up once the configuration is locked.
@@ -134,5 +141,6 @@ pub(crate) fn write<S: std::hash::BuildHasher>(
         state_time: Some(wire::timestamp(stream.health.since)),
         create_time: Some(wire::timestamp(stream.created_at)),
         update_time: Some(wire::timestamp(stream.updated_at)),
+        warnings: warnings::of_stream(catalog, stream),
     }
 }

@@ -15,6 +15,7 @@ use hookwright_domain::{
     time::{DAY, Timestamp},
     webhook::test_content,
 };
+use hookwright_store::Catalog;
 
 use super::{service, taken};
 use crate::{
@@ -65,7 +66,7 @@ async fn create_destination(
     };
     tx.put_destination(destination.clone()).await?;
     tx.commit().await?;
-    Ok(write_with_secret(&destination))
+    Ok(write_with_secret(&api.store.catalog(), &destination))
 }
 
 async fn get_destination(
@@ -73,7 +74,8 @@ async fn get_destination(
     caller: Caller,
     request: v1::GetDestinationRequest,
 ) -> Result<v1::Destination> {
-    Ok(write(&*api.destination(&caller, "id", &request.id)?))
+    let destination = api.destination(&caller, "id", &request.id)?;
+    Ok(write(&api.store.catalog(), &destination))
 }
 
 async fn list_destinations(
@@ -82,31 +84,39 @@ async fn list_destinations(
     mut request: v1::ListDestinationsRequest,
 ) -> Result<v1::ListDestinationsResponse> {
     let (pager, catalog) = (pager!(caller, request)?, api.store.catalog());
-    let all = catalog.destinations(caller.project, pager.last.as_ref()).map(|found| write(found));
+    let all = catalog
+        .destinations(caller.project, pager.last.as_ref())
+        .map(|found| write(&catalog, found));
     let (destinations, next_page_token) = pager.take(all, |found| &found.id);
     Ok(v1::ListDestinationsResponse { destinations, next_page_token })
 }
 
-/// Changes one destination under the write lock, and returns it.
+/// Changes one destination under the write lock, and returns it as `show` writes it.
 async fn change(
     api: &Api,
     caller: &Caller,
     field: &str,
     id: &str,
     edit: impl FnOnce(&mut Destination, Timestamp) -> Result<(), Invalid>,
-) -> Result<Destination> {
+    show: fn(&Catalog, &Destination) -> v1::Destination,
+) -> Result<v1::Destination> {
     let mut tx = api.begin(caller).await?;
-    let mut destination =
-        Destination { updated_at: tx.now, ..(*api.destination(caller, field, id)?).clone() };
+    let old = api.destination(caller, field, id)?;
+    let mut destination = Destination { updated_at: tx.now, ..(*old).clone() };
     edit(&mut destination, tx.now)?;
+    if resets_breaker(&old, &destination) {
+        destination.breaker.reset();
+    }
     tx.put_destination(destination.clone()).await?;
     tx.commit().await?;
-    Ok(destination)
+    Ok(show(&api.store.catalog(), &destination))
 }
 
-/// It also starts the count of failures again.
-fn close_breaker(destination: &mut Destination) {
-    destination.breaker = BreakerState { opened_at: None, resets: destination.breaker.resets + 1 };
+/// Past failures say nothing about requests that go elsewhere, or differently.
+fn resets_breaker(old: &Destination, new: &Destination) -> bool {
+    let kind = |it: &Destination| (it.settings.method, it.settings.breaker.disabled);
+    let mut endpoints = old.endpoint.iter().zip(&new.endpoint);
+    kind(old) != kind(new) || endpoints.any(|(old, new)| !old.is_same_as(new))
 }
 
 async fn update_destination(
@@ -123,16 +133,14 @@ async fn update_destination(
             .into());
     }
     let edit = |destination: &mut Destination, _| {
-        let merged = mask::merge(&write(destination), &given, mask.as_ref())?;
+        let current = write(&api.store.catalog(), destination);
+        let merged = mask::merge(&current, &given, mask.as_ref())?;
         let (endpoint, settings) =
             read(merged, destination.endpoint.as_deref(), &api.client).at("destination")?;
-        if settings.breaker.disabled != destination.settings.breaker.disabled {
-            close_breaker(destination);
-        }
         (destination.endpoint, destination.settings) = (Some(Arc::new(endpoint)), settings);
         Ok(())
     };
-    Ok(write(&change(api, &caller, "destination.id", &given.id, edit).await?))
+    change(api, &caller, "destination.id", &given.id, edit, write).await
 }
 
 async fn delete_destination(
@@ -178,19 +186,10 @@ async fn rotate_secret(
         .and_then(|overlap| check::duration(overlap, Duration::ZERO..=DAY * 30))
         .at("overlap")?;
     let edit = |destination: &mut Destination, now| {
-        // A repeated call must not push the real previous secret out.
-        if let Some(endpoint) = destination
-            .endpoint
-            .as_mut()
-            .filter(|old| old.secret.expose() != secret.expose())
-            .map(Arc::make_mut)
-        {
-            let old = std::mem::replace(&mut endpoint.secret, secret);
-            endpoint.previous_secret = (!overlap.is_zero()).then(|| (old, now + overlap));
-        }
-        Ok(())
+        let endpoint = destination.endpoint.as_mut().map(Arc::make_mut);
+        endpoint.map_or(Ok(()), |endpoint| endpoint.rotate(secret, overlap, now))
     };
-    Ok(write_with_secret(&change(api, &caller, "id", &request.id, edit).await?))
+    change(api, &caller, "id", &request.id, edit, write_with_secret).await
 }
 
 async fn disable_destination(
@@ -202,7 +201,7 @@ async fn disable_destination(
         destination.disabled.get_or_insert_with(|| "disabled by a call".to_owned());
         Ok(())
     };
-    Ok(write(&change(api, &caller, "id", &request.id, edit).await?))
+    change(api, &caller, "id", &request.id, edit, write).await
 }
 
 async fn enable_destination(
@@ -214,7 +213,7 @@ async fn enable_destination(
         destination.disabled = None;
         Ok(())
     };
-    Ok(write(&change(api, &caller, "id", &request.id, edit).await?))
+    change(api, &caller, "id", &request.id, edit, write).await
 }
 
 async fn reset_circuit_breaker(
@@ -223,8 +222,8 @@ async fn reset_circuit_breaker(
     request: v1::ResetCircuitBreakerRequest,
 ) -> Result<v1::Destination> {
     let edit = |destination: &mut Destination, _| {
-        close_breaker(destination);
+        destination.breaker.reset();
         Ok(())
     };
-    Ok(write(&change(api, &caller, "id", &request.id, edit).await?))
+    change(api, &caller, "id", &request.id, edit, write).await
 }

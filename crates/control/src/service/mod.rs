@@ -2,6 +2,7 @@
 
 mod api_keys;
 mod dead_letters;
+mod deliveries;
 mod destinations;
 mod events;
 mod history;
@@ -13,6 +14,7 @@ mod streams;
 
 use std::{fmt::Display, str::FromStr, sync::Arc};
 
+pub(crate) use deliveries::Deliveries;
 use hookwright_delivery::wire::Refusal;
 use hookwright_domain::{
     At, Invalid, access::Caller, destination::Destination, health::StreamState, stream::Stream,

@@ -149,6 +149,14 @@ async fn create_replay_job(
             format!("is required, because the stream {id} is terminated or deleted; name another"),
         ));
     }
+    let into = target.clone().or_else(|| api.stream(&caller, TARGET, own_stream?.as_str()).ok());
+    if let (Source::Events { .. }, Some(stream)) = (&source, into)
+        && stream.connections.is_empty()
+    {
+        let problem = format!("the stream {} has no connections; connect it first", stream.id);
+        let field = if target.is_some() { TARGET } else { "replay_job.events.stream_id" };
+        return Err(precondition(field, problem));
+    }
     let job = api
         .store
         .replays

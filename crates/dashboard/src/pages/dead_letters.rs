@@ -157,6 +157,7 @@ fn advice(cause: Cause) -> &'static str {
         Cause::StreamTerminated => "Duplicate the stream, and replay these into the copy.",
         Cause::Deleted => "The stream or the destination was deleted.",
         Cause::Reorg => "The event's block left the chain.",
-        Cause::Unspecified => "",
+        Cause::Local => "The stored event could not be read. A delivery shows the error.",
+        Cause::Cancelled | Cause::Unspecified => "",
     }
 }

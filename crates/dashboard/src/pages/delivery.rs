@@ -2,8 +2,9 @@
 
 use axum::{extract::Path, response::Redirect};
 use hookwright_api::v1::{
-    Attempt, Delivery, GetDeliveryRequest, GetDestinationRequest, GetEventRequest,
-    GetStreamRequest, ListAttemptsRequest, ReplayDeliveryRequest, delivery::State, stream,
+    Attempt, CancelDeliveryRequest, Delivery, GetDeliveryRequest, GetDestinationRequest,
+    GetEventRequest, GetStreamRequest, ListAttemptsRequest, ReplayDeliveryRequest,
+    SendDeliveryNowRequest, delivery::State, failure::Cause, stream,
 };
 use maud::{Markup, html};
 use tonic::Status;
@@ -25,15 +26,21 @@ pub async fn show(session: Session, Path(id): Path<String>) -> Result<Page, Prob
     let delivery = history.get_delivery(GetDeliveryRequest { id }).await?.into_inner();
     let event =
         if_found(history.get_event(GetEventRequest { id: delivery.event_id.clone() }).await)?;
-    // One page holds them all: a policy allows 100 retries.
+    // One page holds them all: a delivery has fewer than 1,000.
     let delivery_id = delivery.id.clone();
     let request = ListAttemptsRequest { delivery_id, page_size: 1000, ..Default::default() };
     let attempts = history.list_attempts(request).await?.into_inner().attempts;
 
     let unfinished = is_unfinished(&delivery);
+    let this = link::delivery(&delivery.id);
     let actions = html! {
-        @if session.can_act() && !unfinished {
-            (form::action(&link::delivery(&delivery.id).action("replay"), "Replay"))
+        @if session.can_act() && unfinished {
+            @if delivery.state() == State::Pending && delivery.next_attempt_time.is_some() {
+                (form::action(&this.action("send-now"), "Send now"))
+            }
+            (form::action(&this.action("cancel"), "Cancel"))
+        } @else if session.can_act() {
+            (form::action(&this.action("replay"), "Replay"))
         }
     };
     let body = html! {
@@ -68,6 +75,16 @@ pub async fn replay(
 ) -> Result<Redirect, Problem> {
     let made = session.api.replays().replay_delivery(ReplayDeliveryRequest { delivery_id }).await?;
     Ok(Notice::Replayed.at(&link::delivery(&made.get_ref().id).path()))
+}
+
+pub async fn send_now(session: Session, Path(id): Path<String>) -> Result<Redirect, Problem> {
+    let sent = session.api.deliveries().send_delivery_now(SendDeliveryNowRequest { id }).await?;
+    Ok(Notice::SentNow.at(&link::delivery(&sent.get_ref().id).path()))
+}
+
+pub async fn cancel(session: Session, Path(id): Path<String>) -> Result<Redirect, Problem> {
+    let ended = session.api.deliveries().cancel_delivery(CancelDeliveryRequest { id }).await?;
+    Ok(Notice::Cancelled.at(&link::delivery(&ended.get_ref().id).path()))
 }
 
 /// Says why a delivery that is due may still not be sent.
@@ -131,7 +148,7 @@ fn ending(delivery: &Delivery) -> Markup {
             State::Processing => li.busy.next { p { strong { "Sending now" } } },
             State::Succeeded => li.good { p { strong { "Delivered" } (format::time(delivery.finish_time)) } },
             state => li.(if state == State::Dead { Tone::Bad } else { Tone::Quiet }) {
-                p { strong { (state.label()) ": " (delivery.cause().label()) } (format::time(delivery.finish_time)) }
+                p { strong { @if delivery.cause() != Cause::Cancelled { (state.label()) ": " } (delivery.cause().label()) } (format::time(delivery.finish_time)) }
                 p.muted { (delivery.error) }
             },
         }

@@ -4,8 +4,8 @@ use axum::{extract::Path, response::Redirect};
 use hookwright_api::v1::{
     CountDeadLettersRequest, DeadLetterFilter, Destination, DisableDestinationRequest,
     EnableDestinationRequest, GetDestinationRequest, ListAttemptsRequest,
-    ResetCircuitBreakerRequest, RetryPolicy, TestDestinationRequest, TestDestinationResponse,
-    destination::Method, retry_policy::Backoff,
+    ResetCircuitBreakerRequest, RetryPolicy, SendDeliveriesNowRequest, TestDestinationRequest,
+    TestDestinationResponse, destination::Method, retry_policy::Backoff,
 };
 use maud::{Markup, html};
 
@@ -30,6 +30,13 @@ pub async fn reset_breaker(session: Session, Path(id): Path<String>) -> Result<R
     let request = ResetCircuitBreakerRequest { id };
     let answer = session.api.destinations().reset_circuit_breaker(request).await?;
     Ok(Notice::BreakerReset.at(&link::destination(&answer.get_ref().id).path()))
+}
+
+pub async fn send_now(session: Session, Path(id): Path<String>) -> Result<Redirect, Problem> {
+    let request = SendDeliveriesNowRequest { destination_id: id.clone(), ..Default::default() };
+    let done = session.api.deliveries().send_deliveries_now(request).await?.into_inner();
+    let notice = if done.warnings.is_empty() { Notice::AllSentNow } else { Notice::SomeHeld };
+    Ok(notice.at(&link::destination(&id).path()))
 }
 
 pub async fn disable(session: Session, Path(id): Path<String>) -> Result<Redirect, Problem> {
@@ -65,7 +72,7 @@ async fn page(session: &Session, id: String, test: Markup) -> Result<Page, Probl
             html! { @if session.can_act() { (actions(&destination)) } },
         ))
         (test)
-        div { (holds(&destination)) }
+        div { (holds(&destination)) (view::warnings(&destination.warnings)) }
         div.columns {
             (view::card("Request", html! {}, request_facts(&destination)))
             (view::card("When it fails", html! {}, html! {
@@ -96,7 +103,10 @@ fn actions(destination: &Destination) -> Markup {
     html! {
         (form::action(&this.action("test"), "Send a test"))
         @if status::is_disabled(destination) { (form::main_action(&this.action("enable"), "Enable")) }
-        @else { (form::action(&this.action("disable"), "Disable")) }
+        @else {
+            (form::action(&this.action("send-now"), "Send waiting now"))
+            (form::action(&this.action("disable"), "Disable"))
+        }
         @if status::is_tripped(destination) { (form::main_action(&this.action("reset-breaker"), "Reset breaker")) }
     }
 }
@@ -108,6 +118,10 @@ pub fn holds(destination: &Destination) -> Markup {
         @if status::is_disabled(destination) {
             (view::banner(Tone::Warn, "The destination is disabled:", html! {
                 bdi { (destination.state_reason.trim_end_matches('.')) } ". Deliveries wait until it is enabled."
+            }))
+        } @else if destination.pause_end_time.is_some() {
+            (view::banner(Tone::Warn, "The destination has asked for a pause.", html! {
+                "Deliveries wait and spend no retries. Sending goes on " (format::relative(destination.pause_end_time)) "."
             }))
         } @else if status::is_tripped(destination) {
             (view::banner(Tone::Bad, "The destination's breaker is open.", html! {

@@ -39,7 +39,8 @@ async fn results(api: &Api, params: &Params) -> Result<Markup, Problem> {
     let cursor = if params.has(PAGE_TOKEN) {
         None
     } else {
-        let mut watch = api.live().watch_attempts(watch_request(params, "")).await?.into_inner();
+        let mut watch =
+            api.deliveries().watch_attempts(watch_request(params, "")).await?.into_inner();
         watch.message().await?.map(|first| first.cursor)
     };
     let request = ListAttemptsRequest {
@@ -77,7 +78,7 @@ async fn results(api: &Api, params: &Params) -> Result<Markup, Problem> {
 /// script asks again from the last id, of this node or any other.
 pub async fn feed(session: Session, params: Params) -> Result<Response, Problem> {
     let request = watch_request(&params, params.get("cursor"));
-    let messages = match session.api.live().watch_attempts(request).await {
+    let messages = match session.api.deliveries().watch_attempts(request).await {
         Ok(watch) => watch.into_inner().boxed(),
         Err(status) if status.code() == Code::OutOfRange => stream::iter([Err(status)]).boxed(),
         Err(status) => return Err(status.into()),

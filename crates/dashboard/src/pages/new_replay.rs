@@ -59,6 +59,7 @@ pub async fn review(session: Session, params: Params) -> Result<Page, Problem> {
         if total == 0 { "Nothing to replay".to_owned() } else { format!("Replay {these}?") };
     let body = html! {
         (view::detail_heading(Section::Replays, &title, html! {}, "", html! {}))
+        (super::replays::problems(&job))
         form.card.dialog method="post" action="/replays" {
             p.note {
                 (Source::from(&params)?.explain())
@@ -68,7 +69,7 @@ pub async fn review(session: Session, params: Params) -> Result<Page, Problem> {
             (form::hidden_selection(&params))
             footer.actions {
                 a.button href=(params.carry_to("/replays/new", PAGE_TOKEN, "")) { "Change" }
-                button.primary disabled[total == 0] { "Start the replay" }
+                button.primary disabled[total == job.skipped_count] { "Start the replay" }
             }
         }
     };

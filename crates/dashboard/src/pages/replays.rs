@@ -46,7 +46,7 @@ pub async fn show(session: Session, Path(id): Path<String>) -> Result<Page, Prob
     };
     let body = html! {
         (view::detail_heading(Section::Replays, &job.id, status::replay(job.state()), "", actions))
-        div { @if !job.error.is_empty() { (view::banner(Tone::Bad, "It could not go on:", html! { (job.error) })) } }
+        div { (problems(&job)) }
         (view::card("Progress", html! { a href="/live" { "Watch the attempts" } }, html! {
             div.progress {
                 p { strong { (percent(&job)) "%" } " " (format::count(job.processed_count)) " of " (items(&job, job.total_count)) }
@@ -75,6 +75,17 @@ pub async fn show(session: Session, Path(id): Path<String>) -> Result<Page, Prob
 pub async fn cancel(session: Session, Path(id): Path<String>) -> Result<Redirect, Problem> {
     let job = session.api.replays().cancel_replay_job(CancelReplayJobRequest { id }).await?;
     Ok(Notice::ReplayCancelled.at(&link::replay(&job.get_ref().id).path()))
+}
+
+/// What a job cannot replay, or why it could not go on.
+pub fn problems(job: &ReplayJob) -> Markup {
+    let title = match job.skipped_count {
+        0 => "It could not go on:".to_owned(),
+        count => format!("{} cannot be replayed:", items(job, count)),
+    };
+    let reasons =
+        job.error.replace("`target_stream_id`", "“Into stream”").replace('\n', ". Also, ");
+    html! { @if !job.error.is_empty() { (view::banner(Tone::Bad, &title, html! { (reasons) "." })) } }
 }
 
 /// A count in the unit that the job goes through.

@@ -34,7 +34,7 @@ pub async fn show(
             &stream.description,
             html! { (chart::range_picker(&params, window)) @if session.can_act() { (actions(&stream)) } },
         ))
-        div { (explain_state(&stream)) }
+        div { (explain_state(&stream)) (view::warnings(&stream.warnings)) }
         (chart::summary(&Series::sum(window, [&stats]), &stream.id))
         (connections(&session.api, &stream, &params).await?)
         div.columns {

@@ -99,3 +99,8 @@ pub fn fact(name: &str, value: impl Render) -> Markup {
 pub fn text_fact(name: &str, text: &str) -> Markup {
     html! { @if !text.is_empty() { (fact(name, html! { code { (text) } })) } }
 }
+
+/// The server's warnings about settings that work against each other.
+pub fn warnings(warnings: &[String]) -> Markup {
+    html! { @for warning in warnings { (banner(Tone::Warn, "Check the settings:", html! { (warning) "." })) } }
+}

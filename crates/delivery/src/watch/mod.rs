@@ -5,9 +5,7 @@ mod tail;
 
 use std::{sync::Arc, time::Duration};
 
-use hookwright_api::v1::{
-    WatchAttemptsRequest, WatchAttemptsResponse, delivery_service_server::DeliveryService,
-};
+use hookwright_api::v1::{WatchAttemptsRequest, WatchAttemptsResponse};
 use hookwright_domain::{
     At, Invalid, access::Caller, cursor::Cursor, delivery::Attempt, replay::Scope,
 };
@@ -19,7 +17,7 @@ use tokio::{
 };
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
-use tonic::{Code, Request, Response, Status};
+use tonic::{Code, Status};
 
 use crate::wire::{self, Refusal};
 
@@ -27,6 +25,7 @@ const BATCH: usize = 256;
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 
 type Item = Result<WatchAttemptsResponse, Status>;
+pub type WatchStream = ReceiverStream<Item>;
 
 pub struct Watch {
     store: Arc<Store>,
@@ -40,11 +39,12 @@ impl Watch {
         Self { tail: Tail::new(store.clone()), store, stop }
     }
 
-    async fn open(
+    /// Serves `WatchAttempts`.
+    pub async fn open(
         &self,
         caller: Caller,
         request: WatchAttemptsRequest,
-    ) -> Result<ReceiverStream<Item>, Refusal> {
+    ) -> Result<WatchStream, Refusal> {
         let scope = wire::scope(
             &self.store.catalog(),
             caller.project,
@@ -91,18 +91,6 @@ impl Watch {
             }
         });
         Ok(ReceiverStream::new(receiver))
-    }
-}
-
-#[tonic::async_trait]
-impl DeliveryService for Watch {
-    type WatchAttemptsStream = ReceiverStream<Item>;
-
-    async fn watch_attempts(
-        &self,
-        request: Request<WatchAttemptsRequest>,
-    ) -> Result<Response<Self::WatchAttemptsStream>, Status> {
-        Ok(Response::new(self.open(wire::caller(&request)?, request.into_inner()).await?))
     }
 }
 

@@ -46,6 +46,10 @@ pub struct Dispatch {
     pub backlog: u64,
     pub(super) breaker_probe: bool,
     pub(super) stream_probe: bool,
+    /// Whether it is a probe with a delivery that is not due yet.
+    pub(super) is_early: bool,
+    /// The breaker's count of resets when it was sent.
+    pub(super) resets: i64,
 }
 
 /// A route's new success rate, and the round of its stream that it belongs to.
@@ -66,6 +70,15 @@ pub struct Window {
     pub max_jobs: usize,
     /// At least one job is loaded, whatever its size.
     pub max_bytes: usize,
+    /// For a probe: one pending delivery is wanted in place of those, whether it is due or not.
+    pub probe: Option<Pick>,
+}
+
+/// Which of a route's pending deliveries, among those that no ordering key holds back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pick {
+    Oldest,
+    Newest,
 }
 
 #[derive(Debug, Default)]
@@ -81,12 +94,16 @@ pub struct Loaded {
 #[derive(Clone, Copy, Debug)]
 pub enum Note {
     Breaker(BreakerState),
-    /// The destination answered 410.
-    Gone,
+    /// The destination answered 410. It is void if the breaker has been reset since.
+    Gone {
+        resets: i64,
+    },
     /// The stream's health may have changed.
     Review(StreamKey),
     /// A probe of this round succeeded.
     Recover(StreamKey, i64),
+    /// A probe that was sent then, past the stream's deadline, failed by the destination's fault.
+    LateProbeFailed(Timestamp),
 }
 
 /// How short the node is of sockets or memory.

@@ -4,9 +4,10 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Effect, Loaded, Note, Window};
+use super::{Effect, Loaded, Note, Window, probe::Prober};
 use crate::{
     delivery::{Job, Verdict},
+    destination::Destination,
     health::{HealthPolicy, StreamState, SuccessRate},
     id::DeliveryId,
     outcome::{Cause, Failure},
@@ -30,6 +31,15 @@ pub(super) enum Gate {
     Closed(Cause),
 }
 
+/// A read of the queue that is under way.
+#[derive(Debug)]
+struct Loading {
+    /// The gate that it was started for. Under another, its jobs are not wanted.
+    gate: Gate,
+    /// The deliveries handed over since it began, which it may have read too.
+    handed_over: FxHashSet<DeliveryId>,
+}
+
 #[derive(Debug)]
 pub(super) struct Feed {
     pub stream: Arc<Stream>,
@@ -46,8 +56,7 @@ pub(super) struct Feed {
     rivals: Vec<Job>,
     /// When the first delivery that is only in the database is due.
     stored_due: Option<Timestamp>,
-    /// During a load: the deliveries handed over since it began, which it may have read too.
-    loading: Option<FxHashSet<DeliveryId>>,
+    loading: Option<Loading>,
     /// An estimate of the unfinished deliveries, which counts correct.
     pub backlog: u64,
     count_is_stale: bool,
@@ -57,17 +66,16 @@ pub(super) struct Feed {
     /// The delivery whose failure took the rate too low. Sending stops until the stream is judged.
     pub tripped_by: Option<DeliveryId>,
     reviews: u32,
-    /// `None` while a probe is in flight.
-    pub next_probe: Option<Timestamp>,
-    /// Its entries in the lane's two agendas.
-    pub listed: [Option<Timestamp>; 2],
+    pub prober: Prober,
+    /// Its entries in the lane's agendas.
+    pub listed: [Option<Timestamp>; 3],
 }
 
 impl Feed {
-    pub fn new(stream: Arc<Stream>, route: Arc<Route>, destination_deleted: bool) -> Self {
+    pub fn new(stream: Arc<Stream>, route: Arc<Route>, destination: &Destination) -> Self {
         Self {
-            gate: gate(&stream, &route, destination_deleted),
-            next_probe: Some(stream.health.first_probe_time(stream.settings.health_policy)),
+            gate: gate(&stream, &route, destination),
+            prober: Prober::new(&stream, destination),
             stream,
             route,
             ready: VecDeque::new(),
@@ -83,7 +91,7 @@ impl Feed {
             rate: SuccessRate::FULL,
             tripped_by: None,
             reviews: 0,
-            listed: [None; 2],
+            listed: [None; 3],
         }
     }
 
@@ -91,22 +99,18 @@ impl Feed {
         self.stream.settings.health_policy
     }
 
-    pub fn configure(&mut self, stream: Arc<Stream>, route: Arc<Route>, destination_deleted: bool) {
-        let policy = stream.settings.health_policy;
+    pub fn configure(&mut self, stream: Arc<Stream>, route: Arc<Route>, destination: &Destination) {
         if stream.health.round != self.stream.health.round {
             self.rate = SuccessRate::FULL;
         }
-        if let Some(next) = &mut self.next_probe {
-            if stream.health != self.stream.health {
-                *next = stream.health.first_probe_time(policy);
-            } else if policy.probe_interval != self.stream.settings.health_policy.probe_interval {
-                *next = *next - self.stream.settings.health_policy.probe_interval
-                    + policy.probe_interval;
-            }
+        if stream.health != self.stream.health {
+            self.prober.start_over(&stream, destination);
+        } else if stream.updated_at != self.stream.updated_at {
+            self.prober.hurry(&stream, destination);
         }
-        self.gate = gate(&stream, &route, destination_deleted);
-        (self.stream, self.route) = (stream, route);
-        if self.gate != Gate::Open {
+        let gates = [self.gate, gate(&stream, &route, destination)];
+        (self.stream, self.route, self.gate) = (stream, route, gates[1]);
+        if gates != [Gate::Open; 2] {
             self.evict();
         }
         self.set_backlog(self.backlog);
@@ -131,13 +135,9 @@ impl Feed {
     /// Brings forward what was due before the clock stepped back to `now`.
     pub fn rewind(&mut self, now: Timestamp) {
         self.evict();
-        let latest_probe = now + self.policy().probe_interval;
-        for (time, latest) in [
-            (&mut self.stored_due, now),
-            (&mut self.next_count, now),
-            (&mut self.next_probe, latest_probe),
-        ] {
-            *time = time.map(|time| time.min(latest));
+        self.prober.limit(now + self.policy().probe_interval);
+        for time in [&mut self.stored_due, &mut self.next_count] {
+            *time = time.map(|time| time.min(now));
         }
     }
 
@@ -150,11 +150,20 @@ impl Feed {
             self.store(job.due_at);
         }
         self.keys.retain(|_, id| self.held.contains(id));
-        self.ready_bytes = 0;
+        (self.ready_bytes, self.prober.has_looked) = (0, false);
+    }
+
+    /// Gives back a job that was taken, and that has not changed in the database.
+    pub fn put_back(&mut self, job: &Job) {
+        self.release(job.ticket.id);
+        self.store(job.due_at);
     }
 
     fn hold(&mut self, mut job: Job, now: Timestamp) {
-        job.due_at = job.due_at.min(now);
+        // Only a probe may not be due. Any other job is, even if the clock has stepped back.
+        if self.gate != Gate::Probing || job.attempts == 0 {
+            job.due_at = job.due_at.min(now);
+        }
         if self.held.insert(job.ticket.id) {
             self.make_ready(job);
         }
@@ -181,8 +190,8 @@ impl Feed {
         if self.gate != Gate::Open || room == 0 || behind || self.ready_bytes >= WINDOW_BYTES {
             return self.store(job.due_at.min(now));
         }
-        if let Some(handed_over) = &mut self.loading {
-            handed_over.insert(job.ticket.id);
+        if let Some(loading) = &mut self.loading {
+            loading.handed_over.insert(job.ticket.id);
         }
         self.hold(job, now);
     }
@@ -215,21 +224,27 @@ impl Feed {
     }
 
     fn begin_load(&mut self) -> Vec<DeliveryId> {
-        self.stored_due = None;
-        self.loading = Some(FxHashSet::default());
+        // The read for a probe does not tell when the other deliveries are due.
+        self.stored_due.take_if(|_| self.gate != Gate::Probing);
+        self.loading = Some(Loading { gate: self.gate, handed_over: FxHashSet::default() });
         self.held.iter().copied().collect()
     }
 
     pub fn load(&mut self, max_jobs: usize) -> Effect {
         let (route, max_bytes) = (self.route.clone(), WINDOW_BYTES - self.ready_bytes);
         let since = self.stored_due.unwrap_or(Timestamp::EPOCH);
-        Effect::Load(Window { route, since, skip: self.begin_load(), max_jobs, max_bytes })
+        let probe = (self.gate == Gate::Probing).then_some(self.prober.pick);
+        Effect::Load(Window { route, since, skip: self.begin_load(), max_jobs, max_bytes, probe })
     }
 
     pub fn loaded(&mut self, loaded: Loaded, keep: bool, now: Timestamp) {
-        let handed_over = self.loading.take().unwrap_or_default();
+        let Some(Loading { gate, handed_over }) = self.loading.take() else { return };
+        let keep = keep && gate == self.gate;
+        self.prober.has_looked = keep
+            && gate == Gate::Probing
+            && (!loaded.jobs.is_empty() || loaded.more_since.is_none());
         for job in loaded.jobs.into_iter().filter(|job| !handed_over.contains(&job.ticket.id)) {
-            if keep && matches!(self.gate, Gate::Open | Gate::Probing) {
+            if keep {
                 self.hold(job, now);
             } else {
                 self.store(job.due_at.min(now));
@@ -281,12 +296,12 @@ impl Feed {
     pub fn send_time(&self) -> Option<Timestamp> {
         let stored =
             self.stored_due.filter(|due| self.loading.is_none() && *due != Timestamp::NEVER);
-        match self.gate {
-            Gate::Open if self.tripped_by.is_some() => None,
-            Gate::Open => self.ready.front().map(|job| job.due_at).or(stored),
-            Gate::Probing => self.next_probe.filter(|_| self.loading.is_none()),
-            Gate::Held | Gate::Closed(_) => None,
-        }
+        let is_open = self.gate == Gate::Open && self.tripped_by.is_none();
+        self.ready.front().map(|job| job.due_at).or(stored).filter(|_| is_open)
+    }
+
+    pub fn probe_time(&self) -> Option<Timestamp> {
+        self.prober.time().filter(|_| self.gate == Gate::Probing && self.loading.is_none())
     }
 
     /// When it next has work that needs no request.
@@ -323,17 +338,17 @@ impl Feed {
         self.held.is_empty()
             && self.stored_due.is_none()
             && self.loading.is_none()
-            && self.listed == [None; 2]
+            && self.listed == [None; 3]
             && self.next_count.is_some()
-            && self.next_probe.is_some()
+            && !self.prober.is_in_flight()
             && self.reviews == 0
             && (self.rate == SuccessRate::FULL || matches!(self.gate, Gate::Closed(_)))
     }
 }
 
-fn gate(stream: &Stream, route: &Route, destination_deleted: bool) -> Gate {
+fn gate(stream: &Stream, route: &Route, destination: &Destination) -> Gate {
     match stream.health.state {
-        _ if stream.deleted || destination_deleted => Gate::Closed(Cause::Deleted),
+        _ if stream.deleted || destination.endpoint.is_none() => Gate::Closed(Cause::Deleted),
         StreamState::Terminated => Gate::Closed(Cause::StreamTerminated),
         StreamState::Active => Gate::Open,
         StreamState::Error if route.position.is_some() => Gate::Probing,

@@ -10,13 +10,14 @@ use crate::{name::RouteKey, time::Timestamp};
 #[derive(Clone, Copy)]
 pub(super) enum Agenda {
     Sends,
+    Probes,
     Chores,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Feeds {
     feeds: FxHashMap<RouteKey, Box<Feed>>,
-    agendas: [BTreeSet<(Timestamp, RouteKey)>; 2],
+    agendas: [BTreeSet<(Timestamp, RouteKey)>; 3],
     /// Jobs waiting in memory, over all feeds.
     pub ready: usize,
 }
@@ -50,7 +51,7 @@ impl Feeds {
         let result = change(feed);
         self.ready += feed.ready_len();
 
-        let times = [feed.send_time(), feed.chore_time()];
+        let times = [feed.send_time(), feed.probe_time(), feed.chore_time()];
         for ((agenda, old), new) in self.agendas.iter_mut().zip(feed.listed).zip(times) {
             if old != new {
                 if let Some(time) = old {

@@ -4,18 +4,22 @@ use std::time::Duration;
 
 use super::{Dispatch, Effect, Lane, Note, Rating, feed::Feed};
 use crate::{
-    delivery::{Job, Report, Verdict},
+    blame::{Blame, Cost},
+    delivery::{Job, MAX_FREE_ATTEMPTS, Report, Verdict},
     outcome::{Cause, Failure, Outcome},
-    retry::RetryPolicy,
     time::Timestamp,
 };
 
-const GONE: Option<u16> = Some(410);
 /// A retry that is due within this would be late if its record waited for others.
 const SOON: Duration = Duration::from_millis(50);
+/// A pause of this length or more is stored, so that it shows and outlasts a restart.
+const LONG_PAUSE: Duration = Duration::from_secs(10);
+/// The cost of an event that could not be turned into a request.
+const UNSENDABLE: Cost =
+    Cost { blame: Blame::Event, retry: true, breaker: false, success_rate: false };
 
 impl Lane {
-    /// A request ended at `now`. `result` holds its start and outcome, or why it could not be made.
+    /// A request ended at `now`. `result` holds its start and outcome, or why its event cannot be sent.
     /// `chance` is a random number from 0 to 1, for jitter.
     pub fn sent(
         &mut self,
@@ -24,28 +28,32 @@ impl Lane {
         now: Timestamp,
         chance: f64,
     ) {
-        let route = dispatch.route.key;
         self.unanswered -= 1;
         self.throttle.in_flight -= 1;
-        self.breaker_probe_in_flight &= !dispatch.breaker_probe;
-        let outcome = result.as_ref().ok().map(|(_, outcome)| outcome);
-        if let Some(outcome) = outcome {
-            self.judge_destination(&dispatch, outcome, now);
-            if dispatch.stream_probe && outcome.succeeded() {
-                let recover = Note::Recover(dispatch.stream.key, dispatch.stream.health.round);
-                self.effects.push(Effect::Note(route, recover));
+        let free_attempts = dispatch.job.as_ref().map_or(0, |job| job.free_attempts);
+        let cost = result.as_ref().map_or(UNSENDABLE, |(_, end)| Cost::of(end, free_attempts));
+        // A request from before a reset, such as one to a URL that has been corrected since, says
+        // nothing about the destination as it is now.
+        let is_current = dispatch.resets == self.breaker.state().resets;
+        if is_current {
+            self.breaker_probe_in_flight &= !dispatch.breaker_probe;
+            if let Ok((_, outcome)) = &result {
+                self.judge_destination(&dispatch, outcome, cost, now);
             }
         }
-        let rating =
-            self.feeds.edit(route, |feed| judge_feed(feed, &dispatch, outcome, now)).flatten();
+        if dispatch.stream_probe {
+            let started = result.as_ref().map_or(now, |(started, _)| *started);
+            self.judge_probe(&dispatch, is_current.then_some(cost), started, now);
+        }
 
         let Some(job) = &dispatch.job else { return };
-        let report = match result {
-            Err(failure) => Report::new(job, None, Verdict::Dead(failure)),
-            Ok(request) => {
-                let verdict = self.verdict(job, dispatch.stream.is_evm(), &request.1, now, chance);
-                Report::new(job, Some(request), verdict)
-            }
+        let succeeded = cost.blame == Blame::Nobody;
+        let rating = (succeeded || cost.success_rate && is_current)
+            .then(|| self.feeds.edit(job.ticket.route, |feed| rate(feed, job, succeeded))?)
+            .flatten();
+        let Some(report) = self.report(&dispatch, job, result, cost, now, chance) else {
+            self.feeds.edit(job.ticket.route, |feed| feed.put_back(job));
+            return;
         };
         self.throttle.unrecorded += 1;
         let urgent = job.is_ordered()
@@ -56,97 +64,126 @@ impl Lane {
         self.effects.push(Effect::Record { report: Box::new(report), rating, urgent });
     }
 
-    fn judge_destination(&mut self, dispatch: &Dispatch, outcome: &Outcome, now: Timestamp) {
+    fn judge_destination(
+        &mut self,
+        dispatch: &Dispatch,
+        outcome: &Outcome,
+        cost: Cost,
+        now: Timestamp,
+    ) {
         let (route, settings, before) =
             (dispatch.route.key, &self.destination.settings, self.breaker.state());
-        let was_stopped = self.is_stopped();
-        match &outcome.failure {
-            None => {
+        let was_stopped = self.is_stopped(now);
+        if cost.breaker {
+            let delivery = dispatch.job.as_ref().map(|job| job.ticket.id);
+            self.breaker.fail(settings.breaker, delivery, dispatch.breaker_probe, now);
+        }
+        match cost.blame {
+            Blame::Nobody => {
                 self.breaker.succeed();
                 if before.opened_at.is_some() {
                     self.throttle.ramp_up();
                 }
                 self.throttle.succeed(outcome.latency, now);
             }
-            // A 410 from a URL that has been replaced since says nothing about the new one.
-            Some(_) if outcome.status == GONE => {
-                let current = self
-                    .destination
-                    .endpoint
-                    .as_ref()
-                    .is_some_and(|e| e.url == dispatch.endpoint.url);
-                if current && !self.gone && self.destination.disabled.is_none() {
-                    self.gone = true;
-                    self.effects.push(Effect::Note(route, Note::Gone));
+            Blame::Gone if !self.gone && self.destination.disabled.is_none() => {
+                self.gone = true;
+                self.effects.push(Effect::Note(route, Note::Gone { resets: before.resets }));
+            }
+            Blame::SlowDown(pause) => {
+                // `now` is rounded down, and a pause never ends early.
+                let pause = pause + Duration::from_millis(1);
+                self.throttle.slow_down(pause, now);
+                if now + pause >= before.paused_until.unwrap_or(now).max(now) + LONG_PAUSE {
+                    self.breaker.note_pause(now + pause);
                 }
             }
-            Some(failure) => {
-                let delivery = dispatch.job.as_ref().map(|job| job.ticket.id);
-                self.breaker.fail(settings.breaker, delivery, dispatch.breaker_probe, now);
-                if failure.cause == Cause::Timeout {
-                    self.throttle.time_out(settings);
-                }
+            Blame::Ours => self.throttle.rest(settings, now),
+            _ if outcome.failure.as_ref().is_some_and(|end| end.cause == Cause::Timeout) => {
+                self.throttle.narrow(settings);
             }
+            Blame::Event | Blame::Destination | Blame::Gone => {}
         }
         if self.breaker.state() != before {
             self.effects.push(Effect::Note(route, Note::Breaker(self.breaker.state())));
         }
-        if self.is_stopped() && !was_stopped {
+        if self.is_stopped(now) && !was_stopped {
             self.feeds.edit_all(Feed::evict);
         }
     }
 
-    fn verdict(
+    /// `cost` is `None` if the probe is out of date.
+    fn judge_probe(
+        &mut self,
+        dispatch: &Dispatch,
+        cost: Option<Cost>,
+        started: Timestamp,
+        now: Timestamp,
+    ) {
+        let (route, stream) = (dispatch.route.key, &dispatch.stream);
+        let blame = cost.map_or(Blame::Ours, |cost| cost.blame);
+        self.feeds.edit(route, |feed| {
+            let (policy, health) = (feed.policy(), &feed.stream.health);
+            let next = match blame {
+                _ if health.round != stream.health.round => health.first_probe_time(policy),
+                _ if feed.stream.updated_at != stream.updated_at => now,
+                Blame::Ours => now,
+                Blame::SlowDown(pause) => now + pause.max(SOON).min(policy.probe_interval),
+                _ => now + policy.probe_interval,
+            };
+            feed.prober.finish(blame, next);
+        });
+        let deadline = stream.termination_deadline(&self.destination);
+        if blame == Blame::Nobody {
+            self.effects.push(Effect::Note(route, Note::Recover(stream.key, stream.health.round)));
+        } else if cost.is_some_and(|cost| cost.breaker) && deadline.is_some_and(|it| it <= started)
+        {
+            self.effects.push(Effect::Note(route, Note::LateProbeFailed(started)));
+        }
+    }
+
+    /// `None` if the delivery stays as it is, and no attempt is recorded.
+    fn report(
         &self,
+        dispatch: &Dispatch,
         job: &Job,
-        evm: bool,
-        outcome: &Outcome,
+        result: Result<(Timestamp, Outcome), Failure>,
+        cost: Cost,
         now: Timestamp,
         chance: f64,
-    ) -> Verdict {
-        let Some(failure) = &outcome.failure else { return Verdict::Succeeded };
-        if outcome.status == GONE {
-            // The destination is being disabled, and holds its work, whatever retries are left.
-            return Verdict::Retry(job.due_at);
-        }
-        let delay =
-            |policy: &RetryPolicy| policy.delay(job.attempts + 1, outcome.retry_after, chance);
-        let delay = match job.content.retry_policy.as_ref().or(self
-            .destination
-            .settings
-            .retry_policy
-            .as_ref())
-        {
-            Some(policy) => delay(policy),
-            None if evm => delay(&RetryPolicy::moralis()),
-            None => delay(&RetryPolicy::default()),
+    ) -> Option<Report> {
+        let request = match result {
+            Ok(request) => request,
+            Err(_) if dispatch.is_early => return None,
+            Err(failure) => return Some(Report::new(job, None, Verdict::Dead(failure))),
         };
+        let Some(failure) = &request.1.failure else {
+            return Some(Report::new(job, Some(request), Verdict::Succeeded));
+        };
+        let is_free = !cost.retry || dispatch.is_early;
+        if cost.blame == Blame::Ours || is_free && job.free_attempts >= MAX_FREE_ATTEMPTS {
+            return None;
+        }
+        let own_policy = job.content.retry_policy.as_ref();
+        let policy = dispatch.stream.retry_policy(&self.destination, own_policy);
+        let retry = job.attempts.saturating_sub(job.free_attempts) + 1;
         // `now` is rounded down, and a retry is never early.
-        let rounding = Duration::from_millis(1);
-        delay.map_or_else(
-            || Verdict::Dead(failure.clone()),
-            |delay| Verdict::Retry(now + delay + rounding),
-        )
+        let after = |delay| Verdict::Retry(now + delay + Duration::from_millis(1));
+        let verdict = match (cost.blame, policy.delay(retry, request.1.retry_after, chance)) {
+            _ if dispatch.is_early => Verdict::Retry(job.due_at),
+            // The destination is being disabled, which holds its work.
+            (Blame::Gone, _) => Verdict::Retry(job.due_at),
+            (_, Some(delay)) => after(delay),
+            (Blame::SlowDown(pause), None) if is_free => after(pause),
+            (_, None) => Verdict::Dead(failure.clone()),
+        };
+        Some(Report { is_free, ..Report::new(job, Some(request), verdict) })
     }
 }
 
-/// Moves the probe time and the success rate, and returns the rate if it changed.
-fn judge_feed(
-    feed: &mut Feed,
-    dispatch: &Dispatch,
-    outcome: Option<&Outcome>,
-    now: Timestamp,
-) -> Option<Rating> {
-    let (policy, health) = (feed.policy(), &feed.stream.health);
-    if dispatch.stream_probe {
-        feed.next_probe = Some(match outcome {
-            _ if health.round != dispatch.stream.health.round => health.first_probe_time(policy),
-            Some(_) => now + policy.probe_interval,
-            None => now,
-        });
-    }
-    let (job, round) = (dispatch.job.as_ref()?, health.round);
-    let rate = feed.rate.after(outcome?.succeeded());
+/// Moves the success rate, and returns it if it changed.
+fn rate(feed: &mut Feed, job: &Job, succeeded: bool) -> Option<Rating> {
+    let rate = feed.rate.after(succeeded);
     if rate == feed.rate {
         return None;
     }
@@ -155,5 +192,5 @@ fn judge_feed(
     if feed.wants_review() && !wanted_review {
         feed.tripped_by = Some(job.ticket.id);
     }
-    Some(Rating { round, rate })
+    Some(Rating { round: feed.stream.health.round, rate })
 }

@@ -8,13 +8,15 @@ mod effect;
 mod feed;
 mod feeds;
 mod judge;
+mod pace;
+mod probe;
 #[cfg(test)]
 mod simulation;
 mod throttle;
 
 use std::sync::Arc;
 
-pub use effect::{Dispatch, Effect, Loaded, Need, Note, Pressure, Rating, Wait, Window};
+pub use effect::{Dispatch, Effect, Loaded, Need, Note, Pick, Pressure, Rating, Wait, Window};
 use feed::{Feed, Gate};
 use feeds::{Agenda, Feeds};
 use throttle::Throttle;
@@ -37,6 +39,8 @@ pub struct Lane {
     destination: Arc<Destination>,
     breaker: Breaker,
     breaker_probe_in_flight: bool,
+    /// Whether the last request was a stream's probe.
+    probed_last: bool,
     /// It answered 410, and that is not stored yet.
     gone: bool,
     throttle: Throttle,
@@ -58,10 +62,11 @@ impl Lane {
     pub fn new(destination: Arc<Destination>) -> Self {
         Self {
             breaker: Breaker::new(destination.breaker),
+            throttle: Throttle::new(destination.breaker.paused_until),
             destination,
             breaker_probe_in_flight: false,
+            probed_last: false,
             gone: false,
-            throttle: Throttle::new(),
             feeds: Feeds::default(),
             loads: Vec::new(),
             effects: Vec::new(),
@@ -88,24 +93,36 @@ impl Lane {
     }
 
     pub fn configure(&mut self, destination: Arc<Destination>) {
-        let was_stopped = self.is_stopped();
-        if destination.breaker.resets != self.breaker.state().resets {
-            self.breaker = Breaker::new(destination.breaker);
+        let (old, breaker) =
+            (std::mem::replace(&mut self.destination, destination.clone()), self.breaker.state());
+        if destination.breaker.resets != breaker.resets {
+            (self.breaker, self.breaker_probe_in_flight) =
+                (Breaker::new(destination.breaker), false);
+            self.throttle.forget_pauses();
+            if breaker.opened_at.is_some() {
+                self.throttle.ramp_up();
+            }
         }
-        self.destination = destination;
-        if self.destination.endpoint.is_none() {
-            self.feeds
-                .edit_all(|feed| feed.configure(feed.stream.clone(), feed.route.clone(), true));
-        } else if self.is_stopped() && !was_stopped {
-            self.feeds.edit_all(Feed::evict);
+        // A change of the breaker that this lane made itself comes back here too, and is no edit.
+        let edition = |it: &Destination| {
+            (it.updated_at, it.breaker.resets, it.disabled.is_some(), it.endpoint.is_some())
+        };
+        if edition(&old) != edition(&destination) {
+            self.feeds.edit_all(|feed| {
+                feed.configure(feed.stream.clone(), feed.route.clone(), &destination);
+                feed.prober.hurry(&feed.stream, &destination);
+                if destination.disabled.is_some() {
+                    feed.evict();
+                }
+            });
         }
     }
 
     pub fn configure_route(&mut self, link: Link) {
-        let deleted = self.destination.endpoint.is_none();
         let (stream, route) = (link.stream.clone(), link.route.clone());
+        let destination = self.destination.clone();
         let review = self.edit(link, |feed| {
-            feed.configure(stream, route, deleted);
+            feed.configure(stream, route, &destination);
             feed.wants_review().then(|| feed.review())
         });
         self.effects.extend(review.flatten());
@@ -123,7 +140,7 @@ impl Lane {
     /// A delivery was committed by this node. Without `memory` it is left in the database.
     pub fn offer(&mut self, link: Link, job: Job, pressure: Pressure, now: Timestamp) {
         let room = self.appetite(pressure, now).saturating_sub(self.feeds.ready);
-        let room = if self.is_stopped() || job.memory.is_none() { 0 } else { room };
+        let room = if self.is_stopped(now) || job.memory.is_none() { 0 } else { room };
         self.edit(link, |feed| feed.offer(job, room, now));
     }
 
@@ -134,6 +151,7 @@ impl Lane {
 
     /// The clock has stepped back to `now`.
     pub fn rewind(&mut self, now: Timestamp) {
+        self.throttle.forget_pauses();
         self.feeds.edit_all(|feed| feed.rewind(now));
     }
 
@@ -181,9 +199,9 @@ impl Lane {
     pub fn noted(&mut self, route: RouteKey, note: Note) {
         self.unanswered -= 1;
         match note {
-            Note::Gone => self.gone = false,
+            Note::Gone { .. } => self.gone = false,
             Note::Review(_) => drop(self.feeds.edit(route, Feed::reviewed)),
-            Note::Breaker(_) | Note::Recover(..) => {}
+            Note::Breaker(_) | Note::Recover(..) | Note::LateProbeFailed(_) => {}
         }
     }
 
@@ -226,7 +244,7 @@ impl Lane {
             .filter(|_| !self.gone && destination.disabled.is_none())?;
         let settings = &destination.settings;
         loop {
-            let (due, route) = self.feeds.first(Agenda::Sends)?;
+            let (due, route) = self.next_sender(now)?;
             let probe_time = self.breaker.state().probe_time(settings.breaker);
             let breaker_probe = probe_time.is_some();
             if self.throttle.free(settings, Pressure::Low, now) == 0
@@ -249,16 +267,16 @@ impl Lane {
             let room = appetite.saturating_sub(self.feeds.ready);
             let (may_load, effects, loads) =
                 (self.loads.len() < MAX_LOADS, &mut self.effects, &mut self.loads);
+            let resets = self.breaker.state().resets;
             let step = self.feeds.edit(route, |feed| {
                 let stream_probe = feed.gate == Gate::Probing;
-                let starved = feed.ready_len() == 0 && feed.can_load(now);
+                let starved = match stream_probe {
+                    true => !feed.prober.has_looked,
+                    false => feed.ready_len() == 0 && feed.can_load(now),
+                };
                 let running_low = !stream_probe && room > appetite / 2 && feed.can_load(now);
                 if may_load && (starved || running_low) {
-                    effects.push(feed.load(if stream_probe {
-                        1
-                    } else {
-                        room.max(appetite.min(4))
-                    }));
+                    effects.push(feed.load(room.max(appetite.min(4))));
                     loads.push((route, true));
                     return Step::Loading;
                 }
@@ -266,7 +284,7 @@ impl Lane {
                     return Step::Blocked;
                 }
                 if stream_probe {
-                    feed.next_probe = None;
+                    feed.prober.start(now);
                 }
                 let job = feed.take();
                 effects.push(Effect::Send(Dispatch {
@@ -274,16 +292,19 @@ impl Lane {
                     stream: feed.stream.clone(),
                     route: feed.route.clone(),
                     backlog: feed.backlog.saturating_sub(job.is_some().into()),
+                    is_early: job.as_ref().is_some_and(|job| job.due_at > now),
                     job,
                     breaker_probe,
                     stream_probe,
+                    resets,
                 }));
-                Step::Started
+                Step::Started { stream_probe }
             })?;
             match step {
                 Step::Blocked => return None,
                 Step::Loading => {}
-                Step::Started => {
+                Step::Started { stream_probe } => {
+                    self.probed_last = stream_probe;
                     allowance -= 1;
                     self.throttle.start(settings, now);
                     self.breaker_probe_in_flight |= breaker_probe;
@@ -292,12 +313,24 @@ impl Lane {
         }
     }
 
+    /// The route that sends next, and when. A probe does not wait behind other streams' backlogs. But
+    /// probes get no more than every second request while there are others to make.
+    fn next_sender(&self, now: Timestamp) -> Option<(Timestamp, RouteKey)> {
+        let mut heads = [Agenda::Probes, Agenda::Sends].map(|agenda| self.feeds.first(agenda));
+        if self.probed_last {
+            heads.reverse();
+        }
+        heads.into_iter().flatten().min_by_key(|(time, _)| now.max(*time))
+    }
+
     fn appetite(&self, pressure: Pressure, now: Timestamp) -> usize {
         self.throttle.appetite(&self.destination.settings, pressure, now)
     }
 
-    fn is_stopped(&self) -> bool {
+    /// Whether it will send little or nothing for a while, and so should keep no jobs in memory.
+    fn is_stopped(&self, now: Timestamp) -> bool {
         self.gone
+            || self.throttle.is_paused(now)
             || self.destination.disabled.is_some()
             || self.breaker.state().probe_time(self.destination.settings.breaker).is_some()
     }
@@ -305,18 +338,14 @@ impl Lane {
     fn edit<T>(&mut self, link: Link, change: impl FnOnce(&mut Feed) -> T) -> Option<T> {
         let route = link.route.key;
         if !self.feeds.contains(route) {
-            self.feeds.insert(Feed::new(
-                link.stream,
-                link.route,
-                self.destination.endpoint.is_none(),
-            ));
+            self.feeds.insert(Feed::new(link.stream, link.route, &self.destination));
         }
         self.feeds.edit(route, change)
     }
 }
 
 enum Step {
-    Started,
+    Started { stream_probe: bool },
     Loading,
     Blocked,
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Pressure;
+use super::{Pressure, pace::Pace};
 use crate::{destination::Settings, time::Timestamp};
 
 /// A lane counts as flowing for this long after a success.
@@ -16,6 +16,8 @@ const CROWDED_WIDTH: u32 = 2;
 const UNRECORDED_FACTOR: u32 = 4;
 /// Timers fire a little late. The pace makes up for this much of it.
 const PACE_SLACK_MICROS: i64 = 4000;
+/// The wait after a request that this server could not make.
+const REST: Duration = Duration::from_millis(200);
 
 #[derive(Debug)]
 pub(super) struct Throttle {
@@ -26,6 +28,8 @@ pub(super) struct Throttle {
     last_success: Timestamp,
     swift: bool,
     last_start_micros: i64,
+    pace: Pace,
+    rest_until: Timestamp,
 }
 
 fn micros(time: Timestamp) -> i64 {
@@ -33,7 +37,7 @@ fn micros(time: Timestamp) -> i64 {
 }
 
 impl Throttle {
-    pub fn new() -> Self {
+    pub fn new(paused_until: Option<Timestamp>) -> Self {
         Self {
             in_flight: 0,
             unrecorded: 0,
@@ -41,7 +45,24 @@ impl Throttle {
             last_success: Timestamp::EPOCH,
             swift: false,
             last_start_micros: 0,
+            pace: Pace::new(paused_until),
+            rest_until: Timestamp::EPOCH,
         }
+    }
+
+    /// Forgets every pause, and the pace that it has learnt.
+    pub fn forget_pauses(&mut self) {
+        (self.pace, self.rest_until) = (Pace::new(None), Timestamp::EPOCH);
+    }
+
+    pub fn is_paused(&self, now: Timestamp) -> bool {
+        now < self.pace.paused_until
+    }
+
+    /// The lower of the rate limit that is set and the one that it has learnt.
+    fn per_second(&self, settings: &Settings, now: Timestamp) -> Option<f64> {
+        let set = Some(settings.max_per_second).filter(|limit| *limit > 0.0);
+        set.into_iter().chain(self.pace.per_second(now)).reduce(f64::min)
     }
 
     fn is_flowing(&self, now: Timestamp) -> bool {
@@ -50,7 +71,7 @@ impl Throttle {
 
     /// Whether it sends as fast as the node can.
     pub fn is_swift(&self, settings: &Settings, now: Timestamp) -> bool {
-        self.swift && self.is_flowing(now) && settings.max_per_second <= 0.0
+        self.swift && self.is_flowing(now) && self.per_second(settings, now).is_none()
     }
 
     /// How many more requests may start.
@@ -75,25 +96,20 @@ impl Throttle {
             Pressure::Crowded => self.free(settings, pressure, now),
             Pressure::Low => settings.max_concurrency * 8,
         } as usize;
-        if settings.max_per_second > 0.0 {
-            jobs.min(settings.max_per_second as usize + 1)
-        } else {
-            jobs
-        }
+        self.per_second(settings, now).map_or(jobs, |limit| jobs.min(limit as usize + 1))
     }
 
     fn turn_micros(&mut self, settings: &Settings, now: Timestamp) -> i64 {
-        if settings.max_per_second <= 0.0 {
-            return 0;
-        }
+        let Some(per_second) = self.per_second(settings, now) else { return 0 };
         // A clock that stepped back must not hold the lane for the length of the step.
         self.last_start_micros = self.last_start_micros.min(micros(now) + 999);
-        self.last_start_micros + (1e6 / settings.max_per_second).ceil() as i64
+        self.last_start_micros + (1e6 / per_second).ceil() as i64
     }
 
-    /// When the rate limit lets the next request start.
+    /// When the rate limit and any pause let the next request start.
     pub fn turn(&mut self, settings: &Settings, now: Timestamp) -> Timestamp {
-        Timestamp::from_millis(self.turn_micros(settings, now) / 1000)
+        let turn = Timestamp::from_millis(self.turn_micros(settings, now) / 1000);
+        turn.max(self.pace.paused_until).max(self.rest_until)
     }
 
     pub fn start(&mut self, settings: &Settings, now: Timestamp) {
@@ -107,14 +123,27 @@ impl Throttle {
         self.swift = latency < SWIFT;
         self.width = self.width.saturating_add(1);
         self.last_success = now;
+        self.pace.succeed(now);
     }
 
-    pub fn time_out(&mut self, settings: &Settings) {
+    /// One request goes first after the pause, in case the destination still takes none.
+    pub fn slow_down(&mut self, pause: Duration, now: Timestamp) {
+        self.pace.slow_down(pause, now);
+        self.width = 1;
+    }
+
+    /// This server is short of something, which more requests would not bring back.
+    pub fn rest(&mut self, settings: &Settings, now: Timestamp) {
+        self.rest_until = now + REST;
+        self.narrow(settings);
+    }
+
+    pub fn narrow(&mut self, settings: &Settings) {
         self.width = (self.width.min(settings.max_concurrency) / 2).max(1);
     }
 
-    /// Starts again from one request, so that a backlog does not flood an endpoint that just healed.
+    /// Starts again from one more request, so that a backlog does not flood an endpoint that just healed.
     pub fn ramp_up(&mut self) {
-        self.width = 1;
+        self.width = self.in_flight + 1;
     }
 }

@@ -33,7 +33,7 @@ pub enum Command {
     Schedules(Group<schedules::Command>),
     /// Look up events, and move or cancel scheduled ones
     Events(Group<history::Events>),
-    /// Look up deliveries: one event on its way to one destination
+    /// Look up, hurry and cancel deliveries: one event on its way to one destination
     Deliveries(Group<history::Deliveries>),
     /// Look up attempts: one HTTP request and its outcome
     Attempts(Group<history::Attempts>),

@@ -34,7 +34,8 @@ macro_rules! described {
 described! {
     ApiKey Attempt Caller Chain CountDeadLettersResponse Delivery Destination
     DiscardDeadLettersResponse Event Node PreviewBlockResponse Project ReplayBlockResponse ReplayJob
-    Schedule Stream StreamStats TestDestinationResponse WatchAttemptsResponse
+    Schedule SendDeliveriesNowResponse Stream StreamStats TestDestinationResponse
+    WatchAttemptsResponse
 }
 
 /// Whether only the server sets the field. `proto/` says so at the start of the field's comment.

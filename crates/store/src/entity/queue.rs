@@ -1,8 +1,12 @@
 use hookwright_domain::{
     delivery::{Delivery, DeliveryState, Job, Report, Ticket, Verdict},
     id::Serial,
+    name::RouteKey,
     time::Timestamp,
 };
+use sea_orm::ExprTrait;
+
+use crate::db::plus_zero;
 
 super::entity!("queue" (id: i64) {
     bucket: i64,
@@ -12,6 +16,7 @@ super::entity!("queue" (id: i64) {
     nonce: i64,
     replay_of: Option<i64>,
     attempts: i64,
+    free_attempts: Option<i64>,
     due_at: i64,
     size: i64,
     position: Option<i64>,
@@ -22,6 +27,16 @@ super::entity!("queue" (id: i64) {
 pub(crate) const AT_ONCE: i64 = 0;
 /// The `due_at` of one that is parked behind an earlier delivery of its ordering key.
 pub(crate) const PARKED: i64 = i64::MAX;
+
+/// A route's rows are in the order of their ids in two indexes. This is its range of `queue_by_time`.
+pub(crate) fn going_at_once(route: RouteKey) -> Expr {
+    Column::Route.eq(route.0).and(Column::DueAt.eq(AT_ONCE))
+}
+
+/// The route's other rows, which are in `queue_waiting`.
+pub(crate) fn waiting(route: RouteKey) -> Expr {
+    plus_zero(Column::Route).eq(route.0).and(Expr::cust("due_at + 0 > 0"))
+}
 
 impl Model {
     /// `position` counts only for a delivery with an ordering key.
@@ -36,6 +51,7 @@ impl Model {
             nonce: ticket.event.nonce.into(),
             replay_of: super::replay_of(ticket.origin),
             attempts: 0,
+            free_attempts: None,
             due_at: AT_ONCE,
             size: job.content.weight() as i64,
             position: job.is_ordered().then_some(position),
@@ -60,7 +76,7 @@ impl Model {
     /// Ends this delivery with no request.
     pub(crate) fn report(&self, verdict: Verdict) -> Report {
         let (attempts, ordered) = (super::count(self.attempts), self.ordering_key.is_some());
-        Report { ticket: self.ticket(), attempts, ordered, request: None, verdict }
+        Report { ticket: self.ticket(), attempts, ordered, request: None, is_free: false, verdict }
     }
 
     pub(crate) fn read(self) -> Delivery {

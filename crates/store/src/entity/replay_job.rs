@@ -15,6 +15,7 @@ super::entity!("replay_jobs" (id: i64) {
     total: i64,
     processed: i64,
     replayed: i64,
+    skipped: i64,
     error: String,
     finished_at: Option<i64>,
 });
@@ -30,6 +31,7 @@ impl Model {
             total: job.total.cast_signed(),
             processed: job.processed.cast_signed(),
             replayed: job.replayed.cast_signed(),
+            skipped: job.skipped.cast_signed(),
             error: job.error.clone(),
             finished_at: job.finished_at.map(Timestamp::millis),
         })
@@ -45,6 +47,7 @@ impl Model {
             total: count(self.total),
             processed: count(self.processed),
             replayed: count(self.replayed),
+            skipped: count(self.skipped),
             error: self.error,
             finished_at: self.finished_at.map(Timestamp::from_millis),
         })

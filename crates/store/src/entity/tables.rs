@@ -24,6 +24,7 @@ tables! {
     }
     event_transaction: "event_transactions" (hash: String, event: i64) { bucket: i64 }
     success_rate: "success_rates" (route: i64) { round: i64, rate: i64 }
+    failed_probe: "failed_probes" (route: i64) { started_at: i64 }
     death: "deaths" (route: i64, cause: i64) { untold: i64, last_at: i64 }
     stat: "stats" (stream: i64, minute: i64, bucket: i64) {
         events: i64, succeeded: i64, failed: i64, dead: i64, cancelled: i64, total_micros: i64,

@@ -2,6 +2,7 @@
 
 mod census;
 mod deaths;
+mod termination;
 
 use std::sync::Arc;
 
@@ -74,34 +75,20 @@ impl Monitor {
                 };
                 self.change_destination(route, apply).await
             }
-            Note::Gone => {
+            Note::Gone { resets } => {
                 let disabled = Some("it answered 410 Gone".to_owned());
                 self.change_destination(route, |old| {
-                    old.disabled.is_none().then(|| Destination { disabled, ..old.clone() })
+                    (old.disabled.is_none() && old.breaker.resets == resets)
+                        .then(|| Destination { disabled, ..old.clone() })
                 })
                 .await
             }
             Note::Recover(stream, round) => {
                 self.change_health(stream, |old, now| old.health.recover(round, now)).await
             }
+            Note::LateProbeFailed(start) => self.note_failed_probe(route, start).await,
             Note::Review(stream) => self.review(stream).await,
         }
-    }
-
-    /// Terminates the streams that have been in `ERROR` too long, and returns when the next will be.
-    pub async fn terminate_overdue(&self, now: Timestamp) -> Result<Option<Timestamp>> {
-        let deadline = |stream: &Arc<Stream>| {
-            Some((stream.health.terminate_time(stream.settings.health_policy)?, stream.key))
-        };
-        let deadlines: Vec<_> =
-            self.config.catalog().failing_streams().filter_map(deadline).collect();
-        for (_, stream) in deadlines.iter().filter(|(time, _)| *time <= now) {
-            self.change_health(*stream, |old, now| {
-                old.health.expire(old.settings.health_policy, now)
-            })
-            .await?;
-        }
-        Ok(deadlines.into_iter().map(|(time, _)| time).filter(|time| *time > now).min())
     }
 
     /// Judges a stream by its best connection. The figures are read before the configuration is locked.

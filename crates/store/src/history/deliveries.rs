@@ -5,7 +5,7 @@
 use hookwright_domain::{
     delivery::{Delivery, DeliveryState},
     id::{DeliveryId, EventId},
-    name::ProjectKey,
+    name::{ProjectKey, RouteKey},
     time::TimeRange,
 };
 use sea_orm::{ColumnTrait, EntityTrait, ExprTrait, QueryFilter, sea_query::Expr};
@@ -13,7 +13,7 @@ use sea_orm::{ColumnTrait, EntityTrait, ExprTrait, QueryFilter, sea_query::Expr}
 use super::{History, Page, Paging, all_of, rows_of, split};
 use crate::{
     Result, Selection,
-    db::{Conn, plus_zero, unindexed},
+    db::{Conn, unindexed},
     entity::{delivery, queue},
 };
 
@@ -46,15 +46,10 @@ pub(crate) async fn get(
     finished.one(conn).await?.map(delivery::Model::read).transpose()
 }
 
-/// A route's rows are in the order of their ids in two indexes: those that go at once in
-/// `queue_by_time`, and the others in `queue_waiting`.
 fn queue_ranges(conn: &Conn, selection: &Selection) -> Vec<Expr> {
     let Some(routes) = selection.few_routes() else { return selection.ranges(conn) };
-    let both = |route| {
-        let at_once = queue::Column::Route.eq(route).and(queue::Column::DueAt.eq(queue::AT_ONCE));
-        [at_once, plus_zero("route").eq(route).and(Expr::cust("due_at + 0 > 0"))]
-    };
-    routes.flat_map(both).collect()
+    let both = |route| [queue::going_at_once(route), queue::waiting(route)];
+    routes.map(RouteKey).flat_map(both).collect()
 }
 
 impl History {

@@ -17,6 +17,7 @@ use tokio::time::{sleep, timeout};
 use super::{Queue, ordering, payloads::Payload, windows};
 use crate::{
     Result,
+    db::Conn,
     entity::{
         count,
         queue::{AT_ONCE, Model},
@@ -40,17 +41,44 @@ const EARLY_PAUSE: Duration = Duration::from_millis(100);
 #[derive(Default)]
 pub(super) struct Found {
     /// Oldest first.
-    due: Vec<Model>,
+    pub due: Vec<Model>,
     /// Those that must wait for an earlier delivery of their ordering key.
     blocked: Vec<Ticket>,
     /// Whether some were left out because earlier ones of their key may not be queued yet.
     is_early: bool,
-    rest: Loaded,
+    pub rest: Loaded,
 }
 
 impl Found {
     fn has_order(&self) -> bool {
         self.due.iter().any(|row| row.position.is_some())
+    }
+
+    /// Takes out of each window's find the deliveries that an ordering key holds back.
+    pub async fn keep_order(conn: &Conn, asked: &[&Window], found: &mut [Self]) -> Result<()> {
+        let streams = asked.iter().zip(&*found).filter(|(_, found)| found.has_order());
+        let unqueued =
+            ordering::unqueued(conn, streams.map(|(window, _)| window.route.stream).collect())
+                .await?;
+        for (window, found) in asked.iter().zip(&mut *found) {
+            let Some(&lowest) = unqueued.get(&window.route.stream.0) else { continue };
+            let early = found
+                .due
+                .extract_if(.., |row| row.position > Some(lowest))
+                .map(|row| row.due())
+                .min();
+            found.rest.more_since = early.or(found.rest.more_since);
+            found.is_early = early.is_some();
+        }
+
+        let ordered =
+            found.iter().flat_map(|found| &found.due).filter(|row| row.ordering_key.is_some());
+        let blocked =
+            ordering::blocked(conn, &ordered.map(Model::ticket).collect::<Vec<_>>()).await?;
+        for Found { due, blocked: own, .. } in found {
+            own.extend(due.extract_if(.., |row| blocked.contains(&row.id)).map(|row| row.ticket()));
+        }
+        Ok(())
     }
 }
 
@@ -58,8 +86,10 @@ impl Queue {
     /// Reads the oldest due deliveries of a route. The catalog is then at least as new as they are.
     pub async fn load(&self, epoch: Epoch, window: &Arc<Window>) -> Result<Loaded> {
         let route = &window.route;
-        let Found { due, blocked, is_early, rest: mut loaded } =
-            self.windows.ask(route.tenant(), window.clone(), 1).await?;
+        let Found { due, blocked, is_early, rest: mut loaded } = match window.probe {
+            Some(pick) => self.find_probe(window, pick).await?,
+            None => self.windows.ask(route.tenant(), window.clone(), 1).await?,
+        };
         if is_early && due.is_empty() {
             sleep(EARLY_PAUSE).await;
         }
@@ -88,11 +118,12 @@ impl Queue {
                 Some(Ok(content)) => loaded.jobs.push(Job {
                     ticket: row.ticket(),
                     attempts: count(row.attempts),
+                    free_attempts: row.free_attempts.map_or(0, count),
                     due_at: row.due(),
                     content,
                     memory: Some(payload),
                 }),
-                Some(Err(failure)) => lost.push(row.report(Verdict::Cancelled(failure))),
+                Some(Err(verdict)) => lost.push(row.report(verdict)),
                 None => loaded.more_since = Some(window.since),
             }
         }
@@ -136,9 +167,8 @@ impl Queue {
     async fn read_windows(&self, asked: &[Arc<Window>]) -> Result<Vec<Found>> {
         let (conn, now, mut rows) = (self.db.node(), Timestamp::now(), Vec::new());
         let jobs = |window: &Window| window.max_jobs.min(MAX_JOBS).min(8 * MAX_JOBS / asked.len());
-        for (_, part) in
-            conn.by_bucket(asked.iter().map(|window| &**window), |w| w.route.stream.bucket())
-        {
+        let windows: Vec<_> = asked.iter().map(|window| &**window).collect();
+        for (_, part) in conn.by_bucket(windows.iter().copied(), |it| it.route.stream.bucket()) {
             let most = part.iter().map(|window| jobs(window)).max().unwrap_or(0);
             rows.extend(windows::read(&conn, &part, most + 1, now).await?);
         }
@@ -162,29 +192,7 @@ impl Queue {
             }
         };
         let mut found: Vec<_> = asked.iter().map(split).collect();
-
-        let streams = asked.iter().zip(&found).filter(|(_, found)| found.has_order());
-        let unqueued =
-            ordering::unqueued(&conn, streams.map(|(window, _)| window.route.stream).collect())
-                .await?;
-        for (window, found) in asked.iter().zip(&mut found) {
-            let Some(&lowest) = unqueued.get(&window.route.stream.0) else { continue };
-            let early = found
-                .due
-                .extract_if(.., |row| row.position > Some(lowest))
-                .map(|row| row.due())
-                .min();
-            found.rest.more_since = early.or(found.rest.more_since);
-            found.is_early = early.is_some();
-        }
-
-        let ordered =
-            found.iter().flat_map(|found| &found.due).filter(|row| row.ordering_key.is_some());
-        let blocked =
-            ordering::blocked(&conn, &ordered.map(Model::ticket).collect::<Vec<_>>()).await?;
-        for Found { due, blocked: own, .. } in &mut found {
-            own.extend(due.extract_if(.., |row| blocked.contains(&row.id)).map(|row| row.ticket()));
-        }
+        Found::keep_order(&conn, &windows, &mut found).await?;
         Ok(found)
     }
 
@@ -207,10 +215,12 @@ impl Queue {
         for payload in unread {
             let _ = payload.content.set(match found.get(&payload.event) {
                 Some(Ok(event)) => Ok(event.content.clone()),
-                Some(Err(error)) => {
-                    Err(Failure::new(Cause::Deleted, format!("its event is damaged: {error}")))
-                }
-                None => Err(Failure::new(Cause::Deleted, "its event is gone")),
+                // As a dead letter it raises an alert, and can be replayed once the row is repaired.
+                Some(Err(error)) => Err(Verdict::Dead(Failure::new(
+                    Cause::Local,
+                    format!("its event is damaged: {error}"),
+                ))),
+                None => Err(Verdict::Cancelled(Failure::new(Cause::Deleted, "its event is gone"))),
             });
         }
         Ok(())

@@ -1,10 +1,12 @@
 //! The unfinished deliveries, as the sender sees them.
 
 mod batches;
+mod by_hand;
 mod load;
 mod ordering;
 mod outcomes;
 mod payloads;
+mod probe;
 mod windows;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};

@@ -17,20 +17,17 @@ use hookwright_domain::{
     share::{RoundRobin, Tenant},
 };
 use parking_lot::Mutex;
-use rustc_hash::{FxHashMap, FxHashSet};
-use sea_orm::{
-    EntityTrait, QueryFilter,
-    sea_query::{Expr, OnConflict},
-};
+use rustc_hash::FxHashSet;
+use sea_orm::sea_query::OnConflict;
 use tokio::{
     sync::{Notify, oneshot},
     time::{Instant, sleep, timeout_at},
 };
 
 use crate::{
-    Error, Lease, Leases, Recorded, Result, Signal, Signals, Tx, Writer,
+    Error, Lease, Leases, Recorded, Result, Signal, Signals, Writer,
     db::{Database, Rows},
-    entity::{attempt, queue, success_rate},
+    entity::{attempt, success_rate},
 };
 
 const GROUP_DELIVERIES: usize = 512;
@@ -265,10 +262,12 @@ impl Outcomes {
         applied.extend(tx.requeue(retries).await?);
         let applied: FxHashSet<_> = applied.iter().map(|report| report.ticket.id).collect();
 
-        let attempts =
-            reports.iter().zip(numbers).filter(|(report, _)| applied.contains(&report.ticket.id));
-        let attempts =
-            attempts.filter_map(|(report, seq)| attempt::Model::new(report, writer, seq));
+        let mut attempts = Vec::with_capacity(reports.len());
+        for (report, seq) in reports.iter().zip(numbers) {
+            if applied.contains(&report.ticket.id) || tx.count_late_attempt(report).await? {
+                attempts.extend(attempt::Model::new(report, writer, seq));
+            }
+        }
         tx.conn.insert(Rows::of(&tx.conn, attempts), None).await?;
         let ratings = ratings.into_iter().map(|(route, Rating { round, rate })| {
             success_rate::Model { route: route.0, round, rate: rate.get().into() }
@@ -306,33 +305,5 @@ impl Entry {
                 [&mut outcome.response_headers, &mut outcome.response_body].map(std::mem::take);
             texts.iter().any(|text| !text.is_empty())
         })
-    }
-}
-
-impl Tx {
-    /// Gives deliveries their next time, and returns the reports that applied. A report applies only
-    /// to a row that still has its number of attempts, so one that is repeated after a commit with no
-    /// answer changes nothing.
-    async fn requeue<'a>(&mut self, reports: Vec<&'a Report>) -> Result<Vec<&'a Report>> {
-        let mut applied = Vec::new();
-        for (bucket, part) in self.conn.by_bucket(reports, |report| report.ticket.bucket) {
-            let part: FxHashMap<_, _> =
-                part.into_iter().map(|report| (report.ticket.id.0.0, report)).collect();
-            let ids = self.conn.one_of(Expr::col(queue::Column::Id), part.keys().copied());
-            let taken = queue::Entity::delete_many().filter(bucket).filter(ids);
-            let mut rows = taken.exec_with_returning(&self.conn).await?;
-            for row in &mut rows {
-                if let Some(&report) =
-                    part.get(&row.id).filter(|report| i64::from(report.attempts) == row.attempts)
-                    && let Verdict::Retry(due) = report.verdict
-                {
-                    (row.attempts, row.due_at) = (row.attempts + 1, due.millis());
-                    applied.push(report);
-                }
-            }
-            self.conn.insert(Rows::of(&self.conn, rows), None).await?;
-        }
-        self.count(&applied);
-        Ok(applied)
     }
 }

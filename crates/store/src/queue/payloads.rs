@@ -3,7 +3,11 @@
 
 use std::sync::{Arc, OnceLock, Weak};
 
-use hookwright_domain::{delivery::Job, event::Content, outcome::Failure, share::Tenant};
+use hookwright_domain::{
+    delivery::{Job, Verdict},
+    event::Content,
+    share::Tenant,
+};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
@@ -25,7 +29,7 @@ pub struct Payloads {
 pub(super) struct Payload {
     pub event: i64,
     /// Empty until it has been read. A failure says why it cannot be.
-    pub content: OnceLock<Result<Arc<Content>, Failure>>,
+    pub content: OnceLock<Result<Arc<Content>, Verdict>>,
     index: Arc<Index>,
     _memory: Permit,
 }

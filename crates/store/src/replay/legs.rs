@@ -73,8 +73,8 @@ pub(super) fn table(job: &ReplayJob, conn: &Conn) -> (&'static str, Expr) {
 }
 
 impl Replays {
-    /// Fills in the job's total, and returns the routes of its legs.
-    pub(super) async fn plan(&self, job: &mut ReplayJob) -> Result<Vec<RouteKey>> {
+    /// Fills in the job's total, and returns the route of each leg with its number of items.
+    pub(super) async fn plan(&self, job: &mut ReplayJob) -> Result<Vec<(RouteKey, u64)>> {
         let scope = match &job.source {
             Source::DeadLetters(filter) => &filter.scope,
             Source::Deliveries { scope, .. } => scope,
@@ -91,8 +91,9 @@ impl Replays {
                         .map(|route| route.key)
                         .collect()
                 };
-                job.total = self.count_items(job, RouteKey(0)).await? * routes.len() as u64;
-                return Ok(routes);
+                let items = self.count_items(job, RouteKey(0)).await?;
+                job.total = items * routes.len() as u64;
+                return Ok(routes.into_iter().map(|route| (route, items)).collect());
             }
             Source::Blocks { from_block, to_block, .. } => {
                 job.total = to_block.saturating_sub(*from_block).saturating_add(1);
@@ -110,7 +111,7 @@ impl Replays {
         for route in routes {
             let items = self.count_items(job, route).await?;
             job.total += items;
-            legs.extend((items > 0).then_some(route));
+            legs.extend((items > 0).then_some((route, items)));
         }
         Ok(legs)
     }

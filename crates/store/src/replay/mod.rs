@@ -140,23 +140,29 @@ impl Replays {
             total: 0,
             processed: 0,
             replayed: 0,
+            skipped: 0,
             error: String::new(),
             finished_at: None,
         };
-        let routes = self.plan(&mut job).await?;
+        let legs = self.plan(&mut job).await?;
         if dry_run {
+            for (route, items) in legs {
+                if let Err(reason) = step::target(&job, route, &self.config.catalog()) {
+                    job.skip(items, &reason);
+                }
+            }
             return Ok(job);
         }
         let mut tx = self.writer.change(project).await?;
         if job.total == 0 {
             job.finish(JobState::Succeeded, tx.now);
         } else {
-            let leg = |route: &RouteKey| replay_leg::Model {
+            let leg = |(route, _): &(RouteKey, _)| replay_leg::Model {
                 job: job.id.0.0,
                 route: route.0,
                 next_id: 0,
             };
-            tx.conn.insert(Rows::of(&tx.conn, routes.iter().map(leg)), None).await?;
+            tx.conn.insert(Rows::of(&tx.conn, legs.iter().map(leg)), None).await?;
         }
         tx.put_replay_job(&job).await?;
         tx.notice.timers = true;

@@ -42,25 +42,50 @@ struct Batch {
     /// For each item that can be replayed, the delivery that it is, if it is one.
     olds: Vec<Option<Ticket>>,
     fanouts: Vec<Fanout>,
+    /// How many of the items cannot be replayed, and why.
+    skipped: (usize, String),
     /// `None` when the leg ends with this batch.
     next_id: Option<i64>,
 }
 
-/// Where the items of a leg go, if anywhere.
-fn target(job: &ReplayJob, leg: RouteKey, catalog: &Catalog) -> Option<Arc<Route>> {
-    let own = catalog.route(leg)?;
+const UNREADABLE: &str =
+    "retention has removed their events, or those cannot be read; publish the events again";
+
+/// Where the items of a leg go, or why they cannot go anywhere and what to do about that.
+pub(super) fn target(
+    job: &ReplayJob,
+    leg: RouteKey,
+    catalog: &Catalog,
+) -> Result<Arc<Route>, String> {
+    let ends = || {
+        let own = catalog.route(leg)?;
+        let stream = catalog.stream(job.target.unwrap_or(own.stream))?;
+        Some((own, stream, &catalog.destination(own.connection.destination)?.id))
+    };
+    let (own, stream, destination) = ends().ok_or("their connection is unknown")?;
+    let id = &stream.id;
+    if stream.has_ended() {
+        let end = if stream.deleted { "deleted" } else { "terminated" };
+        return Err(format!(
+            "the stream {id} was {end}; replay into a live one with the same destinations, such as \
+             a duplicate, by naming it in `target_stream_id`"
+        ));
+    }
+    let is_connected = |route: &&Arc<Route>| route.position.is_some();
     let route = match (&job.source, job.target) {
-        (Source::Events { .. }, _) => Some(own).filter(|route| route.position.is_some()),
-        (_, Some(stream)) => {
-            // The destination may have been deleted and made again under its id.
-            let id = &catalog.destination(own.connection.destination)?.id;
-            catalog
-                .route_between(stream, catalog.destination_by_id(job.project, id)?.key)
-                .filter(|route| route.position.is_some())
-        }
+        (Source::Events { .. }, _) => Some(own).filter(is_connected),
+        // The destination may have been deleted and made again under its id.
+        (_, Some(stream)) => (catalog.destination_by_id(job.project, destination))
+            .and_then(|destination| catalog.route_between(stream, destination.key))
+            .filter(is_connected),
         (_, None) => Some(own),
     };
-    route.filter(|route| catalog.is_open(route)).cloned()
+    route.filter(|route| catalog.is_open(route)).cloned().ok_or_else(|| {
+        format!(
+            "the destination {destination} was deleted, or the stream {id} is not connected to it; \
+             connect one with that id, and replay with {id} in `target_stream_id`"
+        )
+    })
 }
 
 impl Replays {
@@ -75,11 +100,11 @@ impl Replays {
         for leg in legs {
             let route = target(job, RouteKey(leg.route), &self.config.catalog());
             let room = match &route {
-                Some(route) => self.room_on(route).await?,
-                None => Some(SKIP_BATCH),
+                Ok(route) => self.room_on(route).await?,
+                Err(_) => Some(SKIP_BATCH),
             };
             let Some(room) = room else { continue };
-            let mut batch = self.read_batch(job, &leg, route.as_ref(), room as usize).await?;
+            let mut batch = self.read_batch(job, &leg, route, room as usize).await?;
             self.router.filter(&mut batch.fanouts).await;
             if !self.commit_batch(job, &leg, batch).await? {
                 return Ok(Pace::Ended);
@@ -93,7 +118,7 @@ impl Replays {
         &self,
         job: &ReplayJob,
         leg: &replay_leg::Model,
-        route: Option<&Arc<Route>>,
+        route: Result<Arc<Route>, String>,
         room: usize,
     ) -> Result<Batch> {
         let tests = legs::tests(job, RouteKey(leg.route), &self.config.catalog());
@@ -121,13 +146,20 @@ impl Replays {
         items.sort_by_key(|(id, ..)| *id);
 
         let mut batch = Batch { processed: Ord::min(items.len(), room), ..Batch::default() };
-        if let Some(route) = route {
+        batch.skipped = match &route {
+            Ok(_) => (0, UNREADABLE.to_owned()),
+            Err(reason) => (batch.processed, reason.clone()),
+        };
+        if let Ok(route) = &route {
             let events =
                 |count| items.iter().take(count).map(|(_, event, _)| *event).collect::<Vec<_>>();
             batch.processed = events::fitting_ids(&conn, events(batch.processed)).await?;
             let found = events::fetch(&conn, events(batch.processed)).await?;
             for (_, event, old) in &items[..batch.processed] {
-                let Some(Ok(event)) = found.get(event) else { continue };
+                let Some(Ok(event)) = found.get(event) else {
+                    batch.skipped.0 += 1;
+                    continue;
+                };
                 if event.state != EventState::Invalidated {
                     batch.olds.push(old.as_ref().map(|old| old.ticket));
                     batch.fanouts.push(match old {
@@ -158,12 +190,6 @@ impl Replays {
         let Some(mut job) = job.filter(|job| job.state == JobState::Running) else {
             return Ok(false);
         };
-        if let Some(problem) = self.problem(&job, RouteKey(leg.route)) {
-            job.error = problem;
-            job.finish(JobState::Failed, tx.now);
-            tx.put_replay_job(&job).await?;
-            return tx.commit().await.map(|()| false);
-        }
         let unmoved = Column::Job
             .eq(leg.job)
             .and(Column::Route.eq(leg.route))
@@ -185,7 +211,7 @@ impl Replays {
             return Ok(true);
         }
 
-        let Batch { processed, olds, mut fanouts, .. } = batch;
+        let Batch { processed, olds, mut fanouts, skipped: (skipped, reason), .. } = batch;
         let taken = tx
             .take_dead_letters(job.project, &olds.iter().flatten().copied().collect::<Vec<_>>())
             .await?;
@@ -194,30 +220,19 @@ impl Replays {
             let mut olds = olds.iter().flatten();
             fanouts.retain(|_| olds.next().is_some_and(|old| taken.contains(&old.id.0.0)));
         }
+        let wanted = fanouts.len();
         tx.keep_events(&mut fanouts).await?;
+        job.skip(skipped as u64, &reason);
+        job.skip((wanted - fanouts.len()) as u64, UNREADABLE);
         tx.dispatch(&fanouts).await?;
         job.processed += processed as u64;
         job.replayed += fanouts.iter().map(|fanout| fanout.deliveries() as u64).sum::<u64>();
         if Entity::find().filter(Column::Job.eq(leg.job)).one(&tx.conn).await?.is_none() {
             // Some items may have been discarded, replayed by others or removed since the count.
             job.total = job.processed;
-            job.finish(JobState::Succeeded, tx.now);
+            job.complete(tx.now);
         }
         tx.put_replay_job(&job).await?;
         tx.commit().await.map(|()| job.state == JobState::Running)
-    }
-
-    /// Why a job cannot go on: the one stream that it replays into has ended.
-    fn problem(&self, job: &ReplayJob, leg: RouteKey) -> Option<String> {
-        let catalog = self.config.catalog();
-        let own = catalog
-            .route(leg)
-            .filter(|_| matches!(job.source, Source::Events { .. }))
-            .map(|route| route.stream);
-        let stream = catalog.stream(job.target.or(own)?)?;
-        let end = if stream.deleted { "deleted" } else { "terminated" };
-        stream
-            .has_ended()
-            .then(|| format!("the stream {} was {end}; replay into another", stream.id))
     }
 }

@@ -157,7 +157,8 @@ impl Tx {
                     origin: *origin,
                 };
                 let content = event.content.clone();
-                let job = Job { ticket, attempts: 0, due_at: self.now, content, memory: None };
+                let (attempts, free_attempts, due_at) = (0, 0, self.now);
+                let job = Job { ticket, attempts, free_attempts, due_at, content, memory: None };
                 match said {
                     Match::Failed(failure) => {
                         plan.dead.push(Report::new(&job, None, Verdict::Dead((**failure).clone())));

@@ -1,14 +1,14 @@
-//! Moves deliveries from the queue to the history.
+//! Applies reports to the queue: moves deliveries to the history, or gives them their next time.
 
 use std::collections::BTreeMap;
 
 use hookwright_domain::{
-    delivery::{Report, Verdict},
+    delivery::{DeliveryState, Report, Verdict},
     event::EventState,
     name::RouteKey,
     outcome::{Cause, Failure},
 };
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 use sea_orm::{
     EntityTrait, ExprTrait, QueryFilter,
     sea_query::{Expr, OnConflict, Query},
@@ -37,6 +37,58 @@ impl Tx {
         }
         reports.retain(|report| ended.remove(&report.ticket.id.0.0));
         self.archive(&reports).await.map(|()| reports)
+    }
+
+    /// Gives deliveries their next time, and returns the reports that applied. A report applies only
+    /// to a row that still has its number of attempts, so one that is repeated after a commit with no
+    /// answer changes nothing.
+    pub(crate) async fn requeue<'a>(
+        &mut self,
+        reports: Vec<&'a Report>,
+    ) -> Result<Vec<&'a Report>> {
+        let mut applied = Vec::new();
+        for (bucket, part) in self.conn.by_bucket(reports, |report| report.ticket.bucket) {
+            let part: FxHashMap<_, _> =
+                part.into_iter().map(|report| (report.ticket.id.0.0, report)).collect();
+            let ids = self.conn.one_of(Expr::col(queue::Column::Id), part.keys().copied());
+            let taken = queue::Entity::delete_many().filter(bucket).filter(ids);
+            let mut rows = taken.exec_with_returning(&self.conn).await?;
+            for row in &mut rows {
+                if let Some(&report) =
+                    part.get(&row.id).filter(|report| i64::from(report.attempts) == row.attempts)
+                    && let Verdict::Retry(due) = report.verdict
+                {
+                    (row.attempts, row.due_at) = (row.attempts + 1, due.millis());
+                    if report.is_free {
+                        *row.free_attempts.get_or_insert(0) += 1;
+                    }
+                    applied.push(report);
+                }
+            }
+            self.conn.insert(Rows::of(&self.conn, rows), None).await?;
+        }
+        self.count(&applied);
+        Ok(applied)
+    }
+
+    /// For a report that did not apply: counts its request if the delivery was cancelled while that was
+    /// in flight, and returns whether it was. The history then shows that the receiver got it.
+    pub(crate) async fn count_late_attempt(&self, report: &Report) -> Result<bool> {
+        if report.request.is_none() {
+            return Ok(false);
+        }
+        let (ticket, mut count) = (report.ticket, Query::update());
+        count.table(delivery::Entity).value("attempts", i64::from(report.attempts_after()));
+        for (column, value) in [
+            ("project", ticket.project.0),
+            ("state", DeliveryState::Cancelled.code().into()),
+            ("id", ticket.id.0.0),
+            ("bucket", ticket.bucket.0),
+            ("attempts", report.attempts.into()),
+        ] {
+            count.and_where(Expr::col(column).eq(value));
+        }
+        Ok(self.conn.run(&count).await? == 1)
     }
 
     /// Ends the queue's `rows` with no request.

@@ -1,5 +1,7 @@
 //! Drives a lane with random outcomes, edits, crashes and clock jumps, over a model of the database.
 
+mod chance;
+mod receivers;
 mod tests;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
@@ -18,7 +20,7 @@ use crate::{
     signing::Secret,
     stream::{self, Connection},
     target::TargetUrl,
-    time::DAY,
+    time::{DAY, MINUTE},
 };
 
 const MAX_RETRIES: u32 = 3;
@@ -45,6 +47,7 @@ struct World {
     published: i64,
     /// Recorded failures that spend a retry.
     failures: BTreeMap<DeliveryId, u32>,
+    failed_probes: BTreeMap<RouteKey, Timestamp>,
     pending: Vec<Pending>,
     reports: Vec<(Box<Report>, Option<Rating>)>,
     notes: Vec<(RouteKey, Note)>,
@@ -57,6 +60,15 @@ fn is_due(job: &Job, now: Timestamp) -> bool {
     job.attempts == 0 || job.due_at <= now
 }
 
+fn failure(cause: Cause, status: Option<u16>) -> Outcome {
+    Outcome { failure: Some(Failure::new(cause, "")), status, ..Outcome::default() }
+}
+
+fn slow_down(millis: u64) -> Outcome {
+    let retry_after = Some(Duration::from_millis(millis));
+    Outcome { retry_after, ..failure(Cause::HttpStatus, Some(429)) }
+}
+
 impl World {
     fn new(seed: u64) -> Self {
         let now = Timestamp::from_millis(1_800_000_000_000);
@@ -64,7 +76,7 @@ impl World {
             url: TargetUrl::parse("http://127.0.0.1/").unwrap(),
             headers: Default::default(),
             secret: Secret::parse("secret").unwrap(),
-            previous_secret: None,
+            previous_secrets: vec![],
         };
         let retry_policy =
             RetryPolicy::of(Backoff::Doubling).with(Some(MAX_RETRIES), vec![], 0.5).ok();
@@ -87,6 +99,7 @@ impl World {
                 health_policy: HealthPolicy {
                     min_success_rate: 92,
                     max_pending: 30,
+                    terminate_after: MINUTE * 2,
                     ..Default::default()
                 },
                 ..Default::default()
@@ -119,6 +132,7 @@ impl World {
             finished: 0,
             published: 0,
             failures: BTreeMap::new(),
+            failed_probes: BTreeMap::new(),
             pending: vec![],
             reports: vec![],
             notes: vec![],
@@ -157,6 +171,12 @@ impl World {
         }
     }
 
+    fn terminate_if_proven(&mut self, index: usize) {
+        let failed = self.failed_probes.get(&RouteKey(index as i64)).copied();
+        let health = self.streams[index].terminate([(&self.destination, failed)], self.now);
+        self.change_health(index, |_, _| health);
+    }
+
     fn change_destination(&mut self, change: impl FnOnce(&mut Destination)) {
         change(&mut self.destination);
         self.lane.configure(Arc::new(self.destination.clone()));
@@ -176,8 +196,8 @@ impl World {
         // The model holds back no delivery of a key, as if all their publishes had run side by side.
         let ordering_key = if self.rng.u8(..4) == 0 { "key".to_owned() } else { String::new() };
         let content = Arc::new(Content { ordering_key, ..Content::default() });
-        let job =
-            Job { ticket, attempts: 0, due_at: self.now, content, memory: Some(Arc::new(())) };
+        let (due_at, memory) = (self.now, Some(Arc::new(()) as _));
+        let job = Job { ticket, attempts: 0, free_attempts: 0, due_at, content, memory };
         self.queue.insert(ticket.id, job.clone());
         job
     }
@@ -229,6 +249,13 @@ impl World {
                 Effect::Count(route) => {
                     self.pending.push(Pending::Counted(route, self.rows(route, &[]).len() as u64))
                 }
+                Effect::Load(Window { route, skip, probe: Some(pick), .. }) => {
+                    let mut rows = self.rows(route.key, &skip);
+                    rows.sort_by_key(|job| job.ticket.id);
+                    let job = if pick == Pick::Oldest { rows.first() } else { rows.last() };
+                    let loaded = Loaded { jobs: Vec::from_iter(job.cloned()), ..Loaded::default() };
+                    self.pending.push(Pending::Loaded(route.key, loaded));
+                }
                 Effect::Load(window) => {
                     let mut rows = self.rows(window.route.key, &window.skip);
                     rows.retain(|job| job.due_at >= window.since);
@@ -273,7 +300,8 @@ impl World {
         let Some(job) = &dispatch.job else { return assert!(dispatch.stream_probe) };
         let (id, stored) = (job.ticket.id, &self.queue[&job.ticket.id]);
         assert_eq!(stored.attempts, job.attempts, "stale");
-        assert!(is_due(stored, self.latest.max(self.now)), "early");
+        assert!(is_due(stored, self.latest.max(self.now)) || dispatch.is_early, "early");
+        assert!(dispatch.stream_probe || !dispatch.is_early);
         let shares_key = |other: &Job| other.ticket.route == job.ticket.route && other.is_ordered();
         assert!(
             !job.is_ordered() || !flying().any(|other| other.job.as_ref().is_some_and(shares_key)),
@@ -303,16 +331,14 @@ impl World {
             Pending::Loaded(route, loaded) => self.lane.loaded(route, loaded, self.now),
             Pending::Counted(route, count) => self.lane.counted(route, count, self.now),
             Pending::Send(dispatch) => {
-                let failure = |cause, status| Outcome {
-                    failure: Some(Failure::new(cause, "")),
-                    status,
-                    ..Outcome::default()
-                };
                 let result = match self.rng.u32(..100) {
                     _ if self.rng.f64() >= self.failure_share => Ok(Outcome::default()),
                     0 => Ok(failure(Cause::HttpStatus, Some(410))),
                     1 if dispatch.job.is_some() => Err(Failure::new(Cause::Transform, "")),
                     2..30 => Ok(failure(Cause::Timeout, None)),
+                    30..35 => Ok(failure(Cause::Local, None)),
+                    35..45 => Ok(failure(Cause::HttpStatus, Some(400))),
+                    45..48 => Ok(slow_down(self.rng.u64(..20_000))),
                     _ => Ok(failure(Cause::HttpStatus, Some(500))),
                 };
                 self.lane.sent(
@@ -329,13 +355,13 @@ impl World {
         for (report, rating) in std::mem::take(&mut self.reports) {
             let ticket = report.ticket;
             self.ratings.extend(rating.map(|rating| (ticket.route, rating)));
-            if report.request.as_ref().is_some_and(|(_, o)| !o.succeeded() && o.status != Some(410))
-            {
+            if report.request.as_ref().is_some_and(|(_, end)| !end.succeeded() && !report.is_free) {
                 *self.failures.entry(ticket.id).or_default() += 1;
             }
             if let Verdict::Retry(due) = report.verdict {
                 let job = self.queue.get_mut(&ticket.id).unwrap();
                 (job.attempts, job.due_at) = (report.attempts_after(), due);
+                job.free_attempts += u32::from(report.is_free);
             } else {
                 self.finish(ticket.id);
             }
@@ -350,7 +376,9 @@ impl World {
             match note {
                 Note::Breaker(state) if state.resets != self.destination.breaker.resets => {}
                 Note::Breaker(state) => self.change_destination(|d| d.breaker = state),
-                Note::Gone => self.change_destination(|d| d.disabled = Some("410".into())),
+                Note::Gone { resets } if resets != self.destination.breaker.resets => {}
+                Note::LateProbeFailed(time) => drop(self.failed_probes.insert(route, time)),
+                Note::Gone { .. } => self.change_destination(|d| d.disabled = Some("410".into())),
                 Note::Review(_) => self.change_health(index, |health, policy| {
                     health.review(policy, rate, backlog, now)
                 }),
@@ -365,66 +393,5 @@ impl World {
     fn step_back(&mut self, step: Duration) {
         (self.latest, self.now) = (self.latest.max(self.now), self.now - step);
         self.lane.rewind(self.now);
-    }
-
-    fn step(&mut self) {
-        let (index, now) = (self.rng.usize(..STREAMS), self.now);
-        let pressure = if self.rng.u8(..3) == 0 { Pressure::Crowded } else { Pressure::Low };
-        let allowance = *self.rng.choice(&[0, 1, 100, 100]).unwrap();
-        match self.rng.u32(..1000) {
-            0..150 => (0..self.rng.u32(1..4)).for_each(|_| self.publish(index)),
-            150..700 => self.answer(),
-            700..820 => self.commit(),
-            820..880 => self.write_notes(),
-            880..940 => {
-                self.now =
-                    now + Duration::from_millis(self.rng.u64(..1 << 17) >> self.rng.u32(..12))
-            }
-            940..944 => self.step_back(Duration::from_secs(5)),
-            944..945 => self.now = now + DAY,
-            945..950 => self.change_health(index, |health, _| health.pause(now)),
-            950..965 => self.change_health(index, |health, _| health.resume(now)),
-            965..970 => self.change_health(index, |health, policy| health.expire(policy, now)),
-            970..980 => self.change_destination(|d| d.disabled = None),
-            980..982 => self.change_destination(|d| d.disabled = Some("by hand".into())),
-            982..986 => self.change_destination(|d| {
-                d.breaker = BreakerState { opened_at: None, resets: d.breaker.resets + 1 }
-            }),
-            986..992 => {
-                let (cap, limited, disabled) =
-                    (self.rng.u32(1..10), self.rng.bool(), self.rng.bool());
-                self.change_destination(|d| {
-                    d.settings.max_concurrency = cap;
-                    d.settings.max_per_second = if limited { 50.0 } else { 0.0 };
-                    d.settings.breaker = BreakerPolicy { disabled, ..Default::default() };
-                });
-            }
-            992..997 => self.failure_share = *self.rng.choice(&[0.0, 0.2, 0.6, 1.0]).unwrap(),
-            _ => self.crash(),
-        }
-        self.poll(pressure, allowance);
-    }
-
-    /// Heals the endpoint and undoes what was done by hand. Time moves only to where the lane asks to
-    /// be woken, so a delivery without a way forward stays behind.
-    fn settle(&mut self) {
-        self.failure_share = 0.0;
-        for _ in 0..100_000 {
-            self.change_destination(|d| d.disabled = None);
-            for (index, now) in (0..STREAMS).map(|index| (index, self.now)).collect::<Vec<_>>() {
-                self.change_health(index, |health, _| {
-                    health.resume(now).filter(|_| health.state == StreamState::Paused)
-                });
-            }
-            self.poll(Pressure::Low, usize::MAX);
-            if self.lane.is_quiet() {
-                let Some(time) = self.wait.until else { return };
-                self.now = time;
-            }
-            self.answer();
-            self.commit();
-            self.write_notes();
-        }
-        panic!("the lane never comes to rest: {:?}", self.lane);
     }
 }

@@ -57,7 +57,7 @@ pub enum Command {
     Disable { id: String },
     /// Send again after `disable` or a 410 answer
     Enable { id: String },
-    /// Close the circuit breaker now
+    /// Close the circuit breaker, and end a pause that the receiver asked for
     ResetBreaker { id: String },
 }
 
@@ -133,8 +133,11 @@ impl Row for Destination {
 
     fn cells(&self) -> Vec<String> {
         let breaker = self.circuit_breaker.unwrap_or_default();
-        let note =
-            if self.state() == State::Disabled { &self.state_reason } else { &self.description };
+        let note = match self.pause_end_time {
+            _ if self.state() == State::Disabled => &self.state_reason,
+            None => &self.description,
+            end => &format!("asked for a pause until {}", format::time(end)),
+        };
         vec![
             self.id.clone(),
             self.state().as_str_name().into(),

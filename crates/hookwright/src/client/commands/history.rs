@@ -80,6 +80,19 @@ pub enum Deliveries {
     },
     /// Show a delivery, and a table of its attempts
     Show { id: String },
+    /// Send a waiting delivery now, or all of a destination; spends no retry, and closes the breaker
+    SendNow {
+        #[arg(required_unless_present = "destination")]
+        id: Option<String>,
+        /// All that wait for this destination
+        #[arg(long, value_name = "ID", conflicts_with = "id")]
+        destination: Option<String>,
+        /// Of those, only this stream's
+        #[arg(long, value_name = "ID", requires = "destination", conflicts_with = "id")]
+        stream: Option<String>,
+    },
+    /// Cancel an unfinished delivery
+    Cancel { id: String },
 }
 
 #[derive(Subcommand)]
@@ -270,6 +283,21 @@ impl Run for Deliveries {
                 let request =
                     v1::ListAttemptsRequest { delivery_id: delivery.id, ..Default::default() };
                 out.list(None, pages!(client, list_attempts(request).attempts)).await
+            }
+            Self::SendNow { id: Some(id), .. } => out
+                .state(api.delivery().send_delivery_now(v1::SendDeliveryNowRequest { id }).await?),
+            Self::SendNow { id: None, destination, stream } => {
+                let request = v1::SendDeliveriesNowRequest {
+                    destination_id: destination.unwrap_or_default(),
+                    stream_id: stream.unwrap_or_default(),
+                };
+                let done = api.delivery().send_deliveries_now(request).await?.into_inner();
+                terminal::warn(&done.warnings);
+                let count = format::count(done.advanced_count, "retry", "retries");
+                out.summary(&done, format!("Brought forward {count}."))
+            }
+            Self::Cancel { id } => {
+                out.state(api.delivery().cancel_delivery(v1::CancelDeliveryRequest { id }).await?)
             }
         }
     }

@@ -158,7 +158,11 @@ impl Run for Command {
         let request = v1::CreateReplayJobRequest { replay_job: Some(job), dry_run: mode.dry_run };
         let job = client.create_replay_job(request).await?.into_inner();
         if mode.dry_run {
-            out.summary(&job, format!("Would replay {}.", replay_jobs::items(&job)))
+            let text = match job.skipped_count {
+                0 => format!("Would replay {}.", replay_jobs::items(&job)),
+                _ => format!("Could not replay {}.", replay_jobs::skipped(&job)),
+            };
+            out.summary(&job, text)
         } else if mode.no_wait {
             out.summary(&job, &job.id)
         } else {

@@ -62,6 +62,12 @@ pub fn items(job: &ReplayJob) -> String {
     }
 }
 
+/// How many items the job cannot replay, and why.
+pub fn skipped(job: &ReplayJob) -> String {
+    let reasons = job.error.replace("`target_stream_id`", "--into").replace('\n', ". Also, ");
+    format!("{} of {}: {reasons}", job.skipped_count, items(job))
+}
+
 async fn get(api: &Api, id: &str) -> Result<ReplayJob, Status> {
     Ok(api.replay().get_replay_job(v1::GetReplayJobRequest { id: id.into() }).await?.into_inner())
 }
@@ -102,6 +108,7 @@ pub async fn watch(api: &Api, out: Output, job: ReplayJob) -> anyhow::Result<()>
     match job.state() {
         State::Succeeded => shown,
         State::Cancelled => bail!("job {id} was cancelled"),
+        _ if job.skipped_count > 0 => bail!("job {id} could not replay {}", skipped(&job)),
         _ => bail!("job {id} failed: {}", job.error),
     }
 }

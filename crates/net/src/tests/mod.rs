@@ -1,3 +1,5 @@
+mod connections;
+
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
@@ -42,6 +44,8 @@ impl Resolver for StubResolver {
 struct Server {
     answer: Vec<u8>,
     tail: Option<(Vec<u8>, Duration)>,
+    /// If set, a connection's second request gets these, and the connection is closed.
+    last_words: Option<&'static str>,
     tls: Option<TlsAcceptor>,
     port: u16,
     connections: Arc<AtomicUsize>,
@@ -53,8 +57,21 @@ impl Server {
         Self { answer: answer.into(), ..Self::default() }.start().await
     }
 
-    async fn start(mut self) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    async fn over_tls(certificate: &rcgen::Certificate, key: &rcgen::KeyPair) -> Self {
+        let key = PrivatePkcs8KeyDer::from(key.serialize_der());
+        let config = rustls::ServerConfig::builder_with_provider(tls::provider());
+        let config = config.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
+        let config = config.with_single_cert(vec![certificate.der().clone()], key.into()).unwrap();
+        Self { answer: OK.into(), tls: Some(Arc::new(config).into()), ..Self::default() }
+            .start()
+            .await
+    }
+
+    async fn start(self) -> Self {
+        self.serve(TcpListener::bind("127.0.0.1:0").await.unwrap())
+    }
+
+    fn serve(mut self, listener: TcpListener) -> Self {
         self.port = listener.local_addr().unwrap().port();
         let server = self.clone();
         tokio::spawn(async move {
@@ -73,12 +90,16 @@ impl Server {
     }
 
     async fn talk(&self, mut socket: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
+        let mut last_words = None::<&str>;
         loop {
             let mut request = Vec::new();
             while !request.ends_with(b"\r\n\r\n{}") {
                 request.push(socket.read_u8().await?);
             }
             self.requests.lock().push(String::from_utf8(request).unwrap());
+            if let Some(words) = std::mem::replace(&mut last_words, self.last_words) {
+                return socket.write_all(words.as_bytes()).await;
+            }
             socket.write_all(&self.answer).await?;
             socket.flush().await?;
             while let Some((tail, pause)) = &self.tail {
@@ -164,12 +185,7 @@ async fn each_kind_of_failure_is_named() {
 #[tokio::test]
 async fn a_certificate_is_trusted_only_with_its_root_and_name() {
     let made = rcgen::generate_simple_self_signed(["hook.test".to_owned()]).unwrap();
-    let key = PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
-    let config = rustls::ServerConfig::builder_with_provider(tls::provider());
-    let config = config.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
-    let config = config.with_single_cert(vec![made.cert.der().clone()], key.into()).unwrap();
-    let tls = Some(Arc::new(config).into());
-    let server = Server { answer: OK.into(), tls, ..Server::default() }.start().await;
+    let server = Server::over_tls(&made.cert, &made.signing_key).await;
     let url = server.url("https://hook.test");
 
     assert_eq!(cause(client(options()).send(request(&url)).await), Cause::Tls);
@@ -219,6 +235,28 @@ async fn the_proxy_itself_may_be_at_a_denied_address() {
     };
     assert!(resolves(proxy).await);
     assert!(!resolves(TargetUrl::parse("http://other.test").ok()).await);
+}
+
+#[tokio::test]
+async fn answers_that_common_clients_accept_are_accepted() {
+    let many_headers: String = (0..500).map(|n| format!("x-{n}: 1\r\n")).collect();
+    for head in [
+        "HTTP/1.0 200 OK\r\n",
+        "HTTP/1.1 200\r\n",
+        "HTTP/1.1 299 \u{fc}ber\r\n",
+        "\r\nHTTP/1.1 200 OK\r\n",
+        "HTTP/1.1 200 OK\nx: bare line feeds\n",
+        "HTTP/1.1 200 OK\r\nx: folded\r\n over two lines\r\n",
+        "HTTP/1.1 200 OK\r\nx : a space before the colon\r\n",
+        "HTTP/1.1 200 OK\r\nno colon\r\n: no name\r\nx(y): 1\r\n",
+        "HTTP/1.1 200 OK\r\ncontent-length: 0\r\n",
+        "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Early Hints\r\nlink: x\r\n\r\nHTTP/1.1 200 OK\r\n",
+        &format!("HTTP/1.1 200 OK\r\n{many_headers}"),
+        &format!("HTTP/1.1 200 OK\r\nx: {}\r\n", "a".repeat(100_000)),
+    ] {
+        let server = Server::answering(format!("{head}content-length: 0\r\n\r\n")).await;
+        assert_eq!(post(&server).await.failure, None, "{head:.80}");
+    }
 }
 
 #[tokio::test]
@@ -288,9 +326,13 @@ async fn fetch_returns_the_whole_body_up_to_its_limit() {
 #[test]
 fn retry_after_takes_seconds_or_a_date_and_ignores_junk() {
     for (value, seconds) in [
-        ("120", Some(120)),
-        ("Thu, 01 Jan 1970 00:01:40 GMT", Some(90)),
-        ("Thu, 01 Jan 1970 00:00:01 GMT", None),
+        ("120", Some(120.0)),
+        ("2.5", Some(2.5)),
+        (" 0 ", Some(0.0)),
+        ("1.2.3", None),
+        ("Thu, 01 Jan 1970 00:01:40 GMT", Some(90.0)),
+        ("Thursday, 01-Jan-70 00:01:40 GMT", Some(90.0)),
+        ("Thu, 01 Jan 1970 00:00:01 GMT", Some(0.0)),
         ("99999999999999999999999999", Some(u32::MAX.into())),
         ("-5", None),
         ("soon", None),
@@ -299,6 +341,12 @@ fn retry_after_takes_seconds_or_a_date_and_ignores_junk() {
         let headers = [(http::header::RETRY_AFTER, HeaderValue::from_static(value))];
         let now = || SystemTime::UNIX_EPOCH + Duration::from_secs(10);
         let wait = response::retry_after(&HeaderMap::from_iter(headers), now);
-        assert_eq!(wait, seconds.map(Duration::from_secs), "{value}");
+        assert_eq!(wait, seconds.map(Duration::from_secs_f64), "{value}");
     }
+    let by_its_own_clock = [
+        (http::header::DATE, HeaderValue::from_static("Thu, 01 Jan 1970 00:01:00 GMT")),
+        (http::header::RETRY_AFTER, HeaderValue::from_static("Thu, 01 Jan 1970 00:01:40 GMT")),
+    ];
+    let wait = response::retry_after(&HeaderMap::from_iter(by_its_own_clock), SystemTime::now);
+    assert_eq!(wait, Some(Duration::from_secs(40)));
 }
