@@ -23,7 +23,7 @@ use hookwright_net::Client;
 use hookwright_store::Store;
 pub use listener::Site;
 use tokio_util::sync::CancellationToken;
-use tonic::service::Routes;
+use tonic::{codec::CompressionEncoding::Gzip, service::Routes};
 
 type Result<T, E = Refusal> = std::result::Result<T, E>;
 
@@ -45,7 +45,8 @@ impl Api {
     pub fn routes(&self, mut routes: Routes, stop: CancellationToken) -> Routes {
         macro_rules! add {
             ($($server:ident::$name:ident),+) => {$(
-                routes = routes.add_service(v1::$server::$name::new(self.clone()).max_decoding_message_size(MAX_BATCH_BYTES));
+                let service = v1::$server::$name::new(self.clone()).accept_compressed(Gzip);
+                routes = routes.add_service(service.max_decoding_message_size(MAX_BATCH_BYTES));
             )+};
         }
         add!(
@@ -63,6 +64,7 @@ impl Api {
         );
         let watch = Watch::new(self.store.clone(), stop);
         let deliveries = service::Deliveries { api: self.clone(), watch };
-        routes.add_service(v1::delivery_service_server::DeliveryServiceServer::new(deliveries))
+        let deliveries = v1::delivery_service_server::DeliveryServiceServer::new(deliveries);
+        routes.add_service(deliveries.accept_compressed(Gzip))
     }
 }

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use axum::body::Body;
+use axum::{body::Body, extract::Request};
 use bytes::Bytes;
 use hookwright_domain::{Invalid, event::MAX_BATCH_BYTES, share::Tenant};
 use hookwright_store::{Permit, Shares};
 use http_body_util::BodyExt;
 use tonic::Status;
 
-use super::{PUBLISH, shape};
+use super::{PUBLISH, gzip, shape};
 use crate::Result;
 
 const SHORT_MESSAGE_BYTES: usize = 64 << 10;
@@ -19,6 +19,7 @@ const LONG_CALLS_BYTES: usize = 128 << 20;
 const CALL_BYTES: usize = 8 << 10;
 /// A flag for compression, and the length.
 const PREFIX_BYTES: usize = 5;
+const COMPRESSED: u8 = 1;
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The memory of the calls under way. A long message takes its share before it arrives. A short one
@@ -34,21 +35,62 @@ impl Default for Memory {
     }
 }
 
-/// The message with its prefix, and the permit that stands for its memory.
-pub(super) async fn read(
-    path: &str,
-    body: &mut Body,
+impl Memory {
+    fn reserve(&self, tenant: Tenant, length: usize) -> Result<Permit, Status> {
+        let shares = if length > SHORT_MESSAGE_BYTES { &self.long } else { &self.short };
+        let problem =
+            "the calls under way take this project's share of the server's memory; try again";
+        let permit = shares.try_acquire(tenant, length + CALL_BYTES);
+        permit.ok_or_else(|| Status::resource_exhausted(problem))
+    }
+}
+
+/// Puts the whole message, decompressed, in place of the request's body. Returns the permit that
+/// stands for its memory.
+pub(super) async fn read(request: &mut Request, memory: &Memory, tenant: Tenant) -> Result<Permit> {
+    let field = if request.uri().path() == PUBLISH { "events" } else { "request" };
+    let read = message(request.body_mut(), field, memory, tenant);
+    let read = tokio::time::timeout(TIMEOUT, read).await;
+    let (mut bytes, mut permit) =
+        read.map_err(|_| Status::deadline_exceeded("the request took over 60 s to arrive"))??;
+    // tonic refuses any other compression.
+    if bytes[0] == COMPRESSED && gzip::is_announced(request.headers()) {
+        let compressed = &bytes[PREFIX_BYTES..];
+        (bytes, permit) = Box::pin(decompress(compressed, field, memory, tenant)).await?;
+    }
+    shape::check(request.uri().path(), &bytes[PREFIX_BYTES..])?;
+    *request.body_mut() = bytes.into();
+    Ok(permit)
+}
+
+fn check_length(length: usize, field: &str) -> Result<(), Invalid> {
+    if length > MAX_BATCH_BYTES {
+        let problem = format!(
+            "takes {length} bytes; the limit for one call is {MAX_BATCH_BYTES} (16 MiB), so split it"
+        );
+        return Err(Invalid::new(problem).at(field));
+    }
+    Ok(())
+}
+
+/// The contents, with a prefix of their own. They take their memory before they are made.
+async fn decompress(
+    compressed: &[u8],
+    field: &str,
     memory: &Memory,
     tenant: Tenant,
 ) -> Result<(Bytes, Permit)> {
-    let field = if path == PUBLISH { "events" } else { "request" };
-    let read = tokio::time::timeout(TIMEOUT, message(body, field, memory, tenant)).await;
-    let (bytes, permit) =
-        read.map_err(|_| Status::deadline_exceeded("the request took over 60 s to arrive"))??;
-    shape::check(path, bytes.get(PREFIX_BYTES..).unwrap_or_default())?;
-    Ok((bytes, permit))
+    let length = gzip::stated_length(compressed)?;
+    check_length(length, field)?;
+    let permit = memory.reserve(tenant, length)?;
+    let mut bytes = Vec::with_capacity(PREFIX_BYTES + length);
+    bytes.push(0);
+    bytes.extend((length as u32).to_be_bytes());
+    gzip::decompress(compressed, length, &mut bytes).await?;
+    Ok((bytes.into(), permit))
 }
 
+/// The message as it was sent, with its prefix.
 async fn message(
     body: &mut Body,
     field: &str,
@@ -61,19 +103,9 @@ async fn message(
     }
     let length =
         start[1..PREFIX_BYTES].iter().fold(0, |length, byte| length << 8 | usize::from(*byte));
-    if length > MAX_BATCH_BYTES {
-        let problem = format!(
-            "takes {length} bytes; the limit for one call is {MAX_BATCH_BYTES} (16 MiB), so split it"
-        );
-        return Err(Invalid::new(problem).at(field).into());
-    }
-    let reserve = |shares: &Shares| {
-        let problem =
-            "the calls under way take this project's share of the server's memory; try again";
-        let permit = shares.try_acquire(tenant, length + CALL_BYTES);
-        permit.ok_or_else(|| Status::resource_exhausted(problem))
-    };
-    let ahead = (length > SHORT_MESSAGE_BYTES).then(|| reserve(&memory.long)).transpose()?;
+    check_length(length, field)?;
+    let reserve = || memory.reserve(tenant, length);
+    let ahead = (length > SHORT_MESSAGE_BYTES).then(reserve).transpose()?;
 
     let whole = PREFIX_BYTES + length;
     if start.len() < whole {
@@ -84,8 +116,8 @@ async fn message(
         }
         start = bytes.into();
     }
-    let surplus =
-        || Status::invalid_argument("the call has more than one message; send one").into();
+    // The code is the one that tonic gives.
+    let surplus = || Status::internal("the call has more than one message; send one").into();
     if start.len() > whole {
         return Err(surplus());
     }
@@ -95,7 +127,7 @@ async fn message(
             return Err(surplus());
         }
     }
-    Ok((start, ahead.map_or_else(|| reserve(&memory.short), Ok)?))
+    Ok((start, ahead.map_or_else(reserve, Ok)?))
 }
 
 async fn chunk(body: &mut Body) -> Result<Bytes> {

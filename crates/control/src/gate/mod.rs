@@ -1,9 +1,11 @@
-//! What happens to a call before its service sees it: authentication, the role check and the limits
-//! on its size.
+//! What happens to a call before its service sees it: authentication, the role check, the limits
+//! on its size and its deadline.
 
 mod auth;
 mod body;
 mod calls;
+mod deadline;
+mod gzip;
 mod shape;
 
 use std::sync::Arc;
@@ -46,20 +48,27 @@ impl Gate {
         Router::new().fallback(async move |request: Request| self.answer(request).await).into()
     }
 
-    pub(crate) async fn answer(&self, mut request: Request) -> Response {
+    pub(crate) async fn answer(&self, request: Request) -> Response {
         let method = calls::method(request.uri().path());
-        let response = match self.admit(&mut request).await {
-            Ok(_memory) => {
-                // A router is always ready, and its clone is one pointer.
-                let Ok(response) = self.services.clone().call(request).await;
-                response
-            }
-            Err(refusal) => Status::from(refusal).into_http(),
+        let answer = match deadline::timeout(request.headers()) {
+            None => self.pass(request).await,
+            // In a box, so that calls without a deadline carry no timer.
+            Some(limit) => Box::pin(tokio::time::timeout(limit, self.pass(request)))
+                .await
+                .unwrap_or_else(|_| Err(deadline::exceeded().into())),
         };
+        let response = answer.unwrap_or_else(|refusal| Status::from(refusal).into_http());
         if let Some(method) = method {
             self.telemetry.metrics.answered(method, calls::code(&response));
         }
         response
+    }
+
+    async fn pass(&self, mut request: Request) -> Result<Response> {
+        let _memory = self.admit(&mut request).await?;
+        // A router is always ready, and its clone is one pointer.
+        let Ok(response) = self.services.clone().call(request).await;
+        Ok(response)
     }
 
     async fn admit(&self, request: &mut Request) -> Result<Option<Permit>> {
@@ -77,10 +86,6 @@ impl Gate {
         if !own {
             return Ok(None);
         }
-        let mut body = std::mem::take(request.body_mut());
-        let (message, memory) =
-            body::read(request.uri().path(), &mut body, &self.memory, tenant).await?;
-        *request.body_mut() = message.into();
-        Ok(Some(memory))
+        body::read(request, &self.memory, tenant).await.map(Some)
     }
 }

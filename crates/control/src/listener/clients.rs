@@ -122,11 +122,11 @@ impl Drop for Call {
 /// The body of an answer. Its call is open until all of it is sent, which for a watch can be days.
 pub struct Answer<B> {
     body: B,
-    _call: Call,
+    _call: Option<Call>,
 }
 
 impl<B> Answer<B> {
-    pub fn new(body: B, call: Call) -> Self {
+    pub fn new(body: B, call: Option<Call>) -> Self {
         Self { body, _call: call }
     }
 }

@@ -29,6 +29,12 @@ const GREETING: Duration = Duration::from_secs(30);
 /// At shutdown, the wait for calls under way, and then for clients to take their answers.
 const CALLS_GRACE: Duration = Duration::from_secs(20);
 const FLUSH_GRACE: Duration = Duration::from_secs(1);
+const MAX_CALLS_PER_CONNECTION: u32 = 1024;
+/// How many calls a client may cancel before the server has seen them, and how many stray frames of
+/// ended calls it may send. Past that its connection is closed, against floods. With h2's default of
+/// 20, the deadlines that expire during a short stall would be enough.
+const MAX_RESETS: usize = 10_000;
+const HEALTH_PREFIX: &str = "/grpc.health.v1.Health/";
 
 pub struct Site {
     pub grpc: Arc<Gate>,
@@ -97,6 +103,8 @@ impl Site {
         call: Option<Call>,
     ) -> io::Result<Response<Answer<Body>>> {
         let call = call.ok_or(io::ErrorKind::ConnectionAborted)?;
+        // Health needs no key, so anyone could hold all connections open with its `Watch`.
+        let call = (!request.uri().path().starts_with(HEALTH_PREFIX)).then_some(call);
         let request = request.map(Body::new);
         let response = if is_grpc(&request) {
             self.grpc.answer(request).await
@@ -148,7 +156,9 @@ impl Site {
             .http2()
             .timer(TokioTimer::new())
             .auto_date_header(false)
-            .max_concurrent_streams(1024)
+            .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
+            .max_pending_accept_reset_streams(MAX_RESETS)
+            .max_local_error_reset_streams(MAX_RESETS)
             .keep_alive_interval(Duration::from_secs(60));
         let mut connection =
             std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
