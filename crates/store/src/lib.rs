@@ -31,7 +31,7 @@ use std::sync::Arc;
 
 pub use backup::backup;
 pub use catalog::{Catalog, Config, Selection, Version};
-pub use db::Location;
+pub use db::{Location, Primary};
 pub use error::{Error, OpenError, Result};
 pub use evm::{
     AddressList, BlockReport, Chains, Dropped, Edit, Gap, ListChange, ListCopy, ListInfo,
@@ -58,6 +58,7 @@ pub struct Store {
     pub config: Arc<Config>,
     pub signals: Arc<Signals>,
     pub leases: Arc<Leases>,
+    pub primary: Arc<Primary>,
 
     // The way of an event.
     pub router: Arc<Router>,
