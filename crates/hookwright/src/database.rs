@@ -5,7 +5,7 @@ use std::str::FromStr;
 use hookwright_domain::Invalid;
 use hookwright_store::{Location, Purpose};
 
-use crate::exit::bad_input;
+use crate::{exit::bad_input, terminal};
 
 #[derive(Clone, clap::Args)]
 #[group(skip)]
@@ -40,6 +40,12 @@ impl Options {
         let location = self.location()?;
         if self.database_pooler && matches!(location, Location::Sqlite(_)) {
             return Err(bad_input("--database-pooler is for PostgreSQL; leave it out with SQLite"));
+        }
+        for warning in location.warnings() {
+            match purpose {
+                Purpose::Serve => tracing::warn!("--database {warning}"),
+                Purpose::Access => terminal::note(format_args!("warning: --database {warning}")),
+            }
         }
         Ok(hookwright_store::Options {
             location,

@@ -20,10 +20,11 @@ pub async fn backup(location: &Location, to: &Path) -> Result<(), OpenError> {
     partial.push(".partial");
     let not_text = || OpenError::file(to)(io::Error::other("its path is not UTF-8; use another"));
     let name = partial.to_str().ok_or_else(not_text)?;
+    let target = Target::find(location.clone(), false).await?;
     let file =
         private_file().create(true).truncate(true).open(name).map_err(OpenError::file(to))?;
 
-    let db = Target::new(location.clone(), false).connect(1, Duration::from_secs(15));
+    let db = target.connect(1, Duration::from_secs(15));
     let copy = Statement::from_sql_and_values(DbBackend::Sqlite, "VACUUM INTO ?", [name.into()]);
     let copied = db.execute_raw(copy).await;
     let _ = db.close().await;

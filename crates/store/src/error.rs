@@ -118,6 +118,14 @@ pub enum OpenError {
     KeyWrong,
     #[error("only a SQLite database can be backed up this way; use pg_dump for PostgreSQL")]
     NotSqlite,
+    /// What is wrong with each of the URL's hosts.
+    #[error("{}", .0.join("; "))]
+    NoHost(Vec<String>),
+    #[error(
+        "the database's encoding is {0}, and Hookwright needs UTF8; create one with \
+         `createdb --encoding UTF8 --template template0`, and copy any data over with pg_dump"
+    )]
+    Encoding(String),
     #[error(transparent)]
     Store(#[from] Error),
 }

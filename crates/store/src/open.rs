@@ -14,7 +14,7 @@ use sea_orm::{ConnectionTrait, TransactionTrait};
 
 use crate::{
     Chains, Config, Error, History, Intake, Leases, Location, MasterKey, Monitor, OpenError,
-    Outcomes, Queue, Replays, Retention, Router, Signals, Stats, Store, Timers, Writer,
+    Outcomes, Primary, Queue, Replays, Retention, Router, Signals, Stats, Store, Timers, Writer,
     db::{Database, Target},
     upkeep::Upkeep,
     vault::{self, Vault},
@@ -57,7 +57,7 @@ impl Store {
             }
             Location::Postgres(_) => None,
         };
-        let mut target = Target::new(location, pooler);
+        let mut target = Target::find(location, pooler).await?;
         target.distributed = prepare(&target, file_lock.is_some()).await?;
         let vault = Vault { key: master_key, previous: previous_master_key };
         let db = Arc::new(Database::new(target, connections));
@@ -96,6 +96,7 @@ impl Store {
             replays: part!(Replays(db, ids, config, router, writer, queue)),
             chains: part!(Chains(db, config, writer)),
             retention: part!(Retention(db)),
+            primary: Arc::new(part!(Primary(db))),
             upkeep: Upkeep::new(db, config.clone(), signals.clone(), file_lock),
             config,
             signals,
@@ -124,16 +125,11 @@ impl Store {
 
 /// Brings the schema up to date, and returns whether Citus has distributed it.
 async fn prepare(target: &Target, has_file_lock: bool) -> Result<bool, OpenError> {
-    target.check().await?;
-    // As behind a pooler, so that no limit on statements applies and no plan outlives its table.
-    let db = Target::new(target.location.clone(), true).connect(1, CONNECT_PATIENCE);
+    let db = target.for_migrations().connect(1, CONNECT_PATIENCE);
     let mut state = hookwright_migrations::state(&db.begin().await?).await?;
     if let State::Behind(_) = state {
         // A server of an earlier version must not have the tables changed under it.
-        let _lock = match &target.location {
-            Location::Sqlite(path) if !has_file_lock => Some(lock_file(path)?),
-            _ => None,
-        };
+        let _lock = target.sqlite_file().filter(|_| !has_file_lock).map(lock_file).transpose()?;
         state = hookwright_migrations::upgrade(&db).await?;
     }
     if let State::Newer(migration) = state {

@@ -7,10 +7,10 @@ use std::{sync::Arc, time::Duration};
 
 use hookwright_domain::name::RouteKey;
 use sea_orm::sea_query::{Func, Query};
-use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
+use sqlx::{PgPool, postgres::PgListener};
 use tokio::time::{sleep, timeout};
 
-use crate::{Config, Location, Result, Signal, Signals, db::Database, signal::Notice};
+use crate::{Config, Result, Signal, Signals, db::Database, signal::Notice};
 
 const CHANNEL: &str = "hookwright";
 /// More routes to wake, and as many to forget, would not fit in one notification.
@@ -74,13 +74,11 @@ impl Peers {
     }
 
     async fn listen(&self) {
-        let (Location::Postgres(options), false) =
-            (&self.db.target.location, self.db.target.pooler)
-        else {
-            return;
-        };
-        loop {
-            if let Err(error) = self.listen_once((**options).clone()).await {
+        let target = &self.db.target;
+        while let Some((abandoned, pool)) =
+            target.abandoned().zip(target.connect_listener(PATIENCE))
+        {
+            if let Some(Err(error)) = abandoned.run_until_cancelled(self.listen_once(pool)).await {
                 tracing::debug!(%error, "lost the connection for notifications");
             }
             sleep(Duration::from_secs(1)).await;
@@ -88,10 +86,8 @@ impl Peers {
     }
 
     /// SeaORM has no `LISTEN`, so this uses its driver.
-    async fn listen_once(&self, options: PgConnectOptions) -> sqlx::Result<()> {
+    async fn listen_once(&self, pool: PgPool) -> sqlx::Result<()> {
         let timed_out = |_| sqlx::Error::PoolTimedOut;
-        let pool = PgPoolOptions::new().max_connections(1).acquire_timeout(PATIENCE);
-        let pool = pool.connect_lazy_with(options.extra_float_digits(None));
         let mut listener = PgListener::connect_with(&pool).await?;
         listener.eager_reconnect(false);
         timeout(PATIENCE, listener.listen(CHANNEL)).await.map_err(timed_out)??;

@@ -9,20 +9,26 @@ use sea_orm::{
     SqliteTransactionMode, Statement, StatementBuilder, TransactionOptions, TransactionTrait,
     TryGetableMany,
 };
+use tokio_util::sync::CancellationToken;
 
 use super::{Target, pool::Pool};
 use crate::{Error, Permit, Result, Shares, error};
+
+const MOVED: &str = "another host takes the writes now";
 
 /// Dropping it rolls its transaction back.
 pub(crate) struct Conn {
     pool: Arc<Pool>,
     transaction: Option<DatabaseTransaction>,
+    /// See [`Target::abandoned`].
+    abandoned: Option<CancellationToken>,
     _turn: Option<Permit>,
 }
 
 impl Conn {
     pub(super) fn new(pool: &Arc<Pool>) -> Self {
-        Self { pool: pool.clone(), transaction: None, _turn: None }
+        let abandoned = pool.target.abandoned();
+        Self { pool: pool.clone(), transaction: None, abandoned, _turn: None }
     }
 
     pub(super) async fn in_turn(pool: &Arc<Pool>, shares: &Shares, tenant: Tenant) -> Result<Self> {
@@ -84,7 +90,9 @@ impl Conn {
 
     /// Runs a statement that PostgreSQL refuses inside a transaction.
     pub async fn maintain(&self, sql: &str) -> Result<()> {
-        Ok(self.pool.get().execute_unprepared(sql).await.map(drop)?)
+        let (pool, abandoned) = (self.pool.get(), self.abandoned.clone().unwrap_or_default());
+        let result = abandoned.run_until_cancelled(pool.execute_unprepared(sql)).await;
+        Ok(result.ok_or_else(|| Error::unavailable(MOVED))?.map(drop)?)
     }
 
     async fn start(
@@ -98,7 +106,7 @@ impl Conn {
         let Target { pooler, .. } = self.target();
         if self.is_postgres() && (*pooler || isolation.is_some()) {
             let isolation = isolation.unwrap_or("READ COMMITTED");
-            let settings = if *pooler { self.target().settings() } else { String::new() };
+            let settings = &self.pool.transaction_settings;
             let sql = format!("SET TRANSACTION ISOLATION LEVEL {isolation}; {settings}");
             self.limit(transaction.execute_unprepared(&sql)).await?;
         }
@@ -108,11 +116,14 @@ impl Conn {
     /// SQLite has no network that could stall. On PostgreSQL, a connection that is lost makes the
     /// others of its pool suspect.
     async fn limit<T>(&self, work: impl Future<Output = Result<T, DbErr>>) -> Result<T, DbErr> {
-        if !self.is_postgres() {
-            return work.await;
-        }
-        let timed_out = |_| Err(DbErr::Conn(RuntimeErr::Internal("no answer in time".into())));
-        let result = tokio::time::timeout(self.pool.timeout, work).await.unwrap_or_else(timed_out);
+        let Some(abandoned) = &self.abandoned else { return work.await };
+        let lost = |why: &str| Err(DbErr::Conn(RuntimeErr::Internal(why.into())));
+        let result = tokio::select! {
+            biased;
+            () = abandoned.cancelled() => return lost(MOVED),
+            result = tokio::time::timeout(self.pool.timeout, work) => result,
+        };
+        let result = result.unwrap_or_else(|_| lost("no answer in time"));
         if result.as_ref().is_err_and(error::is_disconnect) {
             self.pool.replace();
         }

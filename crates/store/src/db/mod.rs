@@ -2,9 +2,12 @@
 
 mod conn;
 mod dialect;
+mod hosts;
 mod location;
 mod pool;
+mod primary;
 mod rows;
+mod session;
 
 use std::{sync::Arc, time::Duration};
 
@@ -14,6 +17,7 @@ use hookwright_domain::{name::ProjectKey, share::Tenant};
 pub use location::Location;
 use pool::Pool;
 pub(crate) use pool::Target;
+pub use primary::Primary;
 pub(crate) use rows::Rows;
 
 use crate::{Result, Shares};
@@ -46,7 +50,7 @@ impl Database {
         let calls = (pool(call_connections, TIMEOUT), Shares::new(call_connections));
         let work = (pool(WORK_CONNECTIONS, TIMEOUT), Shares::new(TENANT_CONNECTIONS));
         let (writes, intake, lease) = if target.is_postgres() {
-            let intake = Pool::new(target.impatient(), INTAKE_CONNECTIONS, TIMEOUT);
+            let intake = Pool::new(target.for_intake(), INTAKE_CONNECTIONS, TIMEOUT);
             (work.clone(), intake, pool(1, LEASE_TIMEOUT))
         } else {
             let writer = pool(1, TIMEOUT);
@@ -98,7 +102,7 @@ impl Database {
         [&self.calls.0, &self.work.0, &self.lease, &self.intake, &self.writes.0]
     }
 
-    /// Gives up all connections to PostgreSQL, which may have died with the one that just did.
+    /// Gives up all connections to PostgreSQL, which may be dead or out of date.
     pub fn reconnect(&self) {
         self.pools().into_iter().for_each(Pool::replace);
     }

@@ -1,31 +1,25 @@
-//! SeaORM's pools, and the settings that their connections run with.
+//! SeaORM's pools, and what they connect to.
 
-use std::{path::Path, sync::Arc, time::Duration};
-
-use parking_lot::RwLock;
-use sea_orm::{DatabaseConnection, DbErr, RuntimeErr};
-use sqlx::{
-    AssertSqlSafe, ConnectOptions, Connection, Executor, Sqlite,
-    pool::PoolOptions,
-    postgres::{PgConnectOptions, PgPoolOptions},
-    sqlite::SqliteConnectOptions,
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
 };
 
-use super::Location;
+use parking_lot::RwLock;
+use sea_orm::DatabaseConnection;
+use sqlx::{
+    AssertSqlSafe, ConnectOptions, Connection, Executor, PgPool, Postgres, Sqlite,
+    pool::PoolOptions, sqlite::SqliteConnectOptions,
+};
+use tokio_util::sync::CancellationToken;
 
-/// The planner is kept to indexes, because the queue goes from empty to huge between two looks at
-/// its statistics. Parallel plans would start processes for each count of a backlog. A frozen node
-/// gives up its row locks after 5 s.
-const POSTGRES_SETTINGS: [(&str, &str); 8] = [
-    ("enable_seqscan", "off"),
-    ("enable_bitmapscan", "off"),
-    ("enable_sort", "off"),
-    ("jit", "off"),
-    ("max_parallel_workers_per_gather", "0"),
-    ("default_transaction_isolation", "read committed"),
-    ("idle_in_transaction_session_timeout", "5s"),
-    ("statement_timeout", "14s"),
-];
+use super::{
+    Location,
+    hosts::Hosts,
+    session::{self, Work},
+};
+use crate::OpenError;
 
 const SQLITE_PRAGMAS: [(&str, &str); 8] = [
     ("busy_timeout", "10000"),
@@ -43,91 +37,100 @@ const SQLITE_PRAGMAS: [(&str, &str); 8] = [
 const TEST_AFTER: Duration = Duration::from_secs(1);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
+#[derive(Clone)]
+enum Backend {
+    Sqlite(PathBuf),
+    Postgres(Arc<Hosts>),
+}
+
 /// What to connect to, and how.
 #[derive(Clone)]
 pub(crate) struct Target {
-    pub location: Location,
+    backend: Backend,
     /// Behind a pooler, a connection keeps nothing from one transaction to the next.
     pub pooler: bool,
     /// Whether Citus has spread the tables over its workers.
     pub distributed: bool,
-    /// Whether a statement gives up on a lock after a moment.
-    impatient: bool,
+    pub(super) work: Work,
 }
 
 impl Target {
-    pub fn new(location: Location, pooler: bool) -> Self {
-        Self { location, pooler, distributed: false, impatient: false }
+    /// Says at once why PostgreSQL cannot be used. A pool keeps trying, and then reports a timeout.
+    pub async fn find(location: Location, pooler: bool) -> Result<Self, OpenError> {
+        let backend = match location {
+            Location::Sqlite(path) => Backend::Sqlite(path),
+            Location::Postgres(servers) => Backend::Postgres(Hosts::choose(servers).await?.into()),
+        };
+        Ok(Self { backend, pooler, distributed: false, work: Work::Ordinary })
     }
 
     pub fn is_postgres(&self) -> bool {
-        matches!(self.location, Location::Postgres(_))
+        self.hosts().is_some()
     }
 
-    pub(super) fn impatient(&self) -> Self {
-        Self { impatient: true, ..self.clone() }
+    pub fn sqlite_file(&self) -> Option<&Path> {
+        if let Backend::Sqlite(path) = &self.backend { Some(path) } else { None }
     }
 
-    /// The statement that applies the settings to the session or, behind a pooler, to the
-    /// transaction. Commits wait for the disk even where the server's default says otherwise.
+    pub(super) fn hosts(&self) -> Option<&Hosts> {
+        if let Backend::Postgres(hosts) = &self.backend { Some(hosts) } else { None }
+    }
+
+    /// Is cancelled when the node moves to another host of PostgreSQL. `None` on SQLite.
+    pub fn abandoned(&self) -> Option<CancellationToken> {
+        self.hosts().map(Hosts::abandoned)
+    }
+
+    pub(super) fn for_intake(&self) -> Self {
+        Self { work: Work::Intake, ..self.clone() }
+    }
+
+    pub fn for_migrations(&self) -> Self {
+        Self { work: Work::Migration, ..self.clone() }
+    }
+
+    /// The statement that applies the settings of a session on PostgreSQL. The tables stay in the
+    /// schema where the node first found them, whatever becomes of the default `search_path`.
     pub(super) fn settings(&self) -> String {
-        let set = |(name, value)| format!("set_config('{name}', '{value}', {})", self.pooler);
-        // Citus finds a statement's shards from its parameters, so it cannot plan without them.
-        let plans = if self.distributed { "force_custom_plan" } else { "force_generic_plan" };
-        let settings = (POSTGRES_SETTINGS.into_iter())
-            .chain([("plan_cache_mode", plans)])
-            .chain(self.impatient.then_some(("lock_timeout", "100ms")));
-        format!(
-            "SELECT {}, CASE current_setting('synchronous_commit') WHEN 'off' THEN {} END",
-            settings.map(set).collect::<Vec<_>>().join(", "),
-            set(("synchronous_commit", "on"))
-        )
-    }
-
-    /// Says at once why PostgreSQL cannot be reached. A pool keeps trying, and then reports a timeout.
-    pub async fn check(&self) -> Result<(), DbErr> {
-        let Location::Postgres(options) = &self.location else { return Ok(()) };
-        let connect = async { self.postgres_options(options).connect().await?.close().await };
-        let connected = tokio::time::timeout(super::TIMEOUT, connect).await;
-        let connected = connected.unwrap_or(Err(sqlx::Error::PoolTimedOut));
-        connected.map_err(|error| DbErr::Conn(RuntimeErr::SqlxError(error.into())))
+        let settings = |hosts: &Hosts| session::settings(self, &hosts.first_report.search_path);
+        self.hosts().map(settings).unwrap_or_default()
     }
 
     pub fn connect(&self, size: usize, timeout: Duration) -> DatabaseConnection {
-        match &self.location {
-            Location::Sqlite(path) => {
+        match &self.backend {
+            Backend::Sqlite(path) => {
                 pool_options::<Sqlite>(size, timeout).connect_lazy_with(sqlite_options(path)).into()
             }
-            Location::Postgres(options) => {
-                let pool = self.postgres_pool(pool_options(size, timeout));
-                pool.connect_lazy_with(self.postgres_options(options)).into()
-            }
+            Backend::Postgres(hosts) => self.postgres_pool(hosts, size, timeout).into(),
         }
     }
 
-    fn postgres_options(&self, options: &PgConnectOptions) -> PgConnectOptions {
-        let options = options.clone().extra_float_digits(None).disable_statement_logging();
-        options.statement_cache_capacity(if self.pooler { 0 } else { 200 })
+    /// A pool for `LISTEN`, unless the database or its pooler cannot do that.
+    pub fn connect_listener(&self, timeout: Duration) -> Option<PgPool> {
+        self.hosts().filter(|_| !self.pooler).map(|hosts| self.postgres_pool(hosts, 1, timeout))
     }
 
-    fn postgres_pool(&self, pool: PgPoolOptions) -> PgPoolOptions {
-        let pool = pool.before_acquire(|connection, about| {
-            Box::pin(async move {
-                if about.idle_for >= TEST_AFTER {
-                    connection.shrink_buffers();
-                    connection.ping().await?;
-                }
-                Ok(true)
-            })
-        });
-        if self.pooler {
-            return pool;
+    fn postgres_pool(&self, hosts: &Hosts, size: usize, timeout: Duration) -> PgPool {
+        let mut pool =
+            pool_options::<Postgres>(size, timeout).before_acquire(|connection, about| {
+                Box::pin(async move {
+                    if about.idle_for >= TEST_AFTER {
+                        connection.shrink_buffers();
+                        connection.ping().await?;
+                    }
+                    Ok(true)
+                })
+            });
+        if !self.pooler {
+            let settings = self.settings();
+            pool = pool.after_connect(move |connection, _| {
+                let apply = connection.execute(AssertSqlSafe(settings.clone()));
+                Box::pin(async { apply.await.map(drop) })
+            });
         }
-        let settings = self.settings();
-        pool.after_connect(move |connection, _| {
-            let apply = connection.execute(AssertSqlSafe(settings.clone()));
-            Box::pin(async { apply.await.map(drop) })
-        })
+        // A migration's plans must not outlive their tables.
+        let cached = if self.pooler || self.work == Work::Migration { 0 } else { 200 };
+        pool.connect_lazy_with(hosts.options().statement_cache_capacity(cached))
     }
 }
 
@@ -146,6 +149,8 @@ pub(super) struct Pool {
     pub target: Target,
     /// The longest wait for PostgreSQL.
     pub timeout: Duration,
+    /// What each transaction starts with behind a pooler, and otherwise empty.
+    pub transaction_settings: String,
     size: usize,
     current: RwLock<DatabaseConnection>,
 }
@@ -153,7 +158,8 @@ pub(super) struct Pool {
 impl Pool {
     pub fn new(target: Target, size: usize, timeout: Duration) -> Arc<Self> {
         let current = RwLock::new(target.connect(size, timeout));
-        Arc::new(Self { target, timeout, size, current })
+        let transaction_settings = if target.pooler { target.settings() } else { String::new() };
+        Arc::new(Self { target, timeout, transaction_settings, size, current })
     }
 
     pub fn get(&self) -> DatabaseConnection {
@@ -164,7 +170,9 @@ impl Pool {
     /// as TCP takes to give up.
     pub fn replace(&self) {
         if self.target.is_postgres() {
-            *self.current.write() = self.target.connect(self.size, self.timeout);
+            // Locked first, so that a pool for the previous host cannot overwrite one for the next.
+            let mut current = self.current.write();
+            *current = self.target.connect(self.size, self.timeout);
         }
     }
 

@@ -1,15 +1,34 @@
 //! Where the database is.
 
-use std::{fmt, path::PathBuf, str::FromStr};
+mod parameters;
+mod servers;
+#[cfg(test)]
+mod tests;
+mod tls;
+mod url;
+
+use std::{env, fmt, path::PathBuf, str::FromStr};
 
 use hookwright_domain::Invalid;
-use sqlx::postgres::PgConnectOptions;
+use parameters::Parameters;
+pub use servers::Servers;
+pub(super) use servers::{Host, Wanted};
 
 /// A parsed `--database`. It never shows its password.
 #[derive(Clone)]
 pub enum Location {
     Sqlite(PathBuf),
-    Postgres(Box<PgConnectOptions>),
+    Postgres(Servers),
+}
+
+impl Location {
+    /// What the operator should know about parameters that do less here than they might expect.
+    pub fn warnings(&self) -> &[String] {
+        match self {
+            Self::Sqlite(_) => &[],
+            Self::Postgres(servers) => &servers.warnings,
+        }
+    }
 }
 
 impl FromStr for Location {
@@ -18,11 +37,9 @@ impl FromStr for Location {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let usage = "use sqlite://PATH or postgres://USER:PASSWORD@HOST/NAME";
         let path = match text.split_once("://") {
-            Some(("postgres" | "postgresql", _)) => {
-                let options = text.parse::<PgConnectOptions>();
-                let options =
-                    options.map_err(|_| Invalid::new(format!("is not a valid URL; {usage}")))?;
-                return Ok(Self::Postgres(options.application_name("hookwright").into()));
+            Some(("postgres" | "postgresql", rest)) => {
+                let parameters = Parameters::read(url::split(rest)?, |name| env::var(name).ok())?;
+                return Servers::new(parameters).map(Self::Postgres);
             }
             Some(("sqlite", path)) => path,
             None if !text.contains(['=', '@']) => text.strip_prefix("sqlite:").unwrap_or(text),
@@ -43,10 +60,7 @@ impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Sqlite(path) => write!(f, "sqlite://{}", path.display()),
-            Self::Postgres(options) => {
-                let name = options.get_database().unwrap_or_default();
-                write!(f, "postgres://{}:{}/{name}", options.get_host(), options.get_port())
-            }
+            Self::Postgres(servers) => servers.fmt(f),
         }
     }
 }
