@@ -1,20 +1,22 @@
-//! The `traceparent` header of W3C Trace Context.
+//! The `traceparent` header of W3C Trace Context, which is passed on with tracing off too. The SDK's
+//! propagator would also accept ids of the wrong length.
 
-use std::{
-    fmt,
-    num::{NonZeroU64, NonZeroU128},
+use std::fmt;
+
+use opentelemetry::{
+    SpanId, TraceFlags, TraceId,
+    trace::{SpanContext, TraceState},
 };
 
-const SAMPLED: u8 = 1;
 /// Version `00`: two digits, a trace id, a span id and two digits of flags, with dashes between.
 const LENGTH: usize = 55;
 
 /// One span's place in a trace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Context {
-    pub(super) trace: NonZeroU128,
-    pub(super) span: NonZeroU64,
-    flags: u8,
+    trace: TraceId,
+    span: SpanId,
+    flags: TraceFlags,
 }
 
 impl Context {
@@ -32,21 +34,20 @@ impl Context {
         if version == 0xff || !(rest.is_empty() || version > 0 && rest.starts_with('-')) {
             return None;
         }
-        let span = NonZeroU64::new(span.try_into().ok()?)?;
-        Some(Self { trace: NonZeroU128::new(trace)?, span, flags: flags.try_into().ok()? })
+        let (span, flags) = (u64::try_from(span).ok()?, TraceFlags::new(flags.try_into().ok()?));
+        (trace != 0 && span != 0).then(|| Self { trace: trace.into(), span: span.into(), flags })
     }
+}
 
-    pub(super) fn root(sampled: bool) -> Self {
-        let trace = NonZeroU128::new(fastrand::u128(..)).unwrap_or(NonZeroU128::MIN);
-        Self { trace, span: NonZeroU64::MIN, flags: sampled.into() }.child()
+impl From<&SpanContext> for Context {
+    fn from(context: &SpanContext) -> Self {
+        Self { trace: context.trace_id(), span: context.span_id(), flags: context.trace_flags() }
     }
+}
 
-    pub(super) fn child(self) -> Self {
-        Self { span: NonZeroU64::new(fastrand::u64(..)).unwrap_or(NonZeroU64::MIN), ..self }
-    }
-
-    pub(super) fn is_sampled(self) -> bool {
-        self.flags & SAMPLED != 0
+impl From<Context> for SpanContext {
+    fn from(Context { trace, span, flags }: Context) -> Self {
+        Self::new(trace, span, flags, true, TraceState::NONE)
     }
 }
 

@@ -1,118 +1,152 @@
-//! Sends spans to the collector in batches, as OTLP over HTTP.
+//! Sets up the OpenTelemetry SDK, which sends spans in batches from a thread of its own.
 
-use std::time::Duration;
-
-use bytes::Bytes;
-use hookwright_domain::{outcome::Outcome, target::TargetUrl};
-use hookwright_net::{Client, Request};
-use http::{HeaderMap, HeaderValue, Method, header::CONTENT_TYPE};
-use prometheus_client::metrics::counter::Counter;
-use tokio::{
-    sync::mpsc,
-    time::{sleep, timeout},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
 };
+
+use opentelemetry::{InstrumentationScope, KeyValue, trace::TracerProvider};
+use opentelemetry_otlp::{ExporterBuildError, WithExportConfig, WithHttpConfig};
+use opentelemetry_sdk::{
+    Resource,
+    error::OTelSdkResult,
+    resource::TelemetryResourceDetector,
+    trace::{
+        BatchConfigBuilder, BatchSpanProcessor, Sampler, SdkTracerProvider, Span, SpanData,
+        SpanExporter, SpanProcessor,
+    },
+};
+use prometheus_client::metrics::counter::Counter;
 use tokio_util::sync::CancellationToken;
 
-use super::{Tracer, otlp};
+use super::{Collector, Tracer};
 use crate::metrics::Metrics;
 
-const QUEUE_SPANS: usize = 8192;
-const BATCH_SPANS: usize = 512;
-/// How long a span waits for others to fill its batch.
-const LINGER: Duration = Duration::from_millis(500);
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
-/// The waits before the second and the third try.
-const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(2)];
-const MAX_RETRY_AFTER: Duration = Duration::from_secs(30);
 /// How long the last spans may hold up a stopping node.
 const STOP_GRACE: Duration = Duration::from_secs(3);
 
-pub struct Collector {
-    pub client: Client,
-    /// The whole URL, with its `/v1/traces`.
-    pub url: TargetUrl,
-    pub sample_ratio: f64,
+/// Which spans are made, and how they are sent.
+#[derive(Debug)]
+pub struct Settings {
+    pub sampler: Sampler,
+    /// Attributes of the resource. They replace Hookwright's own, and later ones earlier ones.
+    pub attributes: Vec<(String, String)>,
+    pub queue_spans: usize,
+    pub batch_spans: usize,
+    /// How long spans wait for others to fill their batch.
+    pub batch_delay: Duration,
 }
 
-pub struct Exporter {
-    collector: Collector,
-    node_name: String,
-    queue: mpsc::Receiver<otlp::Span>,
-    dropped: Counter,
-    failing: bool,
-}
+pub struct Exporter(SdkTracerProvider);
 
 impl Exporter {
-    pub fn new(collector: Collector, node_name: String, metrics: &Metrics) -> (Self, Tracer) {
-        let ((sender, queue), dropped) =
-            (mpsc::channel(QUEUE_SPANS), metrics.dropped_spans.clone());
-        let tracer = Tracer {
-            sample_ratio: collector.sample_ratio,
-            queue: sender,
-            dropped: dropped.clone(),
-        };
-        (Self { collector, node_name, queue, dropped, failing: false }, tracer)
+    pub fn start(
+        collector: Collector,
+        settings: Settings,
+        node_name: &str,
+        metrics: &Metrics,
+    ) -> Result<(Self, Tracer), ExporterBuildError> {
+        let Settings { sampler, attributes, queue_spans, batch_spans, batch_delay } = settings;
+        let otlp = (opentelemetry_otlp::SpanExporter::builder().with_http())
+            .with_endpoint(collector.url.url().as_str())
+            .with_timeout(collector.timeout)
+            .with_http_client(collector)
+            .build()?;
+        let tally = Arc::new(Tally {
+            room: AtomicUsize::new(queue_spans),
+            dropped: metrics.dropped_spans.clone(),
+            failing: AtomicBool::new(false),
+        });
+        let batches = BatchConfigBuilder::default()
+            .with_max_queue_size(queue_spans)
+            .with_max_export_batch_size(batch_spans)
+            .with_scheduled_delay(batch_delay);
+        let exporter = Counted { inner: otlp, tally: tally.clone() };
+        let processor = BatchSpanProcessor::new(exporter, batches.build());
+
+        let version = env!("CARGO_PKG_VERSION");
+        let resource = Resource::builder_empty()
+            .with_detector(Box::new(TelemetryResourceDetector))
+            .with_service_name("hookwright")
+            .with_attribute(KeyValue::new("service.version", version))
+            .with_attribute(KeyValue::new("service.instance.id", node_name.to_owned()))
+            .with_attributes(attributes.into_iter().map(|(key, value)| KeyValue::new(key, value)));
+        let provider = SdkTracerProvider::builder()
+            .with_span_processor(Counted { inner: processor, tally })
+            .with_sampler(sampler)
+            .with_resource(resource.build())
+            .build();
+        let scope = InstrumentationScope::builder("hookwright").with_version(version).build();
+        let tracer = Tracer(provider.tracer_with_scope(scope));
+        Ok((Self(provider), tracer))
     }
 
-    /// Exports until `stop`, and then what is left.
-    pub async fn run(mut self, stop: CancellationToken) {
-        let mut exporting = std::pin::pin!(self.export_all(&stop));
-        if stop.run_until_cancelled(exporting.as_mut()).await.is_none() {
-            let _ = timeout(STOP_GRACE, exporting).await;
+    /// Waits for `stop`, and then for the spans that are left to be sent.
+    pub async fn run(self, stop: CancellationToken) {
+        stop.cancelled().await;
+        let _ = tokio::task::spawn_blocking(move || self.0.shutdown_with_timeout(STOP_GRACE)).await;
+    }
+}
+
+/// The SDK does not say when it drops a span, so both ends of its queue are watched.
+#[derive(Debug)]
+struct Tally {
+    /// How many more spans the queue can take.
+    room: AtomicUsize,
+    dropped: Counter,
+    failing: AtomicBool,
+}
+
+#[derive(Debug)]
+struct Counted<T> {
+    inner: T,
+    tally: Arc<Tally>,
+}
+
+impl SpanProcessor for Counted<BatchSpanProcessor> {
+    fn on_start(&self, span: &mut Span, parent: &opentelemetry::Context) {
+        self.inner.on_start(span, parent);
+    }
+
+    fn on_end(&self, span: SpanData) {
+        match self.tally.room.fetch_update(Relaxed, Relaxed, |room| room.checked_sub(1)) {
+            Ok(_) => self.inner.on_end(span),
+            Err(_) => _ = self.tally.dropped.inc(),
         }
     }
 
-    async fn export_all(&mut self, stop: &CancellationToken) {
-        loop {
-            let mut batch = Vec::new();
-            self.gather(&mut batch, stop).await;
-            if batch.is_empty() {
-                return;
+    fn force_flush(&self) -> OTelSdkResult {
+        self.inner.force_flush()
+    }
+
+    fn shutdown_with_timeout(&self, timeout: Duration) -> OTelSdkResult {
+        self.inner.shutdown_with_timeout(timeout)
+    }
+
+    fn set_resource(&mut self, resource: &Resource) {
+        self.inner.set_resource(resource);
+    }
+}
+
+impl SpanExporter for Counted<opentelemetry_otlp::SpanExporter> {
+    async fn export(&self, batch: Vec<SpanData>) -> OTelSdkResult {
+        let (Tally { room, dropped, failing }, count) = (&*self.tally, batch.len());
+        room.fetch_add(count, Relaxed);
+        let result = self.inner.export(batch).await;
+        match (&result, failing.swap(result.is_err(), Relaxed)) {
+            (Err(error), false) => {
+                tracing::warn!(%error, "cannot export spans; check the collector and its URL");
             }
-            let count = batch.len() as u64;
-            let outcome = self.send(otlp::request(&self.node_name, batch).into()).await;
-            match &outcome.failure {
-                Some(error) if !self.failing => {
-                    tracing::warn!(%error, "cannot export spans; check --otlp-endpoint");
-                }
-                None if self.failing => tracing::info!("spans are exported again"),
-                _ => {}
-            }
-            self.failing = !outcome.succeeded();
-            self.dropped.inc_by(if self.failing { count } else { 0 });
+            (Ok(()), true) => tracing::info!("spans are exported again"),
+            _ => {}
         }
+        result.inspect_err(|_| _ = dropped.inc_by(count as u64))
     }
 
-    /// Waits for a span, and then for a full batch or the end of [`LINGER`]. After `stop` it takes
-    /// only what is there.
-    async fn gather(&mut self, batch: &mut Vec<otlp::Span>, stop: &CancellationToken) {
-        let wait = async {
-            self.queue.recv_many(batch, BATCH_SPANS).await;
-            let fill =
-                async { while self.queue.recv_many(batch, BATCH_SPANS - batch.len()).await > 0 {} };
-            let _ = timeout(LINGER, fill).await;
-        };
-        stop.run_until_cancelled(wait).await;
-        let room = BATCH_SPANS - batch.len();
-        batch.extend(std::iter::from_fn(|| self.queue.try_recv().ok()).take(room));
-    }
-
-    /// Tries again after the failures that OTLP calls retryable.
-    async fn send(&self, body: Bytes) -> Outcome {
-        let mut pauses = PAUSES.into_iter();
-        loop {
-            let protobuf = HeaderValue::from_static("application/x-protobuf");
-            let request = Request {
-                method: Method::POST,
-                url: self.collector.url.clone(),
-                headers: HeaderMap::from_iter([(CONTENT_TYPE, protobuf)]),
-                body: body.clone(),
-                timeout: REQUEST_TIMEOUT,
-            };
-            let outcome = self.collector.client.send(request).await;
-            let retryable = matches!(outcome.status, None | Some(429 | 502..=504));
-            let Some(pause) = pauses.next().filter(|_| retryable) else { return outcome };
-            sleep(pause.max(outcome.retry_after.unwrap_or_default().min(MAX_RETRY_AFTER))).await;
-        }
+    fn set_resource(&mut self, resource: &Resource) {
+        self.inner.set_resource(resource);
     }
 }

@@ -1,16 +1,17 @@
-//! Traces: a span for each `Publish` and one for each attempt, sent to a collector as OTLP.
+//! Traces: a span for each `Publish` and one for each attempt, made and sent by the OpenTelemetry SDK.
 //!
 //! The event stores the context of its `Publish` span, so an attempt joins that trace on any node,
-//! after any number of restarts. Two kinds of span need no SDK, which would cost every build.
+//! after any number of restarts.
 
+mod collector;
 mod context;
 mod export;
-mod otlp;
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
+pub use collector::Collector;
 pub use context::Context;
-pub use export::{Collector, Exporter};
+pub use export::{Exporter, Settings};
 use hookwright_domain::{
     delivery::{Job, Origin},
     destination::Destination,
@@ -18,68 +19,71 @@ use hookwright_domain::{
     outcome::Outcome,
 };
 use http::{HeaderMap, HeaderValue};
-use otlp::{Attribute, Kind, Status};
-use prometheus_client::metrics::counter::Counter;
-use tokio::sync::mpsc;
+use opentelemetry::{
+    KeyValue,
+    trace::{Span as _, SpanBuilder, SpanKind, Status, TraceContextExt},
+};
+pub use opentelemetry_sdk::trace::Sampler;
+use opentelemetry_sdk::trace::{self as sdk, SdkTracer};
 use tonic::Code;
 
 use crate::metrics::{code_name, result_name};
 
 pub const HEADER: &str = "traceparent";
 
-pub struct Tracer {
-    /// The share of new traces that are sampled. Any other follows its parent.
-    sample_ratio: f64,
-    queue: mpsc::Sender<otlp::Span>,
-    dropped: Counter,
-}
+pub struct Tracer(SdkTracer);
 
 /// A span that has begun. If it is not sampled, it only passes its context on.
-pub struct Span<'a> {
-    tracer: &'a Tracer,
-    context: Context,
-    parent: Option<Context>,
+pub struct Span {
+    /// In a box, because every publish and attempt has room for a span, also with tracing off.
+    inner: Box<sdk::Span>,
     start: SystemTime,
 }
 
 impl Tracer {
-    pub fn start(&self, parent: Option<Context>) -> Span<'_> {
-        let root = || Context::root(fastrand::f64() < self.sample_ratio);
-        let context = parent.map_or_else(root, Context::child);
-        Span { tracer: self, context, parent, start: SystemTime::now() }
+    /// Starts the span of a `Publish`.
+    pub fn start(&self, parent: Option<Context>) -> Span {
+        self.start_span("hookwright.v1.EventService/Publish", SpanKind::Server, parent)
     }
 
     /// Starts the span of an attempt, and makes it the parent of the receiver's.
-    pub(crate) fn start_attempt(&self, job: &Job, headers: &mut HeaderMap) -> Span<'_> {
-        let span = self.start(Context::parse(&job.content.traceparent));
+    pub(crate) fn start_attempt(&self, job: &Job, headers: &mut HeaderMap) -> Span {
+        let parent = Context::parse(&job.content.traceparent);
+        let span = self.start_span("deliver", SpanKind::Client, parent);
         // Only a destination's own headers are sensitive, and those win.
         if !headers.get(HEADER).is_some_and(HeaderValue::is_sensitive)
-            && let Ok(value) = span.context.to_string().try_into()
+            && let Ok(value) = span.context().to_string().try_into()
         {
             headers.insert(HEADER, value);
         }
         span
     }
+
+    fn start_span(&self, name: &'static str, kind: SpanKind, parent: Option<Context>) -> Span {
+        let (mut context, start) = (opentelemetry::Context::new(), SystemTime::now());
+        if let Some(parent) = parent {
+            context = context.with_remote_span_context(parent.into());
+        }
+        let span = SpanBuilder::from_name(name).with_kind(kind).with_start_time(start);
+        Span { inner: span.start_with_context(&self.0, &context).into(), start }
+    }
 }
 
-impl Span<'_> {
+impl Span {
     pub fn context(&self) -> Context {
-        self.context
+        self.inner.span_context().into()
     }
 
     /// `result` holds the ids of the events. What a refused call sent is left out, being unchecked.
-    pub fn end_publish(self, stream: &str, result: Result<&[String], Code>) {
+    pub fn end_publish(mut self, stream: &str, result: Result<&[String], Code>) {
         let code = result.err().unwrap_or(Code::Ok);
-        let error = result.err().map(code_name);
-        self.end("hookwright.v1.EventService/Publish", Kind::Server, error, || {
-            let mut attributes = vec![
-                Attribute::text("rpc.system", "grpc"),
-                Attribute::number("rpc.grpc.status_code", code as i32),
-            ];
+        self.end(result.err().map(code_name), || {
+            let mut attributes =
+                vec![text("rpc.system", "grpc"), number("rpc.grpc.status_code", code as i32)];
             if let Ok(ids @ [first, ..]) = result {
-                attributes.push(Attribute::text("hookwright.stream.id", stream));
-                attributes.push(Attribute::text("hookwright.event.id", first));
-                attributes.push(Attribute::number("hookwright.event.count", ids.len()));
+                attributes.push(text("hookwright.stream.id", stream));
+                attributes.push(text("hookwright.event.id", first));
+                attributes.push(number("hookwright.event.count", ids.len()));
             }
             attributes
         });
@@ -87,64 +91,59 @@ impl Span<'_> {
 
     /// Of the URL it keeps the host and port: a path or a query often holds a secret.
     pub(crate) fn end_attempt(
-        self,
+        mut self,
         destination: &Destination,
         dispatch: &Dispatch,
         job: &Job,
         outcome: &Outcome,
     ) {
         let error = outcome.failure.as_ref().map(|failure| failure.message.as_str());
-        self.end("deliver", Kind::Client, error, || {
+        self.end(error, || {
             let (url, method) = (dispatch.endpoint.url.url(), destination.settings.method);
             let mut attributes = vec![
-                Attribute::text("http.request.method", http::Method::from(method)),
-                Attribute::text("server.address", url.host_str().unwrap_or_default()),
-                Attribute::number("server.port", url.port_or_known_default().unwrap_or_default()),
-                Attribute::text("hookwright.stream.id", &dispatch.stream.id),
-                Attribute::text("hookwright.destination.id", &destination.id),
-                Attribute::text("hookwright.event.id", job.ticket.event),
-                Attribute::text("hookwright.event.type", &job.content.event_type),
-                Attribute::text("hookwright.delivery.id", job.ticket.id),
-                Attribute::number("hookwright.attempt.number", job.attempts + 1),
-                Attribute::flag("hookwright.replay", job.ticket.origin != Origin::Event),
+                text("http.request.method", http::Method::from(method)),
+                text("server.address", url.host_str().unwrap_or_default()),
+                number("server.port", url.port_or_known_default().unwrap_or_default()),
+                text("hookwright.stream.id", &dispatch.stream.id),
+                text("hookwright.destination.id", &destination.id),
+                text("hookwright.event.id", job.ticket.event),
+                text("hookwright.event.type", &job.content.event_type),
+                text("hookwright.delivery.id", job.ticket.id),
+                number("hookwright.attempt.number", job.attempts + 1),
+                KeyValue::new("hookwright.replay", job.ticket.origin != Origin::Event),
             ];
-            let status = |status| Attribute::number("http.response.status_code", status);
+            let status = |status| number("http.response.status_code", status);
             attributes.extend(outcome.status.map(status));
-            attributes.extend(error.map(|_| Attribute::text("error.type", result_name(outcome))));
+            attributes.extend(error.map(|_| text("error.type", result_name(outcome))));
             attributes
         });
     }
 
     /// It never waits: a span that finds the queue full is dropped.
-    fn end(
-        self,
-        name: &str,
-        kind: Kind,
-        error: Option<&str>,
-        attributes: impl FnOnce() -> Vec<Attribute>,
-    ) {
-        if !self.context.is_sampled() {
+    fn end(&mut self, error: Option<&str>, attributes: impl FnOnce() -> Vec<KeyValue>) {
+        if !self.inner.is_recording() {
             return;
         }
-        let Ok(room) = self.tracer.queue.try_reserve() else {
-            self.tracer.dropped.inc();
-            return;
-        };
-        let span_id = |context: Context| context.span.get().to_be_bytes().to_vec();
-        room.send(otlp::Span {
-            trace_id: self.context.trace.get().to_be_bytes().to_vec(),
-            span_id: span_id(self.context),
-            parent_span_id: self.parent.map(span_id).unwrap_or_default(),
-            name: name.to_owned(),
-            kind: kind.into(),
-            start_time_unix_nano: nanos(self.start),
-            end_time_unix_nano: nanos(SystemTime::now().max(self.start)),
-            attributes: attributes(),
-            status: error.map(Status::error),
-        });
+        self.inner.set_attributes(attributes());
+        if let Some(error) = error {
+            self.inner.set_status(Status::error(error.to_owned()));
+        }
+        // The clock may have stepped back.
+        self.inner.end_with_timestamp(SystemTime::now().max(self.start));
     }
 }
 
-fn nanos(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as u64
+impl Drop for Span {
+    /// Work that was cut off, as by a caller's deadline, must not look like a success.
+    fn drop(&mut self) {
+        self.end(Some(code_name(Code::Cancelled)), Vec::new);
+    }
+}
+
+fn text(key: &'static str, value: impl ToString) -> KeyValue {
+    KeyValue::new(key, value.to_string())
+}
+
+fn number(key: &'static str, value: impl TryInto<i64>) -> KeyValue {
+    KeyValue::new(key, value.try_into().unwrap_or(i64::MAX))
 }
