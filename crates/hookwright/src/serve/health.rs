@@ -1,10 +1,14 @@
-//! The standard gRPC health service: `SERVING` while the database answers.
+//! The standard gRPC health service: `SERVING` while the database answers and takes writes.
 
+use std::sync::Arc;
+
+use hookwright_store::Store;
 use prost::Message;
-use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-use tonic::service::Routes;
+use tonic::{codec::CompressionEncoding::Gzip, service::Routes};
 use tonic_health::{ServingStatus, server::HealthReporter};
+
+use super::MAX_LOOKUP_BYTES;
 
 pub struct Health {
     reporter: HealthReporter,
@@ -28,13 +32,20 @@ impl Health {
         }
         let health = Self { reporter, services };
         health.set(true).await;
+        let service = service.accept_compressed(Gzip).max_decoding_message_size(MAX_LOOKUP_BYTES);
         Ok((health, Routes::new(service)))
     }
 
-    pub async fn follow(self, mut reachable: watch::Receiver<bool>, stop: CancellationToken) {
-        while let Some(Ok(())) = stop.run_until_cancelled(reachable.changed()).await {
-            let serving = *reachable.borrow_and_update();
+    pub async fn follow(self, store: Arc<Store>, stop: CancellationToken) {
+        let (mut reachable, mut writable) = (store.reachable(), store.primary.writable());
+        while !stop.is_cancelled() {
+            let serving = *reachable.borrow_and_update() & *writable.borrow_and_update();
             self.set(serving).await;
+            tokio::select! {
+                _ = reachable.changed() => {}
+                _ = writable.changed() => {}
+                () = stop.cancelled() => {}
+            }
         }
         self.set(false).await;
     }

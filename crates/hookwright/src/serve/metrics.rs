@@ -59,7 +59,8 @@ async fn scrape(State(exposition): State<Arc<Exposition>>, headers: HeaderMap) -
     describe_node(&exposition.api, &mut registry);
     describe_catalog(&exposition.api.store.catalog(), &mut registry);
     let reachable = *exposition.api.store.reachable().borrow();
-    gauge(&mut registry, "database_up", "Whether the database answers", reachable.into());
+    let up = reachable && *exposition.api.store.primary.writable().borrow();
+    gauge(&mut registry, "database_up", "Whether the database answers and takes writes", up.into());
     if reachable {
         let _ = timeout(DATABASE_PATIENCE, exposition.describe_database(&mut registry)).await;
     }

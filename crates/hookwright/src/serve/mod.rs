@@ -20,9 +20,13 @@ pub use options::Options;
 use options::Role;
 use tokio::{net::TcpListener, task::JoinSet};
 use tokio_util::sync::CancellationToken;
-use tonic::service::Routes;
+use tonic::{codec::CompressionEncoding::Gzip, service::Routes};
 
 use crate::{exit::bad_input, terminal};
+
+/// The limit on a request to health or reflection, which holds one name. The gate does not count
+/// their memory.
+const MAX_LOOKUP_BYTES: usize = 4 << 10;
 
 pub struct Running {
     address: SocketAddr,
@@ -31,7 +35,8 @@ pub struct Running {
     stages: [(CancellationToken, JoinSet<()>); 2],
 }
 
-pub async fn run(options: Options) -> anyhow::Result<()> {
+pub async fn run(mut options: Options) -> anyhow::Result<()> {
+    options.traces.variables = traces::Variables::of_process();
     process::start_log(&options.log, options.log_format)?;
     let scheme = if options.tls_cert.is_some() { "https" } else { "http" };
     let mut interrupted = std::pin::pin!(terminal::interrupted()?);
@@ -60,7 +65,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 pub async fn start(options: Options) -> anyhow::Result<Running> {
     let (store_options, client, tls) =
         (options.store()?, Client::new(options.client()?)?, tls::acceptor(&options)?);
-    let collector = options.traces.collector(options.client()?)?;
+    let export = options.traces.export(options.client()?)?;
     let database = store_options.location.to_string();
     let store =
         Store::open(store_options).await.with_context(|| format!("cannot open {database}"))?;
@@ -83,8 +88,8 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
     let delivery_options = options.delivery(files.in_flight);
     let node_name = delivery_options.node_name.clone();
     let metrics = Metrics::default();
-    let (exporter, tracer) =
-        collector.map(|collector| Exporter::new(collector, node_name.clone(), &metrics)).unzip();
+    let start = |(collector, settings)| Exporter::start(collector, settings, &node_name, &metrics);
+    let (exporter, tracer) = export.map(start).transpose()?.unzip();
     let telemetry = Arc::new(Telemetry { metrics, tracer });
     let (delivery, sender) = hookwright_delivery::Service::join(
         store.clone(),
@@ -123,11 +128,12 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
     }
     let site = Site { grpc, web: web.with_state(()), tls };
 
-    parts.spawn(health.follow(store.reachable(), stop.clone()));
+    parts.spawn(health.follow(store.clone(), stop.clone()));
     parts.spawn(delivery.run(stop.clone()));
     parts.spawn(evm.run(stop.clone()));
     parts.spawn(site.serve(listener, files.clients, stop.clone()));
     storage.spawn(store.clone().run(close.clone()));
+    storage.spawn(store.primary.clone().follow(close.clone()));
     if let Some(exporter) = exporter {
         storage.spawn(exporter.run(close.clone()));
     }
@@ -139,8 +145,16 @@ fn with_reflection(routes: Routes) -> anyhow::Result<Routes> {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(hookwright_api::DESCRIPTOR_SET)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+            // The details of errors, such as `google.rpc.BadRequest`.
+            .register_encoded_file_descriptor_set(tonic_types::pb::FILE_DESCRIPTOR_SET)
     };
-    Ok(routes.add_service(builder().build_v1()?).add_service(builder().build_v1alpha()?))
+    macro_rules! limited {
+        ($service:expr) => {
+            $service.accept_compressed(Gzip).max_decoding_message_size(MAX_LOOKUP_BYTES)
+        };
+    }
+    let routes = routes.add_service(limited!(builder().build_v1()?));
+    Ok(routes.add_service(limited!(builder().build_v1alpha()?)))
 }
 
 impl Running {
