@@ -3,6 +3,7 @@
 mod api;
 mod citus;
 mod cli;
+mod contracts;
 mod dashboard;
 mod evm;
 mod faults;

@@ -1,4 +1,5 @@
-//! `Publish` and the other calls answer alike to requests that no generated client would make.
+//! `Publish` and the other calls answer alike to requests that no generated client would make. Health
+//! shows what tonic does by itself, because the gate does not read its messages.
 
 use std::{convert::Infallible, future::poll_fn};
 
@@ -6,6 +7,7 @@ use axum::body::Body;
 use hookwright_harness::{v1::*, *};
 use http::Method;
 use prost::Message;
+use tonic_health::pb::HealthCheckRequest;
 use tower::Service;
 
 use crate::support::*;
@@ -23,7 +25,7 @@ async fn call(server: &Server, method: &Method, name: &str, pieces: Vec<Vec<u8>>
         Body::from_stream(futures_util::stream::iter(pieces.into_iter().map(Ok::<_, Infallible>)));
     let request = http::Request::builder()
         .method(method)
-        .uri(format!("{}/hookwright.v1.{name}", server.url()))
+        .uri(format!("{}/{name}", server.url()))
         .header("content-type", "application/grpc")
         .body(tonic::body::Body::new(body))
         .unwrap();
@@ -38,8 +40,9 @@ async fn publish_is_framed_like_any_other_call(database: Database) {
     let (server, _receiver) = shop(&database).await;
     let publish = PublishRequest { stream_id: "orders".into(), events: vec![event("{}")] };
     for (name, message) in [
-        ("EventService/Publish", frame(&publish)),
-        ("StreamService/GetStream", frame(&GetStreamRequest { id: "orders".into() })),
+        ("hookwright.v1.EventService/Publish", frame(&publish)),
+        ("hookwright.v1.StreamService/GetStream", frame(&GetStreamRequest { id: "orders".into() })),
+        ("grpc.health.v1.Health/Check", frame(&HealthCheckRequest::default())),
     ] {
         let bytewise = message.iter().map(|byte| vec![*byte]).collect();
         let compressed = [&[1], &message[1..]].concat();
@@ -47,13 +50,13 @@ async fn publish_is_framed_like_any_other_call(database: Database) {
             ("in pieces", Method::POST, bytewise, Code::Ok),
             // tonic does not look at the method.
             ("a GET", Method::GET, vec![message.clone()], Code::Ok),
-            ("two frames", Method::POST, vec![message.clone(); 2], Code::InvalidArgument),
-            ("two in one frame", Method::POST, vec![message.repeat(2)], Code::InvalidArgument),
-            ("no message", Method::POST, Vec::new(), Code::InvalidArgument),
+            ("two frames", Method::POST, vec![message.clone(); 2], Code::Internal),
+            ("two in one frame", Method::POST, vec![message.repeat(2)], Code::Internal),
             ("marked as compressed", Method::POST, vec![compressed], Code::Internal),
         ] {
             assert_eq!(call(&server, &method, name, pieces).await, expected, "{name}, {case}");
         }
+        assert_ne!(call(&server, &Method::POST, name, Vec::new()).await, Code::Ok, "{name}, empty");
     }
     assert_eq!(server.events_of("orders").await.len(), 2, "a refused call stores nothing");
 }

@@ -1,6 +1,11 @@
 //! A PostgreSQL server of a test's own, which it may crash or replace, and a pooler.
 
-use std::{fs, os::unix::fs::PermissionsExt, path::PathBuf};
+use std::{
+    fs,
+    net::SocketAddr,
+    os::unix::fs::{MetadataExt, PermissionsExt, chown},
+    path::PathBuf,
+};
 
 use rustix::process::{Pid, Signal, geteuid, kill_process};
 use sqlx::{Connection, PgConnection};
@@ -56,6 +61,38 @@ impl Postgres {
         self.port.number()
     }
 
+    pub fn address(&self) -> SocketAddr {
+        self.port.address()
+    }
+
+    /// Changes a setting of the running server, as an operator would.
+    pub async fn reload_with(&self, name: &str, value: &str) {
+        self.database().execute(&format!("ALTER SYSTEM SET {name} = '{value}'")).await;
+        self.reload().await;
+    }
+
+    /// Makes `rule` the line of `pg_hba.conf` for all users but `postgres`.
+    pub async fn allow(&self, rule: &str) {
+        self.write_file("pg_hba.conf", &format!("host all postgres all trust\n{rule}\n"));
+        self.reload().await;
+    }
+
+    /// Puts a file in the data folder, which only the server may read.
+    pub fn write_file(&self, name: &str, text: &str) {
+        let path = self.data.join(name);
+        fs::write(&path, text).unwrap();
+        fs::set_permissions(&path, PermissionsExt::from_mode(0o600)).unwrap();
+        chown(&path, Some(fs::metadata(&self.data).unwrap().uid()), None).unwrap();
+    }
+
+    async fn reload(&self) {
+        let database = self.database();
+        let loaded = "SELECT (extract(epoch FROM pg_conf_load_time()) * 1e6)::bigint";
+        let before = database.number(loaded).await;
+        database.execute("SELECT pg_reload_conf()").await;
+        until("PostgreSQL to reload", async || database.number(loaded).await > before).await;
+    }
+
     /// Starts a standby from a base backup. It follows this server, with its settings and on its disk.
     pub async fn start_replica(&self) -> Self {
         let (port, folder) = (Port::reserve(), self.folder.as_ref().map(|_| open_folder()));
@@ -84,8 +121,7 @@ impl Postgres {
     /// Makes this replica fall behind: it gets no more of its primary's changes.
     pub async fn stop_following(&self) {
         let database = self.database();
-        database.execute("ALTER SYSTEM SET primary_conninfo = ''").await;
-        database.execute("SELECT pg_reload_conf()").await;
+        self.reload_with("primary_conninfo", "").await;
         let receivers = "SELECT count(*) FROM pg_stat_wal_receiver";
         until("the replica to stop following", async || database.number(receivers).await == 0)
             .await;
