@@ -65,14 +65,15 @@ async fn options_and_the_application_s_name_reach_the_server(database: Database)
 }
 
 async fn a_parameter_without_effect_is_named_and_its_value_is_not(database: Database) {
-    let query = "sslpassword=planted&keepalives=1&pasword=planted&gssencmode=disable";
+    let query =
+        "sslpassword=planted&keepalives=1&sslrootcert=planted&pasword=planted&gssencmode=disable";
     let url = format!("{}?{query}", database.url());
     let server = server_for(&database, &url).flags(&["--log", "debug"]).start().await;
     let keys = hookwright(&["keys", "list", "--database", &url]).output().await.unwrap();
     assert!(keys.status.success());
 
     for output in [server.logs(), String::from_utf8(keys.stderr).unwrap()] {
-        for name in ["sslpassword", "keepalives", "pasword"] {
+        for name in ["sslpassword", "keepalives", "sslrootcert", "pasword"] {
             assert!(output.contains(&format!("has {name}, which has no effect")), "{output}");
         }
         assert!(!output.contains("planted") && !output.contains("gssencmode"), "{output}");

@@ -50,7 +50,14 @@ impl Tls {
                 let problem = "must be verify-full with sslrootcert=system";
                 return Err(parameters.refuse(SslMode, problem));
             }
-            Allow | Prefer => None,
+            Allow | Prefer => {
+                let warning = "has sslrootcert, which has no effect while TLS is optional; add \
+                               sslmode=verify-full";
+                if parameters.get(SslRootCert).is_some() {
+                    parameters.warnings.push(warning.into());
+                }
+                None
+            }
             Require | VerifyCa | VerifyFull => find(parameters, SslRootCert, "root.crt")?,
         };
         let modes = match mode {
