@@ -81,6 +81,7 @@ async fn begin_alone(db: &DatabaseConnection) -> Result<DatabaseTransaction, DbE
         // The new tables have no statistics yet, so the planner is kept to indexes.
         let lock = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
             SET LOCAL client_min_messages = warning; SET LOCAL statement_timeout = 0;
+            SET LOCAL lock_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0;
             SET LOCAL enable_seqscan = off; SET LOCAL enable_sort = off; SET LOCAL jit = off;
             SELECT pg_advisory_xact_lock(hashtext('hookwright'))";
         tx.execute_unprepared(lock).await?;

@@ -261,7 +261,8 @@ impl Leases {
     /// timeouts do not reach those, and they may hold locks.
     pub async fn end_stalled_sessions(&self) -> Result<()> {
         let sql = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
-            WHERE datname = current_database() AND usename = current_user AND application_name = 'hookwright'
+            WHERE datname = current_database() AND usename = current_user
+            AND application_name IN ('hookwright', current_setting('application_name'))
             AND backend_xid IS NOT NULL AND wait_event_type = 'Client'
             AND state_change < clock_timestamp() - interval '6 seconds'";
         Ok(self.db.lease().await?.execute_unprepared(sql).await.map(drop)?)

@@ -174,7 +174,7 @@ async fn a_publish_that_is_not_one_plain_message_is_refused(database: Database) 
         ("identity", good[..good.len() - 1].to_vec(), tonic::Code::InvalidArgument),
         ("identity", frame(0, &message[..message.len() - 1]), tonic::Code::Internal),
         ("identity", frame(1, &message), tonic::Code::Internal),
-        ("gzip", frame(1, &message), tonic::Code::Unimplemented),
+        ("zstd", frame(1, &message), tonic::Code::Unimplemented),
     ] {
         assert_eq!(call(encoding, body.clone()).await, Some(code), "{encoding} {body:?}");
     }

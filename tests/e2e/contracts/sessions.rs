@@ -11,7 +11,7 @@ on_postgres!(
 );
 on_postgres!(ignore = "needs PostgreSQL and PgBouncer", hostile_defaults_reach_no_session);
 on_own_postgres!(
-    a_database_that_is_not_utf8_is_refused_by_name,
+    a_database_that_cannot_hold_all_text_is_refused_by_name,
     commits_stay_durable_through_reloads,
     health_follows_a_server_that_is_made_read_only,
 );
@@ -43,13 +43,20 @@ async fn last_publish_had(database: &Database, name: &str, setting: &str) -> boo
     database.number(&sql).await == 1
 }
 
-async fn a_database_that_is_not_utf8_is_refused_by_name(postgres: Postgres) {
-    for encoding in ["LATIN1", "SQL_ASCII"] {
+async fn a_database_that_cannot_hold_all_text_is_refused_by_name(postgres: Postgres) {
+    for encoding in ["LATIN1", "WIN1252", "SQL_ASCII"] {
         let create =
             format!(r#"CREATE DATABASE "{encoding}" ENCODING {encoding} TEMPLATE template0"#);
         postgres.database().execute(&create).await;
         let database =
             Database::at(&format!("postgres://postgres@{}/{encoding}", postgres.address()));
+        if encoding == "SQL_ASCII" {
+            let receiver = Receiver::with(|_| Reply::ok().body("受け取り 👍")).await;
+            let attempt =
+                first_attempt(&*Server::start(&database).await, "shop", &receiver.url()).await;
+            assert_eq!(attempt.response_body, "受け取り 👍");
+            continue;
+        }
         let message = Server::builder(&database).refusal().await;
         assert!(message.contains(&format!("encoding is {encoding}")), "{message}");
         assert!(message.contains("--encoding UTF8"), "{message}");

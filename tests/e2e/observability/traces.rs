@@ -24,7 +24,7 @@ on_sqlite!(
     the_variables_choose_the_sampler_or_turn_traces_off,
     a_collector_s_certificate_is_trusted_by_flag_or_variable,
     spans_are_dropped_and_counted_past_the_timeout_and_the_queue_s_size,
-    bad_variables_are_refused_by_name_and_not_shown,
+    bad_variables_are_named_but_not_shown_and_stop_nothing,
 );
 
 const TRACE: &str = "0123456789abcdef0123456789abcdef";
@@ -342,7 +342,7 @@ async fn spans_are_dropped_and_counted_past_the_timeout_and_the_queue_s_size(dat
     }
 }
 
-async fn bad_variables_are_refused_by_name_and_not_shown(database: Database) {
+async fn bad_variables_are_named_but_not_shown_and_stop_nothing(database: Database) {
     let collector = Receiver::start().await;
     for (variables, says) in [
         ("EXPORTER_OTLP_TRACES_ENDPOINT=me:planted@collector", "must start with http://"),
@@ -359,7 +359,9 @@ async fn bad_variables_are_refused_by_name_and_not_shown(database: Database) {
         ("BSP_MAX_QUEUE_SIZE=0", "must be a whole number from 1 to"),
     ] {
         let builder = with_variables(&database, variables);
-        let message = builder.env("OTEL_EXPORTER_OTLP_ENDPOINT", &collector.url()).refusal().await;
+        let mut server = builder.env("OTEL_EXPORTER_OTLP_ENDPOINT", &collector.url()).start().await;
+        assert!(server.terminate().await.success());
+        let message = server.logs();
         let name = variables.split('=').next().unwrap();
         assert!(message.contains(&format!("OTEL_{name} {says}")), "{message}");
         assert!(!message.contains("planted"), "{message}");

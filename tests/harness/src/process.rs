@@ -37,7 +37,7 @@ pub(crate) fn release_binary() -> PathBuf {
     repository().join(path)
 }
 
-/// A command for the binary, free of the developer's `HOOKWRIGHT_*` variables.
+/// A command for the binary, free of the developer's `HOOKWRIGHT_*` and `OTEL_*` variables.
 pub fn hookwright(arguments: &[&str]) -> Command {
     hookwright_through(&[], &binary(), arguments)
 }
@@ -57,7 +57,7 @@ pub(crate) fn hookwright_through(
 ) -> Command {
     let mut command = launched(launcher, binary);
     for (name, _) in env::vars_os() {
-        if name.to_string_lossy().starts_with("HOOKWRIGHT_") {
+        if ["HOOKWRIGHT_", "OTEL_"].iter().any(|start| name.to_string_lossy().starts_with(start)) {
             command.env_remove(name);
         }
     }

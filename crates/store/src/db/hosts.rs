@@ -50,7 +50,8 @@ impl Hosts {
             Ok(found) => found,
             Err(answers) => second_best(&servers, answers)?,
         };
-        if first_report.encoding != "UTF8" {
+        // `SQL_ASCII` stores any bytes as they come.
+        if !matches!(&*first_report.encoding, "UTF8" | "SQL_ASCII") {
             return Err(OpenError::Encoding(first_report.encoding));
         }
         Ok(Self { servers, first_report, current: RwLock::new((choice, CancellationToken::new())) })

@@ -48,9 +48,20 @@ fn ratio(text: &str) -> Result<f64, &'static str> {
 }
 
 impl Options {
-    /// `None` when tracing is off. The operator names the collector, so it is reached directly,
-    /// wherever it is. Of `outbound` only the certificates apply.
-    pub fn export(&self, mut outbound: ClientOptions) -> Result<Option<(Collector, Settings)>> {
+    /// `None` when tracing is off. The variables are often set for all programs on a host, so a bad
+    /// one does not stop the server, which then goes by its flags alone.
+    pub fn export(&self, outbound: ClientOptions) -> Result<Option<(Collector, Settings)>> {
+        self.try_export(outbound.clone()).or_else(|error| {
+            let export =
+                Self { variables: Variables::default(), ..self.clone() }.try_export(outbound)?;
+            tracing::warn!("the OTEL_* variables are ignored: {error}");
+            Ok(export)
+        })
+    }
+
+    /// The operator names the collector, so it is reached directly, wherever it is. Of `outbound` only
+    /// the certificates apply.
+    fn try_export(&self, mut outbound: ClientOptions) -> Result<Option<(Collector, Settings)>> {
         let Some(url) = self.url()? else { return Ok(None) };
         self.refuse_unsupported()?;
         let variables = &self.variables;
