@@ -4,12 +4,12 @@
 //! skips fires when the gap ends, and one that it repeats fires the first time round. A schedule
 //! that runs in every hour keeps its pace in real time instead, through gaps and repeats alike.
 
-use chrono::{DateTime, LocalResult, NaiveDateTime, Offset, TimeDelta, TimeZone};
-use chrono_tz::{GapInfo, Tz};
+use chrono::{DateTime, NaiveDateTime, TimeDelta};
 use croner::parser::CronParser;
 
 use crate::error::Invalid;
 use crate::time::Timestamp;
+use crate::zone::{Shown, Zone};
 
 const MAX_EXPRESSION_BYTES: usize = 256;
 const FORM: &str = "write five fields (minute, hour, day of month, month, day of week), such as \
@@ -19,7 +19,7 @@ const FORM: &str = "write five fields (minute, hour, day of month, month, day of
 pub struct Cron {
     expression: String,
     pattern: Box<croner::Cron>,
-    zone: Tz,
+    zone: Zone,
     every_hour: bool,
 }
 
@@ -27,8 +27,7 @@ impl Cron {
     /// An empty `time_zone` means UTC. Errors name the field `cron` or `time_zone`.
     pub fn parse(expression: &str, time_zone: &str) -> Result<Self, Invalid> {
         let pattern = Box::new(pattern(expression).map_err(|error| error.at("cron"))?);
-        let zone = if time_zone.is_empty() { Ok(Tz::UTC) } else { time_zone.parse() };
-        let zone = zone.map_err(|_| {
+        let zone = Zone::named(time_zone).ok_or_else(|| {
             Invalid::new("is not a known time zone; use an IANA name such as Europe/Berlin")
                 .at("time_zone")
         })?;
@@ -47,25 +46,24 @@ impl Cron {
     /// The first occurrence strictly after `after`.
     pub fn next_after(&self, after: Timestamp) -> Option<Timestamp> {
         let after = DateTime::from_timestamp(after.millis().div_euclid(1000), 0)?.naive_utc();
-        let offset = |utc| self.zone.offset_from_utc_datetime(&utc).fix().local_minus_utc();
+        let offset = |utc| self.zone.offset_at(utc);
         // If the clock is about to go back, earlier wall-clock times are still to come.
         let lowest = offset(after).min(offset(after.checked_add_signed(TimeDelta::days(1))?));
-        let mut wall = after.checked_add_signed(TimeDelta::seconds(lowest.into()))?;
+        let mut wall = after.checked_add_signed(lowest)?;
         let mut repeat: Option<NaiveDateTime> = None;
         loop {
             wall = self.pattern.find_next_occurrence(&wall, false).ok()?;
-            let first = match self.zone.from_local_datetime(&wall) {
-                LocalResult::Single(time) => time,
-                LocalResult::Ambiguous(first, second) => {
-                    if self.every_hour && second.naive_utc() > after {
-                        repeat = repeat.or(Some(second.naive_utc()));
+            let first = match self.zone.when_shown(wall)? {
+                Shown::Once(time) => time,
+                Shown::Twice(first, second) => {
+                    if self.every_hour && second > after {
+                        repeat = repeat.or(Some(second));
                     }
                     first
                 }
-                LocalResult::None if self.every_hour => continue,
-                LocalResult::None => GapInfo::new(&wall, &self.zone)?.end?,
+                Shown::Skipped(_) if self.every_hour => continue,
+                Shown::Skipped(jump) => jump,
             };
-            let first = first.naive_utc();
             if first > after {
                 let next = repeat.map_or(first, |repeat| repeat.min(first));
                 return Some(Timestamp::from_millis(next.and_utc().timestamp_millis()));
@@ -76,7 +74,7 @@ impl Cron {
 
 impl PartialEq for Cron {
     fn eq(&self, other: &Self) -> bool {
-        self.expression == other.expression && self.zone == other.zone
+        self.expression == other.expression && self.time_zone() == other.time_zone()
     }
 }
 
@@ -128,6 +126,22 @@ mod tests {
         fires("0 9 * * *", "Asia/Kolkata", "2024-03-01 00:00", &["2024-03-01 03:30"]);
         fires("0 0 29 2 *", "UTC", "2024-03-01 00:00", &["2028-02-29 00:00"]);
         fires("0 0 13 * 5", "", "2024-03-09 00:00", &["2024-03-13 00:00", "2024-03-15 00:00"]);
+    }
+
+    #[test]
+    fn the_rules_of_2026_are_known() {
+        fires("0 9 * * *", "America/Vancouver", "2026-12-15 00:00", &["2026-12-15 16:00"]);
+        fires("0 9 * * *", "Africa/Casablanca", "2026-12-15 00:00", &["2026-12-15 09:00"]);
+    }
+
+    #[test]
+    fn a_step_restricts_a_day_field_and_a_plus_asks_for_both_fields() {
+        // 2 March 2026 is a Monday.
+        let odd_or_monday = ["2026-03-02 00:00", "2026-03-03 00:00", "2026-03-05 00:00"];
+        fires("0 0 */2 * 1", "", "2026-03-01 00:00", &odd_or_monday);
+        let odd_monday = ["2026-03-09 00:00", "2026-03-23 00:00", "2026-04-13 00:00"];
+        fires("0 0 */2 * +1", "", "2026-03-01 00:00", &odd_monday);
+        fires("0 0 * * 1", "", "2026-03-01 00:00", &["2026-03-02 00:00", "2026-03-09 00:00"]);
     }
 
     #[test]

@@ -32,5 +32,6 @@ pub mod stream;
 pub mod target;
 pub mod time;
 pub mod webhook;
+pub mod zone;
 
 pub use error::{At, Invalid};
