@@ -1,78 +1,21 @@
-//! Checks a parsed expression and lowers it to the tree that `eval` walks.
+//! Checks a parsed expression, resolves its names and lowers it to a [`Node`].
 
 use cel::IdedExpr;
-use cel::common::ast::{CallExpr, EntryExpr, Expr, LiteralValue, operators as op};
+use cel::common::ast::{CallExpr, EntryExpr, Expr, LiteralValue, SelectExpr, operators as op};
 
 use super::excerpt;
-use super::library::Call;
+use super::library::{Arithmetic, Function};
 use super::pattern::Pattern;
-use super::value::{Text, Value};
+use super::tree::{Element, Lookup, Loop, LoopKind, Node, OnOptional, Relation};
+use super::value::{Type, Value};
 use crate::error::Invalid;
 
 const MAX_DEPTH: usize = 64;
 const MAX_NESTED_LOOPS: usize = 3;
 const MAX_PATTERNS: usize = 8;
 
-pub(super) enum Node {
-    Constant(Value<'static>),
-    EventType,
-    Attributes,
-    Payload,
-    /// The variable of an enclosing loop, counted from the outermost.
-    Local(usize),
-    Index(Box<[Node; 2]>),
-    Has(Box<Node>),
-    List(Vec<Node>),
-    Map(Vec<[Node; 2]>),
-    Not(Box<Node>),
-    And(Box<[Node; 2]>),
-    Or(Box<[Node; 2]>),
-    Choose(Box<[Node; 3]>),
-    Binary(Binary, Box<[Node; 2]>),
-    Size(Box<Node>),
-    TypeOf(Box<Node>),
-    Matches(Box<Node>, Pattern),
-    /// `all`, `exists` or `exists_one`: the range, then the test.
-    Quantify(Quantifier, Box<[Node; 2]>),
-    /// `map` or `filter`: the range, which items to keep, and what each becomes.
-    Collect(Box<[Node; 3]>),
-    Add(Call, Box<[Node; 2]>),
-    Library(Call, Vec<Node>),
-}
-
-#[derive(Clone, Copy)]
-pub(super) enum Binary {
-    Equal,
-    NotEqual,
-    Less,
-    LessOrEqual,
-    Greater,
-    GreaterOrEqual,
-    In,
-    Contains,
-    StartsWith,
-    EndsWith,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Quantifier {
-    All,
-    Any,
-    One,
-}
-
-impl Node {
-    pub(super) fn is_never_bool(&self) -> bool {
-        match self {
-            Self::Constant(value) => !matches!(value, Value::Bool(_)),
-            Self::Index(operands) => matches!(**operands, [Self::Attributes, _]),
-            Self::Library(call, _) => !call.may_give_bool(),
-            Self::EventType | Self::Attributes | Self::List(_) | Self::Map(_) => true,
-            Self::Size(_) | Self::TypeOf(_) | Self::Collect(_) | Self::Add(..) => true,
-            _ => false,
-        }
-    }
-}
+/// What stands before the dot in the name of an extension's function, as in `math.abs`.
+const NAMESPACES: [&str; 7] = ["base64", "cel", "lists", "math", "optional", "sets", "strings"];
 
 pub(super) fn lower(tree: &IdedExpr) -> Result<Node, Invalid> {
     Lowering::default().node(tree)
@@ -82,6 +25,7 @@ pub(super) fn lower(tree: &IdedExpr) -> Result<Node, Invalid> {
 struct Lowering<'t> {
     locals: Vec<&'t str>,
     depth: usize,
+    loops: usize,
     patterns: usize,
 }
 
@@ -96,14 +40,21 @@ impl<'t> Lowering<'t> {
         let node = match &tree.expr {
             Expr::Literal(literal) => Node::Constant(constant(literal)),
             Expr::Ident(name) => self.variable(name)?,
-            Expr::Select(select) => {
-                let field = Node::Constant(Value::from(select.field.clone()));
-                Node::Index(Box::new([self.node(&select.operand)?, field]))
+            Expr::Select(select) => match self.qualified_type(select) {
+                Some(named) => Node::Constant(Value::Type(named)),
+                None => self.field(Lookup::Required, select)?,
+            },
+            Expr::List(list) => {
+                let items = list.elements.iter().enumerate().map(|(index, item)| {
+                    self.element(item, list.optional_indices.contains(&index))
+                });
+                Node::List(items.collect::<Result<_, _>>()?)
             }
-            Expr::List(list) => Node::List(self.nodes(&list.elements)?),
             Expr::Map(map) => {
                 let entries = map.entries.iter().map(|entry| match &entry.expr {
-                    EntryExpr::MapEntry(entry) => Ok(*self.pair(&entry.key, &entry.value)?),
+                    EntryExpr::MapEntry(entry) => {
+                        Ok((self.node(&entry.key)?, self.element(&entry.value, entry.optional)?))
+                    }
                     EntryExpr::StructField(_) => Err(no_messages()),
                 });
                 Node::Map(entries.collect::<Result<_, _>>()?)
@@ -117,26 +68,28 @@ impl<'t> Lowering<'t> {
         Ok(node)
     }
 
-    fn nodes(
-        &mut self,
-        trees: impl IntoIterator<Item = &'t IdedExpr>,
-    ) -> Result<Vec<Node>, Invalid> {
-        trees.into_iter().map(|tree| self.node(tree)).collect()
-    }
-
     fn pair(&mut self, a: &'t IdedExpr, b: &'t IdedExpr) -> Result<Box<[Node; 2]>, Invalid> {
         Ok(Box::new([self.node(a)?, self.node(b)?]))
+    }
+
+    fn element(&mut self, value: &'t IdedExpr, is_optional: bool) -> Result<Element, Invalid> {
+        Ok(Element { value: self.node(value)?, is_optional })
+    }
+
+    fn field(&mut self, how: Lookup, select: &'t SelectExpr) -> Result<Node, Invalid> {
+        let name = Node::Constant(Value::copy_of(&select.field));
+        Ok(Node::Lookup(how, Box::new([self.node(&select.operand)?, name])))
     }
 
     fn variable(&self, name: &str) -> Result<Node, Invalid> {
         if let Some(index) = self.locals.iter().rposition(|local| *local == name) {
             return Ok(Node::Local(index));
         }
-        match name {
+        match without_dot(name) {
             "event_type" => Ok(Node::EventType),
             "attributes" => Ok(Node::Attributes),
             "payload" => Ok(Node::Payload),
-            _ => Value::type_named(name).map(Node::Constant).ok_or_else(|| {
+            name => Type::named(name).map(Value::Type).map(Node::Constant).ok_or_else(|| {
                 Invalid::new(format!(
                     "uses the unknown name `{}`; use event_type, attributes or payload, and put \
                      text in quotes",
@@ -146,27 +99,66 @@ impl<'t> Lowering<'t> {
         }
     }
 
-    fn call(&mut self, call: &'t CallExpr) -> Result<Node, Invalid> {
-        let name = call.func_name.as_str();
-        let method = call.target.is_some();
-        let args: Vec<&IdedExpr> = call.target.as_deref().into_iter().chain(&call.args).collect();
-        if let (Some(binary), &[a, b]) = (binary(name, method), args.as_slice()) {
-            return Ok(Node::Binary(binary, self.pair(a, b)?));
+    /// The name that `tree` is, unless a local variable hides it.
+    fn global_name(&self, tree: &'t IdedExpr) -> Option<&'t str> {
+        match &tree.expr {
+            Expr::Ident(name) if !self.locals.contains(&name.as_str()) => Some(without_dot(name)),
+            _ => None,
         }
-        Ok(match (name, method, args.as_slice()) {
+    }
+
+    /// The parser reads a name such as `google.protobuf.Timestamp` as two selections.
+    fn qualified_type(&self, select: &'t SelectExpr) -> Option<Type> {
+        let Expr::Select(package) = &select.operand.expr else { return None };
+        let root = self.global_name(&package.operand)?;
+        Type::named(&format!("{root}.{}.{}", package.field, select.field))
+    }
+
+    fn call(&mut self, call: &'t CallExpr) -> Result<Node, Invalid> {
+        let (name, target) = (without_dot(&call.func_name), call.target.as_deref());
+        let args: Vec<&IdedExpr> = target.into_iter().chain(&call.args).collect();
+        match target.and_then(|target| self.global_name(target)) {
+            Some(namespace) if NAMESPACES.contains(&namespace) => {
+                self.function(&format!("{namespace}.{name}"), false, &args[1..])
+            }
+            _ => self.function(name, target.is_some(), &args),
+        }
+    }
+
+    /// `args` start with the receiver, if it is a method.
+    fn function(
+        &mut self,
+        name: &str,
+        is_method: bool,
+        args: &[&'t IdedExpr],
+    ) -> Result<Node, Invalid> {
+        if let &[a, b] = args {
+            if let Some(relation) = relation(name, is_method) {
+                return Ok(Node::Relation(relation, self.pair(a, b)?));
+            }
+            if let Some(arithmetic) = Arithmetic::named(name) {
+                return Ok(Node::Arithmetic(arithmetic, self.pair(a, b)?));
+            }
+        }
+        if is_method && let Some(each) = self.comprehension(name, args)? {
+            return Ok(Node::Loop(Box::new(each)));
+        }
+        Ok(match (name, is_method, args) {
             (op::LOGICAL_AND, _, &[a, b]) => Node::And(self.pair(a, b)?),
             (op::LOGICAL_OR, _, &[a, b]) => Node::Or(self.pair(a, b)?),
             (op::LOGICAL_NOT, _, &[a]) => Node::Not(Box::new(self.node(a)?)),
-            (op::INDEX, _, &[a, b]) => Node::Index(self.pair(a, b)?),
-            (op::ADD, _, &[a, b]) => Node::Add(Call::find(name, false, 2)?, self.pair(a, b)?),
+            (op::INDEX, _, &[a, b]) => Node::Lookup(Lookup::Required, self.pair(a, b)?),
+            (op::OPT_INDEX | op::OPT_SELECT, _, &[a, b]) => {
+                Node::Lookup(Lookup::Optional, self.pair(a, b)?)
+            }
             (op::CONDITIONAL, _, &[test, a, b]) => {
                 Node::Choose(Box::new([self.node(test)?, self.node(a)?, self.node(b)?]))
             }
             ("dyn", false, &[a]) => self.node(a)?,
             ("type", false, &[a]) => Node::TypeOf(Box::new(self.node(a)?)),
             ("size", _, &[a]) => Node::Size(Box::new(self.node(a)?)),
-            ("has", false, &[field]) if matches!(field.expr, Expr::Select(_)) => {
-                Node::Has(Box::new(self.node(field)?))
+            ("has", false, [IdedExpr { expr: Expr::Select(select), .. }]) => {
+                self.field(Lookup::Presence, select)?
             }
             ("has", ..) => {
                 return Err(Invalid::new("has() takes one field, as in has(payload.id)"));
@@ -174,54 +166,85 @@ impl<'t> Lowering<'t> {
             ("matches", _, &[text, pattern]) => {
                 Node::Matches(Box::new(self.node(text)?), self.pattern(pattern)?)
             }
-            ("all" | "exists" | "exists_one" | "existsOne", true, &[range, variable, test]) => {
-                let quantifier = match name {
-                    "all" => Quantifier::All,
-                    "exists" => Quantifier::Any,
-                    _ => Quantifier::One,
-                };
-                let operands = [self.node(range)?, self.body(variable, test)?];
-                Node::Quantify(quantifier, Box::new(operands))
+            ("cel.bind", _, &[name, value, body]) => Node::Bind(self.binding(name, value, body)?),
+            ("or", true, &[a, b]) => Node::OnOptional(OnOptional::Or, self.pair(a, b)?),
+            ("orValue", true, &[a, b]) => Node::OnOptional(OnOptional::OrValue, self.pair(a, b)?),
+            ("optMap", true, &[value, name, body]) => {
+                Node::OnOptional(OnOptional::Map, self.binding(name, value, body)?)
             }
-            ("filter", true, &[range, item, keep]) => {
-                self.collect(range, item, Some(keep), item)?
+            ("optFlatMap", true, &[value, name, body]) => {
+                Node::OnOptional(OnOptional::FlatMap, self.binding(name, value, body)?)
             }
-            ("map", true, &[range, item, make]) => self.collect(range, item, None, make)?,
-            ("map", true, &[range, item, keep, make]) => {
-                self.collect(range, item, Some(keep), make)?
-            }
-            _ => Node::Library(Call::find(name, method, args.len())?, self.nodes(args)?),
+            _ => Node::Call(
+                Function::find(name, is_method, args.len())?,
+                args.iter().map(|arg| self.node(arg)).collect::<Result<_, _>>()?,
+            ),
         })
     }
 
-    fn collect(
+    /// The loop that this method call is, if it is one.
+    fn comprehension(
         &mut self,
-        range: &'t IdedExpr,
-        variable: &'t IdedExpr,
-        keep: Option<&'t IdedExpr>,
-        make: &'t IdedExpr,
-    ) -> Result<Node, Invalid> {
-        let keep = match keep {
-            Some(keep) => self.body(variable, keep)?,
-            None => Node::Constant(Value::Bool(true)),
+        name: &str,
+        args: &[&'t IdedExpr],
+    ) -> Result<Option<Loop>, Invalid> {
+        let Some((range, args)) = args.split_first() else { return Ok(None) };
+        let (kind, variables) = match (name, args.len()) {
+            ("all", count @ (2 | 3)) => (LoopKind::All, count - 1),
+            ("exists", count @ (2 | 3)) => (LoopKind::Exists, count - 1),
+            ("exists_one" | "existsOne", count @ (2 | 3)) => (LoopKind::ExistsOne, count - 1),
+            ("filter", 2) | ("map", 2 | 3) => (LoopKind::List, 1),
+            ("sortBy", 2) => (LoopKind::Sort, 1),
+            ("transformList", 3 | 4) => (LoopKind::List, 2),
+            ("transformMap", 3 | 4) => (LoopKind::Map, 2),
+            ("transformMapEntry", 3 | 4) => (LoopKind::Entries, 2),
+            _ => return Ok(None),
         };
-        Ok(Node::Collect(Box::new([self.node(range)?, keep, self.body(variable, make)?])))
-    }
-
-    fn body(&mut self, variable: &'t IdedExpr, body: &'t IdedExpr) -> Result<Node, Invalid> {
-        let Expr::Ident(name) = &variable.expr else {
-            return Err(Invalid::new(
-                "a loop's first argument must be a name, as in payload.items.all(item, item.ok)",
-            ));
+        let (names, rest) = args.split_at(variables);
+        let (keep, body) = match (names, rest) {
+            (&[item], &[keep]) if name == "filter" => (Some(keep), item),
+            (_, &[keep, body]) => (Some(keep), body),
+            (_, &[body]) => (None, body),
+            _ => return Ok(None),
         };
-        if self.locals.len() == MAX_NESTED_LOOPS {
+        let range = self.node(range)?;
+        self.loops += 1;
+        if self.loops > MAX_NESTED_LOOPS {
             return Err(Invalid::new(format!(
                 "is too costly: it nests more than {MAX_NESTED_LOOPS} loops; use fewer"
             )));
         }
-        self.locals.push(name);
+        let keep = keep.map(|keep| self.scoped(names, keep)).transpose()?;
+        let body = self.scoped(names, body)?;
+        self.loops -= 1;
+        Ok(Some(Loop { kind, range, has_two_variables: variables == 2, keep, body }))
+    }
+
+    fn binding(
+        &mut self,
+        name: &'t IdedExpr,
+        value: &'t IdedExpr,
+        body: &'t IdedExpr,
+    ) -> Result<Box<[Node; 2]>, Invalid> {
+        Ok(Box::new([self.node(value)?, self.scoped(&[name], body)?]))
+    }
+
+    /// Lowers `body` with further local variables.
+    fn scoped(&mut self, names: &[&'t IdedExpr], body: &'t IdedExpr) -> Result<Node, Invalid> {
+        let outer = self.locals.len();
+        for name in names {
+            let Expr::Ident(name) = &name.expr else {
+                return Err(Invalid::new(
+                    "a variable must be a name, as `item` is in payload.items.all(item, item.ok)",
+                ));
+            };
+            if self.locals[outer..].contains(&name.as_str()) {
+                return Err(Invalid::new("gives both variables of a loop one name; rename one"));
+            }
+            self.locals.push(name);
+        }
         let body = self.node(body);
-        self.locals.pop();
+        self.locals.truncate(outer);
         body
     }
 
@@ -239,18 +262,23 @@ impl<'t> Lowering<'t> {
     }
 }
 
-fn binary(name: &str, method: bool) -> Option<Binary> {
+/// A leading dot reaches past local variables, and is no part of the name.
+fn without_dot(name: &str) -> &str {
+    name.strip_prefix('.').unwrap_or(name)
+}
+
+fn relation(name: &str, is_method: bool) -> Option<Relation> {
     Some(match name {
-        op::EQUALS => Binary::Equal,
-        op::NOT_EQUALS => Binary::NotEqual,
-        op::LESS => Binary::Less,
-        op::LESS_EQUALS => Binary::LessOrEqual,
-        op::GREATER => Binary::Greater,
-        op::GREATER_EQUALS => Binary::GreaterOrEqual,
-        op::IN => Binary::In,
-        "contains" if method => Binary::Contains,
-        "startsWith" if method => Binary::StartsWith,
-        "endsWith" if method => Binary::EndsWith,
+        op::EQUALS => Relation::Equal,
+        op::NOT_EQUALS => Relation::NotEqual,
+        op::LESS => Relation::Less,
+        op::LESS_EQUALS => Relation::LessOrEqual,
+        op::GREATER => Relation::Greater,
+        op::GREATER_EQUALS => Relation::GreaterOrEqual,
+        op::IN => Relation::In,
+        "contains" if is_method => Relation::Contains,
+        "startsWith" if is_method => Relation::StartsWith,
+        "endsWith" if is_method => Relation::EndsWith,
         _ => return None,
     })
 }
@@ -262,7 +290,7 @@ fn constant(literal: &LiteralValue) -> Value<'static> {
         LiteralValue::Int(value) => Value::Int(*value.inner()),
         LiteralValue::UInt(value) => Value::UInt(*value.inner()),
         LiteralValue::Double(value) => Value::Double(*value.inner()),
-        LiteralValue::String(value) => Value::Text(Text::Shared(value.inner().into())),
+        LiteralValue::String(value) => Value::copy_of(value.inner()),
         LiteralValue::Bytes(value) => Value::Bytes(value.inner().into()),
     }
 }

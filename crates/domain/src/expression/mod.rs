@@ -1,9 +1,10 @@
 //! Connection filters and transforms, written in CEL.
 //!
-//! The `cel` crate parses expressions and supplies arithmetic, conversions and time functions. Its
-//! interpreter cannot be stopped and visits maps in random order, so loops, lookups and everything
-//! that allocates run in `eval`, which charges each step to a budget.
+//! The `cel` crate parses expressions. Its interpreter cannot be stopped and visits maps in random
+//! order, so they run in `eval` and `library`, which charge each step to a budget.
 
+mod budget;
+mod compare;
 mod compile;
 mod eval;
 mod json;
@@ -12,14 +13,18 @@ mod parse;
 mod pattern;
 #[cfg(test)]
 mod tests;
+mod tree;
 mod value;
 
+use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use self::compile::Node;
+use self::budget::Exhausted;
 use self::eval::Evaluator;
+use self::json::Document;
+use self::tree::Node;
 use self::value::Value;
 use crate::error::Invalid;
 
@@ -29,6 +34,8 @@ pub const MAX_SOURCE_BYTES: usize = 4096;
 pub const MAX_OUTPUT_BYTES: usize = 1024 * 1024;
 /// The budget of one evaluation. A step is one operation, one element or 16 bytes of text.
 pub const MAX_STEPS: usize = 1_000_000;
+/// The budget of all the filters that one call to publish runs.
+pub const MAX_CALL_STEPS: usize = 100_000_000;
 
 /// Decides which events a connection delivers.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -109,8 +116,9 @@ pub struct Input<'a> {
     event_type: &'a str,
     attributes: &'a BTreeMap<String, String>,
     payload: &'a [u8],
-    attribute_map: OnceLock<Value<'a>>,
-    document: OnceLock<Result<Value<'a>, Fault>>,
+    attribute_map: OnceCell<Value<'a>>,
+    document: OnceCell<Result<Document<'a>, Fault>>,
+    steps: Cell<usize>,
 }
 
 impl<'a> Input<'a> {
@@ -123,9 +131,15 @@ impl<'a> Input<'a> {
             event_type,
             attributes,
             payload,
-            attribute_map: OnceLock::new(),
-            document: OnceLock::new(),
+            attribute_map: OnceCell::new(),
+            document: OnceCell::new(),
+            steps: Cell::new(0),
         }
+    }
+
+    /// The steps that all evaluations on this input have taken.
+    pub fn steps(&self) -> usize {
+        self.steps.get()
     }
 
     fn attributes(&self) -> Value<'a> {
@@ -134,7 +148,8 @@ impl<'a> Input<'a> {
     }
 
     fn payload(&self) -> Result<Value<'a>, Fault> {
-        self.document.get_or_init(|| json::read(self.payload)).clone()
+        let document = self.document.get_or_init(|| Document::read(self.payload));
+        document.as_ref().map(Document::root).map_err(Fault::clone)
     }
 }
 
@@ -155,6 +170,12 @@ enum Fault {
     TooLarge,
     #[error("{0}")]
     Failed(String),
+}
+
+impl From<Exhausted> for Fault {
+    fn from(_: Exhausted) -> Self {
+        Self::TooCostly
+    }
 }
 
 /// The start of `text`, on one line, for quoting in an error.

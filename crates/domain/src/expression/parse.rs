@@ -2,11 +2,11 @@
 
 use std::thread;
 
-use super::compile::{self, Node};
-use super::{MAX_SOURCE_BYTES, excerpt};
+use super::tree::Node;
+use super::{MAX_SOURCE_BYTES, compile, excerpt};
 use crate::error::Invalid;
 
-const MAX_NESTING: u16 = 24;
+const MAX_NESTING: u16 = 32;
 
 /// The parser limits nested brackets, but still recurses once for each link of a chain such as
 /// `1+1+1`, with large frames. This holds the longest chain that fits the source limit in an
@@ -39,7 +39,8 @@ pub(super) fn parse(source: &str) -> Result<Node, Invalid> {
 
 fn parse_here(source: &str) -> Result<Node, Invalid> {
     // An empty environment has no macros, so `has` and the loops arrive as plain calls.
-    let parser = cel::Env::default().with_optional_support(false).parser();
+    let parser = cel::Env::default().parser();
+    let parser = parser.enable_optional_syntax(true).enable_ident_escape_syntax(true);
     let errors = match parser.max_recursion_depth(MAX_NESTING).parse(source) {
         Ok(tree) => return compile::lower(&tree),
         Err(failure) => failure.errors,

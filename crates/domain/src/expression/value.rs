@@ -1,12 +1,15 @@
 //! The values of expressions. A clone shares its contents, so reading a field copies nothing.
+//!
+//! A payload may nest to any depth, so code that walks a whole value must not recurse without a limit.
 
-use std::cmp::Ordering;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use chrono::{DateTime, FixedOffset, TimeDelta};
+use chrono::{DateTime, Utc};
 
-#[derive(Clone, Debug)]
+use super::budget::BYTES_PER_STEP;
+
+#[derive(Clone)]
 pub(super) enum Value<'a> {
     Null,
     Bool(bool),
@@ -15,15 +18,18 @@ pub(super) enum Value<'a> {
     Double(f64),
     Text(Text<'a>),
     Bytes(Arc<[u8]>),
-    Time(DateTime<FixedOffset>),
-    Span(TimeDelta),
-    Type(&'static str),
+    /// Within the years 1 to 9999.
+    Timestamp(DateTime<Utc>),
+    /// In nanoseconds.
+    Duration(i64),
+    Type(Type),
+    Optional(Option<Arc<Value<'a>>>),
     List(Arc<[Value<'a>]>),
     /// Sorted by [`Value::key_order`], with no key twice.
     Map(Arc<[(Value<'a>, Value<'a>)]>),
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(super) enum Text<'a> {
     Borrowed(&'a str),
     Shared(Arc<str>),
@@ -48,12 +54,20 @@ impl<'a> From<&'a str> for Value<'a> {
 
 impl From<String> for Value<'_> {
     fn from(text: String) -> Self {
-        Self::Text(Text::Shared(text.into()))
+        Self::copy_of(&text)
     }
 }
 
 impl<'a> Value<'a> {
-    /// Of entries with the same key the last one stays, as in most JSON readers.
+    pub(super) fn copy_of(text: &str) -> Self {
+        Self::Text(Text::Shared(text.into()))
+    }
+
+    pub(super) fn optional(value: Option<&Self>) -> Self {
+        Self::Optional(value.cloned().map(Arc::new))
+    }
+
+    /// Of entries with the same key the last one stays, as in JavaScript's `JSON.parse`.
     pub(super) fn map(mut entries: Vec<(Self, Self)>) -> Self {
         entries.reverse();
         entries.sort_by(|a, b| a.0.key_order(&b.0));
@@ -61,35 +75,38 @@ impl<'a> Value<'a> {
         Self::Map(entries.into())
     }
 
-    pub(super) fn type_named(name: &str) -> Option<Self> {
-        ["null_type", "bool", "int", "uint", "double", "string", "bytes", "type", "list", "map"]
-            .into_iter()
-            .find(|known| *known == name)
-            .map(Self::Type)
+    pub(super) fn type_of(&self) -> Type {
+        match self {
+            Self::Null => Type::Null,
+            Self::Bool(_) => Type::Bool,
+            Self::Int(_) => Type::Int,
+            Self::UInt(_) => Type::UInt,
+            Self::Double(_) => Type::Double,
+            Self::Text(_) => Type::String,
+            Self::Bytes(_) => Type::Bytes,
+            Self::Timestamp(_) => Type::Timestamp,
+            Self::Duration(_) => Type::Duration,
+            Self::Type(_) => Type::OfTypes,
+            Self::Optional(_) => Type::Optional,
+            Self::List(_) => Type::List,
+            Self::Map(_) => Type::Map,
+        }
     }
 
+    /// The name of its type, for an error message.
     pub(super) fn type_name(&self) -> &'static str {
         match self {
-            Self::Null => "null_type",
-            Self::Bool(_) => "bool",
-            Self::Int(_) => "int",
-            Self::UInt(_) => "uint",
-            Self::Double(_) => "double",
-            Self::Text(_) => "string",
-            Self::Bytes(_) => "bytes",
-            Self::Time(_) => "timestamp",
-            Self::Span(_) => "duration",
-            Self::Type(_) => "type",
-            Self::List(_) => "list",
-            Self::Map(_) => "map",
+            Self::Timestamp(_) => "timestamp",
+            Self::Duration(_) => "duration",
+            other => other.type_of().name(),
         }
     }
 
     /// The steps that it takes to read this value once, not counting what it contains.
     pub(super) fn weight(&self) -> usize {
         1 + match self {
-            Self::Text(text) => text.len() / 16,
-            Self::Bytes(bytes) => bytes.len() / 16,
+            Self::Text(text) => text.len() / BYTES_PER_STEP,
+            Self::Bytes(bytes) => bytes.len() / BYTES_PER_STEP,
             _ => 0,
         }
     }
@@ -106,18 +123,16 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// The order of two values of one kind. All numbers are one kind, compared exactly.
-    pub(super) fn compare(&self, other: &Self) -> Option<Ordering> {
-        match (self, other) {
-            (Self::Bool(a), Self::Bool(b)) => Some(a.cmp(b)),
-            (Self::Text(a), Self::Text(b)) => Some(str::cmp(a, b)),
-            (Self::Bytes(a), Self::Bytes(b)) => Some(a.cmp(b)),
-            (Self::Time(a), Self::Time(b)) => Some(a.cmp(b)),
-            (Self::Span(a), Self::Span(b)) => Some(a.cmp(b)),
-            _ => match (self.integer(), other.integer()) {
-                (Some(a), Some(b)) => Some(a.cmp(&b)),
-                _ => self.double()?.partial_cmp(&other.double()?),
-            },
+    /// One of the values that this one holds. A map's keys and values take turns.
+    pub(super) fn part(&self, index: usize) -> Option<&Self> {
+        match self {
+            Self::List(items) => items.get(index),
+            Self::Map(entries) => {
+                let (key, value) = entries.get(index / 2)?;
+                Some(if index.is_multiple_of(2) { key } else { value })
+            }
+            Self::Optional(value) if index == 0 => value.as_deref(),
+            _ => None,
         }
     }
 
@@ -125,17 +140,7 @@ impl<'a> Value<'a> {
         matches!(self, Self::Bool(_) | Self::Int(_) | Self::UInt(_) | Self::Text(_))
     }
 
-    fn key_order(&self, other: &Self) -> Ordering {
-        let rank = |value: &Self| match value {
-            Self::Bool(_) => 0,
-            Self::Text(_) => 1,
-            _ if value.integer().is_some() => 2,
-            _ => 3,
-        };
-        let ranks = rank(self).cmp(&rank(other));
-        ranks.then_with(|| self.compare(other).unwrap_or(Ordering::Equal))
-    }
-
+    /// Any number that is whole.
     pub(super) fn integer(&self) -> Option<i128> {
         match *self {
             Self::Int(n) => Some(n.into()),
@@ -145,6 +150,7 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// Any number, as the nearest double.
     pub(super) fn double(&self) -> Option<f64> {
         match *self {
             Self::Int(n) => Some(n as f64),
@@ -152,5 +158,48 @@ impl<'a> Value<'a> {
             Self::Double(n) => Some(n),
             _ => None,
         }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Type {
+    Null,
+    Bool,
+    Int,
+    UInt,
+    Double,
+    String,
+    Bytes,
+    Timestamp,
+    Duration,
+    OfTypes,
+    Optional,
+    List,
+    Map,
+}
+
+const TYPE_NAMES: [(Type, &str); 13] = [
+    (Type::Null, "null_type"),
+    (Type::Bool, "bool"),
+    (Type::Int, "int"),
+    (Type::UInt, "uint"),
+    (Type::Double, "double"),
+    (Type::String, "string"),
+    (Type::Bytes, "bytes"),
+    (Type::Timestamp, "google.protobuf.Timestamp"),
+    (Type::Duration, "google.protobuf.Duration"),
+    (Type::OfTypes, "type"),
+    (Type::Optional, "optional_type"),
+    (Type::List, "list"),
+    (Type::Map, "map"),
+];
+
+impl Type {
+    pub(super) fn named(name: &str) -> Option<Self> {
+        TYPE_NAMES.iter().find(|known| known.1 == name).map(|known| known.0)
+    }
+
+    pub(super) fn name(self) -> &'static str {
+        TYPE_NAMES.iter().find(|known| known.0 == self).map_or("", |known| known.1)
     }
 }

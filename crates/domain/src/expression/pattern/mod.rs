@@ -1,11 +1,15 @@
 //! Regular expressions, compiled once and priced by their worst case.
 
+mod re2;
+
 use regex::{Regex, RegexBuilder};
 use regex_syntax::hir::{Hir, HirKind};
 
 use super::excerpt;
 use crate::error::Invalid;
 
+/// Translation puts a class or a group around some escapes, and those levels count too.
+const MAX_NESTING: u32 = 40;
 const MAX_POSITIONS: usize = 1000;
 const MAX_COMPILED_BYTES: usize = 2 * 1024 * 1024;
 const MAX_CACHE_BYTES: usize = 256 * 1024;
@@ -18,7 +22,19 @@ pub(super) struct Pattern {
 impl Pattern {
     pub(super) fn compile(source: &str) -> Result<Self, Invalid> {
         let shown = excerpt(source, 64);
-        let tree = regex_syntax::ParserBuilder::new().nest_limit(32).build().parse(source);
+        let as_written = || Self::build(source, &shown);
+        // Stored filters may use syntax that only the `regex` crate has, and must go on working.
+        match re2::translate(source) {
+            Some(translated) if translated != source => {
+                Self::build(&translated, &shown).or_else(|error| as_written().or(Err(error)))
+            }
+            _ => as_written(),
+        }
+    }
+
+    /// `source` is in the syntax of the `regex` crate.
+    fn build(source: &str, shown: &str) -> Result<Self, Invalid> {
+        let tree = regex_syntax::ParserBuilder::new().nest_limit(MAX_NESTING).build().parse(source);
         let tree = tree.map_err(|error| {
             let error = error.to_string();
             let reason = error.lines().last().unwrap_or_default().trim_start_matches("error: ");
@@ -26,10 +42,7 @@ impl Pattern {
         })?;
         let positions = positions(&tree);
         let too_costly = || {
-            Invalid::new(format!(
-                "is too costly: the pattern `{shown}` is too large; repeat less, and write \
-                 [0-9A-Za-z_] for \\w"
-            ))
+            Invalid::new(format!("is too costly: the pattern `{shown}` is too large; repeat less"))
         };
         if positions > MAX_POSITIONS {
             return Err(too_costly());

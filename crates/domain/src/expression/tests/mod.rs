@@ -1,3 +1,7 @@
+mod extensions;
+mod language;
+mod payloads;
+
 use super::*;
 
 const ORDER: &str = r#"{"id":"o-1","amount":150,"price":2.5,"big":18446744073709551615,
@@ -17,14 +21,30 @@ fn apply(source: &str, payload: &str) -> Result<String, EvalError> {
     Ok(String::from_utf8(body).unwrap())
 }
 
+#[track_caller]
+fn all_hold(sources: &[&str]) {
+    for source in sources {
+        assert_eq!(matches(source, ORDER), Ok(true), "{source}");
+    }
+}
+
+/// Each expression must be accepted, and then fail with an error that has these words.
+#[track_caller]
+fn all_fail(cases: &[(&str, &str)]) {
+    for (source, says) in cases {
+        let error = apply(source, ORDER).expect_err(source).to_string();
+        assert!(error.contains(says), "{source}: {error}");
+    }
+}
+
 #[test]
 fn filters_see_the_type_the_attributes_and_the_payload() {
-    for source in [
+    all_hold(&[
         "event_type == 'order.paid' && attributes.region in ['eu', 'us']",
         "event_type.startsWith('order.') && event_type.endsWith('paid') && 'region' in attributes",
         "payload.amount > 100 && payload.amount > 149.5 && payload.amount == 150.0",
         "payload.price < 3 && payload.price * 2 == 5 && payload.amount % 100 == 50",
-        "payload.big > 9223372036854775807 && 9007199254740993 > 9007199254740992.0",
+        "payload.big > 9223372036854775807",
         "payload.items.exists(i, i.sku == 'b') && payload.items.all(i, i.n >= 1)",
         "payload.items.exists_one(i, i.n > 2) && size(payload.items) == 2 && 'é'.size() == 1",
         "payload.id.matches('^o-[0-9]+$') && payload.id.contains('-')",
@@ -34,9 +54,7 @@ fn filters_see_the_type_the_attributes_and_the_payload() {
         "timestamp(payload.at).getHours('Europe/Berlin') == 11",
         "payload.none == 1 || payload.amount == 150",
         "{1: 'a', 2: 'b'}[payload.items[0].n] == 'a'",
-    ] {
-        assert_eq!(matches(source, ORDER), Ok(true), "{source}");
-    }
+    ]);
 }
 
 #[test]
@@ -103,6 +121,11 @@ fn mistakes_are_refused_when_saved() {
         ("payload.a.lower() == 'a'", "`lower`"),
         ("payload.a.startsWith()", "`startsWith`"),
         ("payload.items.all(i, true) && i == 1", "`i`"),
+        ("math.cbrt(8) == 2", "`math.cbrt`"),
+        ("payload.all(a, a, true)", "one name"),
+        ("cel.bind(1, 2, true)", "must be a name"),
+        ("payload.?id", "true or false"),
+        ("event_type.lowerAscii()", "true or false"),
         ("has(payload)", "one field"),
         ("event_type", "true or false"),
         ("Order{id: 1} == 1", "message"),
@@ -132,6 +155,8 @@ fn deep_expressions_are_refused_without_overflowing_the_stack() {
     let deepest = format!("{}1{}", "[".repeat(20), "]".repeat(20));
     assert_eq!(apply(&deepest, "").unwrap(), deepest);
     assert_eq!(apply(&format!("1{}", "+1".repeat(60)), "").unwrap(), "61");
+    let wrapped = format!(".map(x, {}x{})", "[".repeat(30), "]".repeat(30)).repeat(32);
+    assert_eq!(apply(&format!("[1]{wrapped}"), "").unwrap().len(), 3 + 2 * 30 * 32);
     let wide = vec!["event_type == 'a'"; 150].join(" || ");
     assert_eq!(matches(&wide, ""), Ok(false));
 }
@@ -157,9 +182,56 @@ fn runaway_work_stops_at_the_budget() {
 }
 
 #[test]
-fn json_too_deep_to_read_is_an_error_and_not_a_silent_miss() {
-    let deep = format!("{}{}", "[".repeat(200_000), "]".repeat(200_000));
-    assert!(matches("size(payload) == 1", &deep).unwrap_err().to_string().contains("recursion"));
+fn each_function_pays_for_what_it_reads_and_makes() {
+    let text = "a".repeat(100_000);
+    let numbers = (0..20_000).map(|n| n.to_string()).collect::<Vec<_>>().join(",");
+    let payload =
+        format!(r#"{{"text":"{text}","list":[{numbers}],"wide":"{}"}}"#, "1h".repeat(9000));
+    let repeated = |call: &str| format!("lists.range(200).map(i, {call}).size()");
+    let doubled = |how: &str| format!("[payload.text]{}", format!(".map(x, {how})").repeat(40));
+    for source in [
+        "payload.text.replace('a', payload.text)".to_owned(),
+        "payload.text.split('').join(payload.text)".to_owned(),
+        "lists.range(9223372036854775807)".to_owned(),
+        "payload.list.distinct()".to_owned(),
+        "sets.contains(payload.list, payload.list)".to_owned(),
+        "sets.equivalent(payload.list, payload.list)".to_owned(),
+        "sets.intersects(payload.list, payload.list.map(n, -1))".to_owned(),
+        "payload.list.map(n, payload.list).flatten()".to_owned(),
+        "'%s'.format([payload.list.map(n, payload.text)])".to_owned(),
+        "payload.list.map(n, payload.text).sort()".to_owned(),
+        "payload.list.sortBy(n, payload.text)".to_owned(),
+        "payload.list.map(n, '%.100f'.format([1e300]))".to_owned(),
+        "cel.bind(unused, lists.range(2000000), true)".to_owned(),
+        "cel.bind(m, payload.list.transformMap(i, n, n), m.transformMapEntry(k, v, m))".to_owned(),
+        format!("{}.flatten(99)", doubled("[x, x]")),
+        doubled("strings.quote(x + '\\\\')"),
+        doubled("'%x'.format([x])"),
+        doubled("base64.encode(bytes(x))"),
+        repeated("payload.text.upperAscii()"),
+        repeated("payload.text.indexOf('b')"),
+        repeated("payload.text.split('')"),
+        repeated("duration(payload.wide)"),
+        repeated("payload.list.reverse()"),
+        repeated("payload.list.slice(0, 20000)"),
+        repeated("math.greatest(payload.list)"),
+        repeated("sets.intersects(payload.list, [])"),
+        format!("cel.bind(o, payload.list.map(n, optional.none()), {})", repeated("o.unwrapOpt()")),
+    ] {
+        assert_eq!(apply(&source, &payload), Err(EvalError(Fault::TooCostly)), "{source}");
+    }
+}
+
+#[test]
+fn an_input_adds_up_the_steps_of_its_evaluations() {
+    let filter = Filter::compile("lists.range(1000).exists(n, 1 / 0 == n)").unwrap();
+    on("", |input| {
+        assert!(filter.matches(input).is_err());
+        let once = input.steps();
+        assert!((1000..MAX_STEPS).contains(&once));
+        assert!(filter.matches(input).is_err());
+        assert_eq!(input.steps(), 2 * once);
+    });
 }
 
 fn random_expression(rng: &mut fastrand::Rng, kind: char, depth: u32) -> String {
@@ -194,6 +266,16 @@ fn random_expression(rng: &mut fastrand::Rng, kind: char, depth: u32) -> String 
     rng.choice(forms).unwrap().chars().map(|c| random_expression(rng, c, depth - 1)).collect()
 }
 
+fn as_json(value: &cel::Value) -> serde_json::Value {
+    match value {
+        cel::Value::Bool(value) => (*value).into(),
+        cel::Value::Int(n) => (*n).into(),
+        cel::Value::String(text) => text.as_str().into(),
+        cel::Value::List(items) => items.iter().map(as_json).collect(),
+        other => panic!("no random expression gives {other:?}"),
+    }
+}
+
 #[test]
 fn random_expressions_agree_with_the_cel_crates_interpreter() {
     let mut rng = fastrand::Rng::with_seed(1);
@@ -203,7 +285,7 @@ fn random_expressions_agree_with_the_cel_crates_interpreter() {
         let kind = rng.choice(['B', 'B', 'I', 'L', 'S']).unwrap();
         let source = random_expression(&mut rng, kind, 3);
         let reference = cel::Program::compile(&source).unwrap().execute(&context).ok();
-        let reference = reference.map(|value| value.json().unwrap().to_string());
+        let reference = reference.map(|value| as_json(&value).to_string());
         assert_eq!(apply(&source, "").ok(), reference, "{source}");
     }
 }
