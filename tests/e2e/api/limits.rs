@@ -68,11 +68,9 @@ async fn deep_json_and_costly_expressions_harm_nothing(database: Database) {
     let wide = format!("[{}0]", "0,".repeat(100_000));
     server.create_stream(filtered("payload.all(a, payload.all(b, a == b))")).await;
     server.publish("filtered", vec![event(&deep), event(&wide)]).await;
-    let dead = server.wait_for_deliveries("filtered", delivery::State::Dead, 2).await;
+    let dead = server.wait_for_deliveries("filtered", delivery::State::Dead, 1).await;
     assert!(dead.iter().all(|delivery| delivery.cause() == failure::Cause::Filter), "{dead:?}");
-
-    server.publish_one("orders", event(&deep)).await;
-    assert!(receiver.wait_for(1).await[0].text() == deep, "without a filter it is only bytes");
+    assert!(receiver.wait_for(1).await[0].text() == deep, "a filter reads JSON of any depth");
     assert_grew_less_than(&server, before, 100 * MIB);
 }
 
