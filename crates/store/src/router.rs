@@ -2,6 +2,9 @@
 //! filters run.
 
 use std::{
+    env, fs,
+    io::{BufRead, BufReader},
+    path::PathBuf,
     sync::Arc,
     thread::available_parallelism,
     time::{Duration, Instant},
@@ -17,11 +20,12 @@ use hookwright_domain::{
     share::Tenant,
     stream::{Route, Stream},
     time::Timestamp,
+    zone,
 };
 
 use crate::Shares;
 
-/// A tenant starts no further filter once its turn has lasted this long.
+/// How long a tenant's turn lasts, if it has that much to do. [`run_filters`] may overrun it.
 const TURN: Duration = Duration::from_millis(20);
 
 /// An event with the connections that it goes to, ready to be stored.
@@ -86,6 +90,7 @@ pub struct Router {
 
 impl Router {
     pub(crate) fn new(ids: Arc<Generator>) -> Self {
+        choose_time_zone_rules();
         let cores = available_parallelism().map_or(1, usize::from);
         Self { ids, cel: Shares::new(cores.max(2) + 1) }
     }
@@ -118,23 +123,33 @@ impl Router {
 
     /// Runs the filters of `fanouts`, in turns with other tenants.
     pub async fn filter(&self, fanouts: &mut [Fanout]) {
+        self.filter_within(fanouts, usize::MAX).await;
+    }
+
+    /// The same, and returns the steps that the filters took. It stops as soon as those are more
+    /// than `limit`, and leaves the other filters to run later.
+    pub async fn filter_within(&self, fanouts: &mut [Fanout], limit: usize) -> usize {
         let is_open = |fanout: &Fanout| {
             fanout.targets.iter().any(|(_, said)| matches!(said, Match::Unknown(_)))
         };
-        let mut next = 0;
-        while let Some(skipped) = fanouts[next..].iter().position(is_open) {
+        let (mut next, mut meter) = (0, Meter { steps: 0, limit });
+        while !meter.is_over()
+            && let Some(skipped) = fanouts[next..].iter().position(is_open)
+        {
             next += skipped;
             let (tenant, rest) = (fanouts[next].tenant(), &mut fanouts[next..]);
             let turn = || {
                 let end = Instant::now() + TURN;
                 for fanout in rest.iter_mut().take_while(|fanout| fanout.tenant() == tenant) {
-                    if !run_filters(fanout, end) {
+                    run_filters(fanout, end, &mut meter);
+                    if meter.is_over() || Instant::now() >= end {
                         break;
                     }
                 }
             };
             self.evaluate(tenant, turn).await;
         }
+        meter.steps
     }
 
     /// Runs CEL in a turn of `tenant`. The turns bound the threads and the memory that CEL takes, and
@@ -145,13 +160,31 @@ impl Router {
     }
 }
 
-/// Runs at least one filter, if there is any, and returns whether time is left.
-fn run_filters(fanout: &mut Fanout, end: Instant) -> bool {
-    let (input, mut in_time) = (fanout.event.content.input(), true);
+/// The steps that some filters have taken, and may take.
+struct Meter {
+    steps: usize,
+    limit: usize,
+}
+
+impl Meter {
+    fn is_over(&self) -> bool {
+        self.steps > self.limit
+    }
+}
+
+/// Runs filters until none is left, `meter` is over its limit or the turn ends.
+///
+/// Each turn parses the payload anew, which for a large one can take the whole turn. So a turn goes on
+/// past `end` until it has taken a step for each byte, and parsing stays in proportion to the steps.
+fn run_filters(fanout: &mut Fanout, end: Instant, meter: &mut Meter) {
+    let content = &fanout.event.content;
+    let (input, steps_before, mut goes_on) = (content.input(), meter.steps, true);
     fanout.targets.retain_mut(|(_, said)| {
-        let (Match::Unknown(filter), true) = (&said, in_time) else { return true };
+        let (Match::Unknown(filter), true) = (&said, goes_on) else { return true };
         let matches = filter.matches(&input);
-        in_time = Instant::now() < end;
+        meter.steps = steps_before.saturating_add(input.steps());
+        goes_on =
+            !meter.is_over() && (input.steps() < content.payload.len() || Instant::now() < end);
         *said = matches.as_ref().map_or_else(
             |error| {
                 Match::Failed(
@@ -162,8 +195,18 @@ fn run_filters(fanout: &mut Fanout, end: Instant) -> bool {
         );
         matches != Ok(false)
     });
-    if in_time {
+    if goes_on {
         fanout.targets.shrink_to_fit();
     }
-    in_time
+}
+
+/// Offers the system's time zone rules to filters, transforms and schedules.
+fn choose_time_zone_rules() {
+    let folder = env::var_os("TZDIR").map_or_else(|| "/usr/share/zoneinfo".into(), PathBuf::from);
+    // Linux names the release in the first line of `tzdata.zi`, and macOS in `+VERSION`.
+    let first_line =
+        |name| BufReader::new(fs::File::open(folder.join(name)).ok()?).lines().next()?.ok();
+    let line = ["tzdata.zi", "+VERSION"].into_iter().find_map(first_line).unwrap_or_default();
+    let release = zone::use_newer_rules(&folder, line.trim_start_matches("# version").trim());
+    tracing::debug!(release, "chose the time zone rules");
 }

@@ -10,6 +10,7 @@ on_both_databases!(
     a_schedule_is_checked_edited_paused_and_deleted,
     an_occurrence_fires_once_across_restarts,
     after_downtime_one_run_stands_for_all_that_were_missed,
+    schedules_and_filters_use_the_newer_time_zone_rules,
 );
 
 fn later(span: Duration, n: usize) -> Event {
@@ -171,4 +172,42 @@ async fn after_downtime_one_run_stands_for_all_that_were_missed(database: Databa
     server.restart().await;
     receiver.stays_at(1).await;
     assert_eq!(get(&server, "daily").await.answer().next_run_time, created.next_run_time);
+}
+
+/// A folder of time zone rules in which Berlin is always five hours ahead of UTC.
+fn rules_of_release(release: &str) -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    // TZif, version 1: a header that announces one offset and four bytes of names, then those.
+    let numbers = [0, 0, 0, 0, 1, 4, 5 * 3600].map(i32::to_be_bytes).concat();
+    let berlin = [b"TZif", &[0; 16][..], &numbers, b"\0\0+05\0"].concat();
+    std::fs::create_dir(folder.path().join("Europe")).unwrap();
+    std::fs::write(folder.path().join("Europe/Berlin"), berlin).unwrap();
+    std::fs::write(folder.path().join("tzdata.zi"), format!("# version {release}\n")).unwrap();
+    folder
+}
+
+async fn schedules_and_filters_use_the_newer_time_zone_rules(database: Database) {
+    let receiver = Receiver::start().await;
+    for (sent, (release, berlin_offset)) in [("2025b", 1), ("2999a", 5)].into_iter().enumerate() {
+        let rules = rules_of_release(release);
+        let builder = Server::builder(&database).env("TZDIR", rules.path().to_str().unwrap());
+        let mut server = builder.start().await;
+        if sent == 0 {
+            server.connect("orders", destination("shop", &receiver.url())).await;
+            let filter = "timestamp(0).getHours('Europe/Berlin') == payload.offset".into();
+            let connections = vec![Connection { filter, ..connection("shop") }];
+            let stream = Stream { connections, ..stream("orders", &[]) };
+            update_stream(&server, stream, &["connections"]).await.answer();
+        }
+
+        // The folder lacks Vancouver, whose bundled rules have kept summer time since 2026.
+        for (zone, offset) in [("Europe/Berlin", berlin_offset), ("America/Vancouver", -7)] {
+            let created = create(&server, schedule("", "0 9 15 1 *", zone)).await.answer();
+            assert_eq!(next_run_hour_in_utc(&created), 9 - offset, "{zone} with {release}");
+        }
+        let payload = format!(r#"{{"offset":{berlin_offset}}}"#);
+        server.publish_one("orders", event(&payload)).await;
+        assert_eq!(receiver.wait_for(sent + 1).await[sent].text(), payload);
+        server.terminate().await;
+    }
 }

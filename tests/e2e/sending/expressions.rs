@@ -6,6 +6,8 @@ on_both_databases!(
     a_filter_picks_events_and_a_missing_field_is_no_match,
     a_transform_makes_the_signed_body,
     a_failing_transform_makes_a_dead_letter_that_can_be_replayed_once_fixed,
+    json_from_other_tools_is_filtered_and_keeps_its_numbers,
+    a_call_whose_filters_take_too_many_steps_is_refused_whole,
 );
 
 async fn set_expressions(api: &Api, filter: &str, transform: &str) {
@@ -73,4 +75,32 @@ async fn a_failing_transform_makes_a_dead_letter_that_can_be_replayed_once_fixed
     set_expressions(&server, "", "{'sum': payload.total}").await;
     replay_delivery(&server, &dead.id).await.answer();
     assert_eq!(receiver.wait_for(1).await[0].text(), r#"{"sum":7}"#);
+}
+
+async fn json_from_other_tools_is_filtered_and_keeps_its_numbers(database: Database) {
+    let (server, receiver) = shop(&database).await;
+    let filter = "payload.`x-kind`.trim().lowerAscii() == 'sale' && \
+        timestamp(payload.at).getHours() == 4";
+    let transform = "{'rate': payload.rate, 'id': payload.id, 'words': payload.note.split(' '), \
+        ?'coupon': payload.?coupon}";
+    set_expressions(&server, filter, transform).await;
+    let payload = r#"{"x-kind": " SALE", "at": "2026-01-01T23:30:00-05:00",
+        "rate": 0.21291890726713458, "id": 9007199254740993, "note": "cut \ud83d"}"#;
+    server.publish_one("orders", event(&format!("\u{feff}{payload}"))).await;
+
+    assert_eq!(
+        receiver.wait_for(1).await[0].text(),
+        "{\"id\":9007199254740993,\"rate\":0.21291890726713458,\"words\":[\"cut\",\"\u{fffd}\"]}"
+    );
+}
+
+async fn a_call_whose_filters_take_too_many_steps_is_refused_whole(database: Database) {
+    let (server, _receiver) = shop(&database).await;
+    // A pattern is charged for its worst case: here 990,000 steps for each event.
+    set_expressions(&server, "payload.matches('^b[a-z]{790}')", "").await;
+    let events = |count| vec![event(&format!("\"{}\"", "a".repeat(10_000))); count];
+
+    try_publish(&server, "orders", events(102)).await.invalid("events");
+    assert!(server.events_of("orders").await.is_empty());
+    assert_eq!(server.publish("orders", events(101)).await.len(), 101);
 }

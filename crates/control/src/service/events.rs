@@ -12,6 +12,7 @@ use hookwright_domain::{
     access::Caller,
     delivery::Origin,
     event::{Content, Event, EventState, MAX_BATCH_EVENTS, check_deliver_time},
+    expression::MAX_CALL_STEPS,
     stream::Stream,
     time::Timestamp,
 };
@@ -128,15 +129,22 @@ async fn fan_out(
     stream: &Stream,
     contents: &[Arc<Content>],
 ) -> Result<Vec<Fanout>, Invalid> {
-    let (router, mut fanouts, mut deliveries) =
-        (&api.store.router, Vec::with_capacity(contents.len()), 0);
+    let (router, mut fanouts) = (&api.store.router, Vec::with_capacity(contents.len()));
+    let (mut deliveries, mut steps) = (0, 0);
     // In parts, so that a call far past the limit is refused before it has taken much memory.
     for part in contents.chunks(MAX_FANOUT.div_ceil(stream.connections.len().max(1))) {
         let done = fanouts.len();
         fanouts.extend(
             part.iter().map(|content| router.fan_out(stream, content.clone(), Origin::Event)),
         );
-        router.filter(&mut fanouts[done..]).await;
+        steps += router.filter_within(&mut fanouts[done..], MAX_CALL_STEPS - steps).await;
+        if steps > MAX_CALL_STEPS {
+            let problem = format!(
+                "take the stream's filters more than {MAX_CALL_STEPS} steps; send fewer in one \
+                 call, or simplify the filters"
+            );
+            return Err(Invalid::new(problem).at("events"));
+        }
         deliveries += fanouts[done..].iter().map(Fanout::deliveries).sum::<usize>();
         if deliveries > MAX_FANOUT {
             let problem =
