@@ -2,9 +2,6 @@
 //! filters run.
 
 use std::{
-    env, fs,
-    io::{BufRead, BufReader},
-    path::PathBuf,
     sync::Arc,
     thread::available_parallelism,
     time::{Duration, Instant},
@@ -20,13 +17,9 @@ use hookwright_domain::{
     share::Tenant,
     stream::{Route, Stream},
     time::Timestamp,
-    zone,
 };
 
 use crate::Shares;
-
-/// How long a tenant's turn lasts, if it has that much to do. [`run_filters`] may overrun it.
-const TURN: Duration = Duration::from_millis(20);
 
 /// An event with the connections that it goes to, ready to be stored.
 #[derive(Debug)]
@@ -89,8 +82,10 @@ pub struct Router {
 }
 
 impl Router {
+    /// How long a tenant's turn at CEL lasts, if it has that much to do. One expression may overrun it.
+    pub const TURN: Duration = Duration::from_millis(20);
+
     pub(crate) fn new(ids: Arc<Generator>) -> Self {
-        choose_time_zone_rules();
         let cores = available_parallelism().map_or(1, usize::from);
         Self { ids, cel: Shares::new(cores.max(2) + 1) }
     }
@@ -139,7 +134,7 @@ impl Router {
             next += skipped;
             let (tenant, rest) = (fanouts[next].tenant(), &mut fanouts[next..]);
             let turn = || {
-                let end = Instant::now() + TURN;
+                let end = Instant::now() + Self::TURN;
                 for fanout in rest.iter_mut().take_while(|fanout| fanout.tenant() == tenant) {
                     run_filters(fanout, end, &mut meter);
                     if meter.is_over() || Instant::now() >= end {
@@ -198,15 +193,4 @@ fn run_filters(fanout: &mut Fanout, end: Instant, meter: &mut Meter) {
     if goes_on {
         fanout.targets.shrink_to_fit();
     }
-}
-
-/// Offers the system's time zone rules to filters, transforms and schedules.
-fn choose_time_zone_rules() {
-    let folder = env::var_os("TZDIR").map_or_else(|| "/usr/share/zoneinfo".into(), PathBuf::from);
-    // Linux names the release in the first line of `tzdata.zi`, and macOS in `+VERSION`.
-    let first_line =
-        |name| BufReader::new(fs::File::open(folder.join(name)).ok()?).lines().next()?.ok();
-    let line = ["tzdata.zi", "+VERSION"].into_iter().find_map(first_line).unwrap_or_default();
-    let release = zone::use_newer_rules(&folder, line.trim_start_matches("# version").trim());
-    tracing::debug!(release, "chose the time zone rules");
 }

@@ -97,3 +97,13 @@ async fn publishes_that_outrun_the_database_are_pushed_back(database: Database) 
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_stream_with_too_much_cel_is_refused_before_any_is_compiled() {
+    let database = Database::sqlite().await;
+    let server = Server::start(&database).await;
+    let filtered = |n| Connection { filter: "(".repeat(4000), ..connection(&format!("shop-{n}")) };
+    let large = Stream { connections: (0..1100).map(filtered).collect(), ..stream("orders", &[]) };
+    let refusal = try_create_stream(&server, large).await.unwrap_err();
+    assert!(refusal.message().contains("4400000 bytes of filters and transforms"), "{refusal}");
+}

@@ -206,6 +206,16 @@ async fn callers_hear_when_retries_outlast_the_stream(database: Database) {
     assert_eq!(server.create_stream(stream("more", &["shop"])).await.warnings.len(), 1);
     assert_eq!(server.create_stream(tolerant_stream("safe", &["shop"])).await.warnings, [""; 0]);
 
+    let own =
+        |retries| Event { retry_policy: Some(fixed_retries(retries, HOUR_MS)), ..event("{}") };
+    for (events, count) in [(vec![event("{}"), own(24)], 0), (vec![own(1), own(25), own(26)], 1)] {
+        assert_eq!(try_publish(&server, "orders", events).await.answer().warnings.len(), count);
+    }
+    let (stream_id, cron) = ("orders".into(), "0 0 1 1 *".into());
+    let schedule = Some(Schedule { stream_id, cron, event: Some(own(25)), ..Default::default() });
+    let created = server.schedules().create_schedule(CreateScheduleRequest { schedule }).await;
+    assert_eq!(created.answer().warnings.len(), 1);
+
     let longer = touchy("orders", &[], HOUR_MS, 72 * HOUR_MS);
     assert_eq!(update_stream(&server, longer, &["health_policy"]).await.answer().warnings, [""; 0]);
 }

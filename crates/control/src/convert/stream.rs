@@ -16,6 +16,9 @@ use hookwright_store::Catalog;
 use super::{duration_or, warnings};
 use crate::{Result, evm::source, mask::Resource};
 
+/// With the limits of each expression, this bounds the time that one call spends compiling.
+const MAX_EXPRESSION_BYTES: usize = 4 << 20;
+
 impl Resource for v1::Stream {
     const NAME: &str = "Stream";
     const FIELD: &str = "stream";
@@ -34,8 +37,10 @@ impl Resource for v1::Stream {
 pub(crate) struct Draft {
     pub settings: Settings,
     connections: Vec<(DestinationId, Option<Filter>, Option<Transform>)>,
+    seen: BTreeSet<DestinationId>,
 }
 
+/// All but the connections, which [`Draft::read_next`] adds.
 pub(crate) fn read(given: &v1::Stream) -> Result<Draft, Invalid> {
     let health_policy =
         health_policy(given.health_policy.unwrap_or_default()).at("health_policy")?;
@@ -51,32 +56,39 @@ pub(crate) fn read(given: &v1::Stream) -> Result<Draft, Invalid> {
             format!("has {} entries; use at most {MAX_CONNECTIONS}", given.connections.len());
         return Err(Invalid::new(problem).at("connections"));
     }
-    let mut seen = BTreeSet::new();
-    let mut connection = |given: &v1::Connection| {
-        let id: DestinationId = given.destination_id.parse().at("destination_id")?;
-        if !seen.insert(id.clone()) {
-            return Err(Invalid::new("is connected twice; join the two filters with `||`")
-                .at("destination_id"));
-        }
-        let filter = (!given.filter.is_empty())
-            .then(|| Filter::compile(&given.filter))
-            .transpose()
-            .at("filter")?;
-        let transform = (!given.transform.is_empty())
-            .then(|| Transform::compile(&given.transform))
-            .transpose()
-            .at("transform")?;
-        Ok((id, filter, transform))
-    };
-    let connections = given
-        .connections
-        .iter()
-        .enumerate()
-        .map(|(index, given)| connection(given).at(format_args!("connections[{index}]")));
-    Ok(Draft { settings, connections: connections.collect::<Result<_, _>>()? })
+    let bytes: usize =
+        given.connections.iter().map(|it| it.filter.len() + it.transform.len()).sum();
+    if bytes > MAX_EXPRESSION_BYTES {
+        let problem = format!(
+            "have {bytes} bytes of filters and transforms; use at most {MAX_EXPRESSION_BYTES}, or \
+             spread them over several streams"
+        );
+        return Err(Invalid::new(problem).at("connections"));
+    }
+    Ok(Draft { settings, connections: Vec::new(), seen: BTreeSet::new() })
 }
 
 impl Draft {
+    /// Reads one more of the connections of `given`. Returns whether there was one.
+    pub fn read_next(&mut self, given: &v1::Stream) -> Result<bool, Invalid> {
+        let index = self.connections.len();
+        let Some(given) = given.connections.get(index) else { return Ok(false) };
+        self.add(given).at(format_args!("connections[{index}]")).map(|()| true)
+    }
+
+    fn add(&mut self, given: &v1::Connection) -> Result<(), Invalid> {
+        let id: DestinationId = given.destination_id.parse().at("destination_id")?;
+        if !self.seen.insert(id.clone()) {
+            return Err(Invalid::new("is connected twice; join the two filters with `||`")
+                .at("destination_id"));
+        }
+        let filter = (!given.filter.is_empty()).then(|| Filter::compile(&given.filter));
+        let filter = filter.transpose().at("filter")?;
+        let transform = (!given.transform.is_empty()).then(|| Transform::compile(&given.transform));
+        self.connections.push((id, filter, transform.transpose().at("transform")?));
+        Ok(())
+    }
+
     pub fn connections(&self, catalog: &Catalog, project: ProjectKey) -> Result<Vec<Connection>> {
         let connection =
             |(index, (id, filter, transform)): (usize, &(_, Option<Filter>, Option<Transform>))| {

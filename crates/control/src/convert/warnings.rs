@@ -1,6 +1,8 @@
 //! Tells callers of settings that are allowed, but work against each other.
 
-use hookwright_domain::{destination::Destination, health::HealthPolicy, stream::Stream};
+use hookwright_domain::{
+    destination::Destination, event::Content, health::HealthPolicy, stream::Stream,
+};
 use hookwright_store::Catalog;
 
 const MAX_WARNINGS: usize = 10;
@@ -29,4 +31,13 @@ pub(crate) fn of_destination(catalog: &Catalog, destination: &Destination) -> Ve
     let routes = catalog.routes_to(destination.key).filter(|route| route.position.is_some());
     let streams = routes.filter_map(|route| catalog.stream(route.stream));
     limited(streams.filter_map(|stream| of_connection(stream, destination)))
+}
+
+/// Of the events that have their own policy, only the first that conflicts is named.
+pub(crate) fn of_events<'a>(
+    stream: &Stream,
+    events: impl IntoIterator<Item = &'a Content>,
+) -> Vec<String> {
+    let warning = events.into_iter().find_map(|it| stream.cuts_short(it.retry_policy.as_ref()?));
+    Vec::from_iter(warning.map(|warning| format!("with an event's own policy, {warning}")))
 }

@@ -112,6 +112,10 @@ async fn publish(
                 if let Published::Stored(ids) = api.store.intake.publish(fanouts, basis).await? {
                     return Ok(v1::PublishResponse {
                         event_ids: ids.iter().map(ToString::to_string).collect(),
+                        warnings: convert::warnings::of_events(
+                            &stream,
+                            contents.iter().map(|it| &**it),
+                        ),
                     });
                 }
             }

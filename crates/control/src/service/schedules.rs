@@ -28,7 +28,7 @@ impl Resource for v1::Schedule {
     const NAME: &str = "Schedule";
     const FIELD: &str = "schedule";
     const OUTPUT_ONLY: &[&str] =
-        &["state", "next_run_time", "last_run_time", "create_time", "update_time"];
+        &["state", "next_run_time", "last_run_time", "create_time", "update_time", "warnings"];
 }
 
 /// A schedule that starts at `now`.
@@ -64,14 +64,12 @@ fn read(api: &Api, caller: &Caller, given: v1::Schedule, now: Timestamp) -> Resu
 }
 
 fn write(api: &Api, schedule: &Schedule) -> v1::Schedule {
+    let stream = api.store.catalog().stream(schedule.stream).cloned();
+    let warnings = stream.as_ref().map(|it| convert::warnings::of_events(it, [&schedule.event]));
     v1::Schedule {
         id: schedule.id.to_string(),
-        stream_id: api
-            .store
-            .catalog()
-            .stream(schedule.stream)
-            .map(|stream| stream.id.to_string())
-            .unwrap_or_default(),
+        stream_id: stream.map(|stream| stream.id.to_string()).unwrap_or_default(),
+        warnings: warnings.unwrap_or_default(),
         cron: schedule.cron.expression().to_owned(),
         time_zone: schedule.cron.time_zone().to_owned(),
         event: Some(convert::event::write_content(&schedule.event)),

@@ -1,6 +1,6 @@
 //! `StreamService`.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use hookwright_api::v1;
 use hookwright_domain::{
@@ -12,6 +12,7 @@ use hookwright_domain::{
     stream::Stream,
     time::Timestamp,
 };
+use hookwright_store::Router;
 
 use super::{precondition, service, stats::get_stream_stats, taken};
 use crate::{
@@ -63,15 +64,27 @@ fn check_free(api: &Api, caller: &Caller, field: &str, id: &StreamId) -> Result<
         .map_or(Ok(()), |_| Err(taken(field, "stream", id)))
 }
 
-/// Compiling expressions takes a turn at CEL, and with it a thread.
-async fn read_in_turn(api: &Api, tenant: Tenant, given: &v1::Stream) -> Result<Draft> {
+/// Compiling expressions takes turns at CEL, and with each a thread.
+async fn read_in_turns(api: &Api, tenant: Tenant, given: &v1::Stream) -> Result<Draft, Invalid> {
     let has_cel = |it: &v1::Connection| !(it.filter.is_empty() && it.transform.is_empty());
-    let draft = if given.evm.is_some() || given.connections.iter().any(has_cel) {
-        api.store.router.evaluate(tenant, || read(given)).await
-    } else {
-        read(given)
+    if given.evm.is_none() && !given.connections.iter().any(has_cel) {
+        let mut draft = read(given)?;
+        while draft.read_next(given)? {}
+        return Ok(draft);
+    }
+    let router = &api.store.router;
+    let mut draft = router.evaluate(tenant, || read(given)).await?;
+    let mut turn = || {
+        let end = Instant::now() + Router::TURN;
+        while draft.read_next(given)? {
+            if Instant::now() >= end {
+                return Ok(true);
+            }
+        }
+        Ok::<_, Invalid>(false)
     };
-    Ok(draft.at("stream")?)
+    while router.evaluate(tenant, &mut turn).await? {}
+    Ok(draft)
 }
 
 async fn create_stream(
@@ -88,7 +101,7 @@ async fn create_stream(
             .into());
     }
     let id = StreamId::or_generate(&given.id).at("stream.id")?;
-    let draft = read_in_turn(api, Tenant::call(caller.project), &given).await?;
+    let draft = read_in_turns(api, Tenant::call(caller.project), &given).await.at("stream")?;
     let saving = Saving { id: &id, source: given.evm.as_ref(), old: None };
     check_free(api, &caller, "stream.id", &id)?;
     saving.prepare(api, &caller, &draft, request.skip_test_webhook).await?;
@@ -152,7 +165,7 @@ async fn update_stream(
             .at("stream.evm")
             .into());
         }
-        let mut draft = read_in_turn(api, base.tenant(), &merged).await?;
+        let mut draft = read_in_turns(api, base.tenant(), &merged).await.at("stream")?;
         if base.id.is_system() {
             if merged.health_policy.is_some() && merged.health_policy != old.health_policy {
                 return Err(precondition(

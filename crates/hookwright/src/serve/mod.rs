@@ -65,6 +65,7 @@ pub async fn run(mut options: Options) -> anyhow::Result<()> {
 pub async fn start(options: Options) -> anyhow::Result<Running> {
     let (store_options, client, tls) =
         (options.store()?, Client::new(options.client()?)?, tls::acceptor(&options)?);
+    process::choose_time_zone_rules();
     let export = options.traces.export(options.client()?)?;
     let database = store_options.location.to_string();
     let store =

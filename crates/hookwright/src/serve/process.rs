@@ -1,7 +1,9 @@
-//! What a server sets up for its whole process: the log and the limit on open files.
+//! What a server sets up for its whole process: the log, the limit on open files and the time zones.
 
-use std::io::{IsTerminal, stderr};
+use std::io::{BufRead, BufReader, IsTerminal, stderr};
+use std::{env, fs, path::PathBuf};
 
+use hookwright_domain::zone;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing_subscriber::EnvFilter;
 
@@ -47,4 +49,15 @@ pub fn share_files() -> Files {
     let files = getrlimit(Resource::Nofile).current.unwrap_or(WANTED);
     let share = |parts: u64| (files / parts).clamp(16, 16_384) as usize;
     Files { in_flight: share(2), clients: share(4) }
+}
+
+/// Offers the system's time zone rules to filters, transforms and schedules.
+pub fn choose_time_zone_rules() {
+    let folder = env::var_os("TZDIR").map_or_else(|| "/usr/share/zoneinfo".into(), PathBuf::from);
+    // Linux names the release in the first line of `tzdata.zi`, and macOS in `+VERSION`.
+    let first_line =
+        |name| BufReader::new(fs::File::open(folder.join(name)).ok()?).lines().next()?.ok();
+    let line = ["tzdata.zi", "+VERSION"].into_iter().find_map(first_line).unwrap_or_default();
+    let release = zone::use_newer_rules(&folder, line.trim_start_matches("# version").trim());
+    tracing::debug!(release, "chose the time zone rules");
 }

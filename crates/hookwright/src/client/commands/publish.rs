@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use hookwright_api::v1::{Event, PublishRequest, event::Body};
+use hookwright_api::v1::{Event, PublishRequest, PublishResponse, event::Body};
 use prost::Message;
 use prost_types::Timestamp;
 use serde_json::json;
@@ -147,10 +147,11 @@ impl Publisher<'_> {
         let (lines, events): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
         let request = PublishRequest { stream_id: self.stream_id.clone(), events };
         let answer = self.api.events().publish(request).await;
-        let ids = answer
-            .map_err(|status| blame(self.api.explain(&status), &lines, origin))?
-            .into_inner()
-            .event_ids;
+        let answer = answer.map_err(|status| blame(self.api.explain(&status), &lines, origin))?;
+        let PublishResponse { event_ids: ids, warnings } = answer.into_inner();
+        if self.count == 0 {
+            terminal::warn(&warnings);
+        }
         self.count += ids.len() as u64;
         self.last_line = lines.last().copied().unwrap_or(self.last_line);
         match ids.iter().try_for_each(|id| self.out.report(json!({ "id": id }), id)) {
