@@ -42,7 +42,12 @@ pub struct Api {
 
 impl Api {
     /// Adds every service to `routes`, which then belong behind a [`Gate`]. Watchers end at `stop`.
-    pub fn routes(&self, mut routes: Routes, stop: CancellationToken) -> Routes {
+    ///
+    /// tonic's code for each method is generic, and is compiled where this function is. `inline` moves
+    /// that to the binary's crate, which the release profile does not optimise, and so shortens the build.
+    #[inline]
+    pub fn routes(&self, routes: Routes, stop: CancellationToken) -> Routes {
+        let mut routes = self.add_publishing(routes);
         macro_rules! add {
             ($($server:ident::$name:ident),+) => {$(
                 let service = v1::$server::$name::new(self.clone()).accept_compressed(Gzip);
@@ -55,7 +60,6 @@ impl Api {
             cluster_service_server::ClusterServiceServer,
             dead_letter_service_server::DeadLetterServiceServer,
             destination_service_server::DestinationServiceServer,
-            event_service_server::EventServiceServer,
             history_service_server::HistoryServiceServer,
             project_service_server::ProjectServiceServer,
             replay_service_server::ReplayServiceServer,
@@ -66,5 +70,12 @@ impl Api {
         let deliveries = service::Deliveries { api: self.clone(), watch };
         let deliveries = v1::delivery_service_server::DeliveryServiceServer::new(deliveries);
         routes.add_service(deliveries.accept_compressed(Gzip))
+    }
+
+    /// The one service whose speed matters, and which is therefore compiled here.
+    fn add_publishing(&self, routes: Routes) -> Routes {
+        let service = v1::event_service_server::EventServiceServer::new(self.clone());
+        routes
+            .add_service(service.accept_compressed(Gzip).max_decoding_message_size(MAX_BATCH_BYTES))
     }
 }

@@ -88,6 +88,18 @@ impl Conn {
         Ok(self.execute(statement).await?.rows_affected())
     }
 
+    /// Runs several statements with one trip to the thread of SQLite's connection, and returns how many
+    /// rows they changed together. PostgreSQL takes only one statement with parameters at a time.
+    pub async fn run_on_sqlite(&self, statements: &[impl StatementBuilder]) -> Result<u64> {
+        let (mut texts, mut values) = (Vec::new(), Vec::new());
+        for statement in statements.iter().map(|it| it.build(&DbBackend::Sqlite)) {
+            texts.push(statement.sql);
+            values.extend(statement.values.into_iter().flatten());
+        }
+        let all = Statement::from_sql_and_values(DbBackend::Sqlite, texts.join(";"), values);
+        Ok(self.execute_raw(all).await?.rows_affected())
+    }
+
     /// Runs a statement that PostgreSQL refuses inside a transaction.
     pub async fn maintain(&self, sql: &str) -> Result<()> {
         let (pool, abandoned) = (self.pool.get(), self.abandoned.clone().unwrap_or_default());

@@ -69,12 +69,12 @@ impl Tx {
         guard: Option<Guard>,
     ) -> Result<Option<Vec<EventId>>> {
         let mut plan = self.plan(fanouts);
-        let Some(inserted) = self.insert(fanouts, &mut plan, guard).await? else {
+        let Some(all_new) = self.insert(fanouts, &mut plan, guard).await? else {
             self.queued.retain(|_| false);
             return Ok(None);
         };
         let mut ids: Vec<_> = fanouts.iter().map(|fanout| fanout.event.id).collect();
-        if inserted < ids.len() as u64 {
+        if !all_new {
             let own = std::mem::replace(&mut ids, first_ids(&self.conn, fanouts).await?);
             let repeats = own.iter().zip(&ids).filter(|(own, first)| own != first);
             let repeats: FxHashSet<_> = repeats.map(|(own, _)| own.serial.0).collect();
@@ -185,19 +185,20 @@ impl Tx {
         Some(positioned(rows, plan.relative))
     }
 
-    /// Inserts the events whose idempotency keys are new, with their jobs, and returns how many.
+    /// Inserts the events whose idempotency keys are new, with their jobs. Returns whether that was
+    /// all of them, or `None` if the configuration fails `guard`.
     async fn insert(
         &mut self,
         fanouts: &[&Fanout],
         plan: &mut Plan,
         guard: Option<Guard>,
-    ) -> Result<Option<u64>> {
+    ) -> Result<Option<bool>> {
         let mut fanouts = fanouts.to_vec();
         // Two nodes that insert the same keys in the same order cannot deadlock.
         fanouts.sort_by_key(|fanout| key_of(&fanout.event).filter(|_| self.conn.is_postgres()));
         let events = fanouts.iter().map(|fanout| event::Model::new(fanout.project, &fanout.event));
-        let Some(events) = Rows::of(&self.conn, events) else { return Ok(Some(0)) };
-        let jobs = self.queue_rows(plan);
+        let Some(events) = Rows::of(&self.conn, events) else { return Ok(Some(true)) };
+        let (rows, jobs) = (fanouts.len() + plan.jobs.len(), self.queue_rows(plan));
         let mut repeats = OnConflict::new();
         repeats.exprs([
             Expr::col("idempotency_key"),
@@ -208,13 +209,10 @@ impl Tx {
 
         if !self.conn.is_postgres() {
             // No other server changes this file, so there is nothing for a guard to find.
-            let inserted = self.conn.insert(Some(events), Some(repeats)).await?;
             let went_in = Expr::cust("event IN (SELECT id FROM events)");
-            return self
-                .conn
-                .insert(jobs.map(|jobs| jobs.only(went_in)), None)
-                .await
-                .map(|_| Some(inserted));
+            let mut inserts = vec![events.insert(Some(repeats))?];
+            inserts.extend(jobs.map(|jobs| jobs.only(went_in).insert(None)).transpose()?);
+            return Ok(Some(self.conn.run_on_sqlite(&inserts).await? == rows as u64));
         }
         let fits = guard.map_or(Expr::cust("TRUE"), |Guard { known, newest }| {
             let test = "EXISTS (SELECT FROM revisions WHERE revision = $1 AND stamp = $2) \
@@ -235,7 +233,7 @@ impl Tx {
         let mut answer = Query::select();
         answer.column("fits").expr(Expr::cust("(SELECT count(*) FROM stored)")).from("guard");
         let (fits, inserted): (bool, i64) = self.conn.one(&answer.with(with)).await?;
-        Ok(fits.then_some(inserted.unsigned_abs()))
+        Ok(fits.then_some(inserted == fanouts.len() as i64))
     }
 }
 
