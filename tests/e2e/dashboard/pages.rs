@@ -75,7 +75,8 @@ async fn a_delivery_shows_its_payload_attempts_and_next_retry(database: Database
     let story =
         ["Queued", "Attempt 1 HTTP 500", "out of order", "Attempt 2 HTTP 429", "Next retry"];
     assert!(story.map(|words| text.find(words).expect(words)).is_sorted(), "{text}");
-    assert!(page.actions().is_empty(), "an unfinished delivery cannot be replayed");
+    let replays = page.actions().into_iter().filter(|action| action.ends_with("/replay")).count();
+    assert_eq!((page.actions().len(), replays), (2, 0), "it can be sent now or cancelled");
 
     server.pause_stream("orders").await;
     visitor.page(&path).await.says("The stream is paused. This delivery waits");

@@ -216,8 +216,11 @@ async fn breakers_health_and_replay_jobs_hold_across_nodes(database: Database) {
     let job = create_job(&nodes[0], all_dead_letters(), false).await.answer();
 
     assert_eq!(finished_job(&nodes[1], &job.id).await.replayed_count, 5);
-    assert_each_once(&receiver.wait_for(10).await[5..], 5);
-    receiver.stays_at(10).await;
+    // The reset makes the stream in `ERROR` probe at once, with a test webhook.
+    let sent = || Vec::from_iter(receiver.webhooks().into_iter().filter(|one| !one.is_test()));
+    until("the replays", async || sent().len() >= 10).await;
+    wait_until_drained(&nodes[0], "orders").await;
+    assert_each_once(&sent()[5..], 5);
 }
 
 async fn publish_on_all_and_watch(nodes: &[Server]) {
