@@ -74,6 +74,36 @@ DROP TABLE counters;
 ALTER TABLE address_lists ADD COLUMN members BIGINT NOT NULL DEFAULT 0;
 UPDATE address_lists SET members = list;
 
+-- What holds a chain up. `waiter` is 0 for the follower, -1 for the tag that confirms, -2 for the head,
+-- or the key of a stream that is catching up.
+CREATE TABLE chain_stalls (
+    chain BIGINT NOT NULL,
+    waiter BIGINT NOT NULL,
+    block BIGINT NOT NULL,
+    cause TEXT NOT NULL,
+    since BIGINT NOT NULL,
+    alerted BOOLEAN NOT NULL,
+    PRIMARY KEY (chain, waiter)
+);
+
+-- The blocks that an operator skipped. `stream` is 0 where that was for all streams.
+CREATE TABLE chain_skips (
+    chain BIGINT NOT NULL,
+    number BIGINT NOT NULL,
+    stream BIGINT NOT NULL,
+    cause TEXT NOT NULL,
+    reason TEXT NOT NULL,
+    skipped_at BIGINT NOT NULL,
+    PRIMARY KEY (chain, number, stream)
+);
+
+-- The streams that will catch up from a past block once they have addresses.
+CREATE TABLE chain_starts (
+    stream BIGINT PRIMARY KEY,
+    chain BIGINT NOT NULL,
+    from_block BIGINT NOT NULL
+);
+
 -- The end of the last long pause that the destination asked for with Retry-After.
 ALTER TABLE destinations ADD COLUMN paused_until BIGINT;
 ALTER TABLE replay_jobs ADD COLUMN skipped BIGINT NOT NULL DEFAULT 0;

@@ -33,6 +33,24 @@ pub enum Alert {
         from_block: u64,
         depth: u64,
     },
+    /// A chain, or only one of its streams, has not got past `block` for too long.
+    ChainStalled {
+        chain_id: u64,
+        stream: Option<StreamId>,
+        block: u64,
+        cause: String,
+    },
+    ChainRecovered {
+        chain_id: u64,
+        stream: Option<StreamId>,
+        block: u64,
+    },
+    BlockSkipped {
+        chain_id: u64,
+        stream: Option<StreamId>,
+        block: u64,
+        reason: String,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +80,9 @@ impl Alert {
             },
             Self::DeadLetters { .. } => "destination.dead_letters",
             Self::DeepReorg { .. } => "chain.deep_reorg",
+            Self::ChainStalled { .. } => "chain.stalled",
+            Self::ChainRecovered { .. } => "chain.recovered",
+            Self::BlockSkipped { .. } => "chain.block_skipped",
         }
     }
 
@@ -81,6 +102,13 @@ impl Alert {
             Self::DeepReorg { chain_id, from_block, depth } => {
                 let reason = format!("a reorg of {depth} blocks dropped confirmed ones");
                 json!({ "chain_id": chain_id, "reason": reason, "from_block": from_block, "depth": depth })
+            }
+            Self::ChainStalled { chain_id, stream, block, cause: reason }
+            | Self::BlockSkipped { chain_id, stream, block, reason } => {
+                about_block(*chain_id, stream.as_ref(), *block, reason)
+            }
+            Self::ChainRecovered { chain_id, stream, block } => {
+                about_block(*chain_id, stream.as_ref(), *block, "it advances again")
             }
         }
     }
@@ -103,4 +131,12 @@ impl Alert {
             ..Content::default()
         }
     }
+}
+
+fn about_block(chain_id: u64, stream: Option<&StreamId>, block: u64, reason: &str) -> Value {
+    let mut details = json!({ "chain_id": chain_id, "reason": reason, "block": block });
+    if let Some(stream) = stream {
+        details["stream_id"] = stream.as_str().into();
+    }
+    details
 }

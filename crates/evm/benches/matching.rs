@@ -10,7 +10,7 @@ use std::{
 use alloy_primitives::Address;
 use hookwright_domain::name::StreamKey;
 use hookwright_evm::{
-    block::{Block, Receipt},
+    block::{Block, Header, Log, Receipt},
     matcher::{Lists, Matcher, Watcher, candidates},
     payload::{self, Items},
     source::{Settings, Source},
@@ -30,7 +30,7 @@ struct Setup {
 }
 
 impl Setup {
-    fn new(block: &Block, streams: usize, addresses_each: usize) -> Result<Self> {
+    fn new(block: Block, streams: usize, addresses_each: usize) -> Result<Self> {
         let (mut rng, mut lists) = (fastrand::Rng::with_seed(4), Lists::default());
         let mut real: Vec<_> = candidates(block).into_iter().collect();
         rng.shuffle(&mut real);
@@ -55,19 +55,23 @@ impl Setup {
         Ok(Self { matcher: Matcher::new(1, watchers), lists })
     }
 
-    fn bodies(&self, block: &Block) -> Vec<Vec<u8>> {
+    fn bodies(&self, block: Block) -> Vec<Vec<u8>> {
         let (receipts, tokens) = (HashMap::new(), HashMap::new());
         let matches = self.matcher.matches(block, &self.lists);
         let items =
             matches.iter().map(|found| (found.watcher, Items::new(found, &receipts, &tokens)));
-        items.map(|(watcher, items)| payload::render(1, &block.header, watcher, items)).collect()
+        items.map(|(watcher, items)| payload::render(1, block.header, watcher, items)).collect()
     }
 }
 
-fn parse(header: &str, receipts: &str) -> Result<Block> {
+fn parse(header: &str, receipts: &str) -> Result<(Header, Vec<Log>)> {
     let receipts: Vec<Receipt> = serde_json::from_str(receipts)?;
     let logs = receipts.into_iter().flat_map(|receipt| receipt.logs.unwrap_or_default()).collect();
-    Ok(Block { header: serde_json::from_str(header)?, logs, calls: Vec::new() })
+    Ok((serde_json::from_str(header)?, logs))
+}
+
+fn view((header, logs): &(Header, Vec<Log>)) -> Block<'_> {
+    Block { header, logs, calls: &[] }
 }
 
 /// A figure of `/proc/self/status`, in MB.
@@ -101,17 +105,18 @@ fn main() -> Result<()> {
     };
     let read = |name| fs::read_to_string(Path::new(&folder).join(name));
     let (header, receipts) = (read("block.json")?, read("receipts.json")?);
-    let block = parse(&header, &receipts)?;
+    let parsed = parse(&header, &receipts)?;
+    let block = view(&parsed);
 
-    let few = Setup::new(&block, 10, 100)?;
+    let few = Setup::new(block, 10, 100)?;
     let before = memory("VmRSS:")?;
-    let setups = [few, Setup::new(&block, 1000, 1000)?];
+    let setups = [few, Setup::new(block, 1000, 1000)?];
     let (kept, peak) = (memory("VmRSS:")? - before, memory("VmHWM:")? - before);
-    let bodies = setups[0].bodies(&block);
-    if bodies != setups[1].bodies(&block) {
+    let bodies = setups[0].bodies(block);
+    if bodies != setups[1].bodies(block) {
         return Err("the two set-ups do not have the same matches".into());
     }
-    let matches = setups[0].matcher.matches(&block, &setups[0].lists);
+    let matches = setups[0].matcher.matches(block, &setups[0].lists);
     let matched: usize = matches.iter().map(|found| found.logs.len()).sum();
     let (number, logs, webhooks) = (block.header.number, block.logs.len(), bodies.len());
     println!("Block {number}: {logs} logs give {webhooks} webhooks with {matched} logs.");
@@ -119,9 +124,9 @@ fn main() -> Result<()> {
 
     println!("| Work | 10 streams, 1,000 addresses | 1,000 streams, 1,000,000 addresses | Ratio |");
     println!("|---|---|---|---|");
-    let matching = |setup: &Setup| drop(black_box(setup.matcher.matches(&block, &setup.lists)));
+    let matching = |setup: &Setup| drop(black_box(setup.matcher.matches(block, &setup.lists)));
     let whole = |setup: &Setup| {
-        drop(black_box(parse(&header, &receipts).map(|block| setup.bodies(&block))))
+        drop(black_box(parse(&header, &receipts).map(|parsed| setup.bodies(view(&parsed)))))
     };
     let mut flush = vec![0; FLUSH_BYTES];
     compare("Matching, warm caches", &setups, &mut [], matching);

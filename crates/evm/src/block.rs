@@ -14,6 +14,11 @@ pub struct Parts {
 }
 
 impl Parts {
+    /// Whether the header must come with whole transactions. Traces are checked against them.
+    pub fn needs_whole_transactions(self) -> bool {
+        self.transactions || self.calls
+    }
+
     #[must_use]
     pub fn with(self, other: Self) -> Self {
         Self {
@@ -24,13 +29,13 @@ impl Parts {
     }
 }
 
-#[derive(Debug)]
-pub struct Block {
-    pub header: Header,
-    /// In order of `log_index`.
-    pub logs: Vec<Log>,
+#[derive(Clone, Copy, Debug)]
+pub struct Block<'a> {
+    pub header: &'a Header,
+    /// In the order in which they were emitted.
+    pub logs: &'a [Log],
     /// The calls inside transactions that moved coins.
-    pub calls: Vec<InternalCall>,
+    pub calls: &'a [InternalCall],
 }
 
 #[derive(Debug, Deserialize)]
@@ -52,6 +57,11 @@ impl Header {
     /// A zero bloom promises nothing: some chains leave it empty.
     pub fn promises_logs(&self) -> bool {
         self.logs_bloom.iter().flat_map(|bloom| bloom.iter()).any(|&byte| byte != 0)
+    }
+
+    /// Whether the block number that a log or receipt names, if it names one, is this block's.
+    pub fn may_be(&self, number: Quantity) -> bool {
+        number.to_u64().is_none_or(|number| number == self.number)
     }
 }
 
@@ -86,12 +96,23 @@ pub struct Transaction {
     pub s: Quantity,
 }
 
+impl Transaction {
+    /// Whether the chain itself put it in the block: it is from the zero address, or is free and has
+    /// no real signature.
+    pub fn is_system(&self) -> bool {
+        let is_unsigned = self.r.to_u64().is_some_and(|r| r <= 1);
+        self.from == Some(Address::ZERO) || is_unsigned && self.gas_price.to_u64() == Some(0)
+    }
+}
+
 #[derive(Debug, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Receipt {
     pub transaction_hash: B256,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "lenient")]
     pub block_hash: Option<B256>,
+    #[serde(default)]
+    pub block_number: Quantity,
     #[serde(default)]
     pub logs: Option<Vec<Log>>,
     #[serde(default)]
@@ -108,18 +129,22 @@ pub struct Receipt {
     pub root: Option<B256>,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Log {
     pub address: Address,
+    #[serde(default, deserialize_with = "topics")]
     pub topics: Vec<B256>,
+    #[serde(default, deserialize_with = "or_default")]
     pub data: Bytes,
-    #[serde(deserialize_with = "number")]
-    pub log_index: u64,
     #[serde(default)]
+    pub log_index: Quantity,
+    #[serde(default, deserialize_with = "lenient")]
     pub transaction_hash: Option<B256>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "lenient")]
     pub block_hash: Option<B256>,
+    #[serde(default)]
+    pub block_number: Quantity,
     #[serde(default)]
     pub removed: Option<bool>,
 }
@@ -151,6 +176,19 @@ pub fn lenient<'a, D: Deserializer<'a>, T: Deserialize<'a>>(
     json: D,
 ) -> Result<Option<T>, D::Error> {
     Ok(T::deserialize(serde_json::Value::deserialize(json)?).ok())
+}
+
+/// Reads `null` as the default.
+fn or_default<'a, D: Deserializer<'a>, T: Deserialize<'a> + Default>(
+    json: D,
+) -> Result<T, D::Error> {
+    Option::deserialize(json).map(Option::unwrap_or_default)
+}
+
+/// Some nodes fill the list up to four with `null`.
+fn topics<'a, D: Deserializer<'a>>(json: D) -> Result<Vec<B256>, D::Error> {
+    let topics: Vec<Option<B256>> = or_default(json)?;
+    Ok(topics.into_iter().flatten().collect())
 }
 
 /// It must fit a signed column.

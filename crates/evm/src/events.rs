@@ -32,6 +32,25 @@ impl<'a> Events<'a> {
         self.fanouts.push(fanout);
     }
 
+    /// Adds the events that a new report makes now, when the blocks up to `confirmed` are confirmed.
+    /// Returns the report if it awaits confirmation.
+    pub fn announce(
+        &mut self,
+        report: BlockReport,
+        hash: B256,
+        confirmed: u64,
+        confirmed_only: bool,
+    ) -> Option<BlockReport> {
+        if !confirmed_only {
+            self.add(&report, hash, Stage::Unconfirmed);
+        }
+        if report.number > confirmed {
+            return Some(report);
+        }
+        self.add(&report, hash, Stage::Confirmed);
+        None
+    }
+
     /// Call it before the transaction begins. Filters that have not run by then run after the commit.
     pub async fn filter(&mut self) {
         self.store.router.filter(&mut self.fanouts).await;

@@ -4,7 +4,6 @@
 use std::time::Duration;
 
 use hookwright_domain::{
-    chain::Chain,
     id::JobId,
     name::ProjectKey,
     replay::{JobState, ReplayJob, Source},
@@ -16,23 +15,28 @@ use tokio::time::sleep;
 use crate::{
     Error, Evm, Result,
     error::pause_after,
-    replay::{Depth, Scan, check_branch},
-    rpc::{Client, Fault},
+    replay::{Depth, check_branch},
+    rpc::{Client, Priority},
+    scan::{Scan, Subject},
 };
 
-/// Nodes that answer, but will not give a block, get this many tries. An outage is waited out.
+/// The tries for a block that the nodes refuse, and for one that they fail or lack while they are up.
+/// An outage is waited out.
 const MAX_REFUSALS: u32 = 8;
+const MAX_FAILURES: u32 = 64;
 const WAIT_FOR_ROOM: Duration = Duration::from_millis(200);
 
 struct Runner {
     evm: Evm,
-    /// Kept from step to step, for what it has learnt of tokens and nodes.
-    client: Option<(Chain, Client)>,
+    scan: Scan,
+    /// Kept from step to step, with where the chain stood when it last asked.
+    client: Option<(Client, Depth)>,
 }
 
 /// Runs until the job has ended, or it is dropped.
 pub async fn run(evm: Evm, project: ProjectKey, id: JobId) {
-    let (mut runner, mut failures, mut refusals) = (Runner { evm, client: None }, 0_u32, 0);
+    let (mut runner, mut failures, mut refusals) =
+        (Runner { evm, scan: Scan::default(), client: None }, 0_u32, 0);
     loop {
         let result = match runner.evm.store.replays.job(project, id).await {
             Ok(Some(job)) if job.state == JobState::Running => match runner.step(&job).await {
@@ -58,10 +62,11 @@ pub async fn run(evm: Evm, project: ProjectKey, id: JobId) {
 fn is_final(error: &Error, refusals: &mut u32) -> bool {
     match error {
         Error::Ended(_) | Error::Invalid(_) => true,
-        Error::Nodes(error) if error.fault == Fault::Down => false,
+        Error::Nodes(error) if error.is_outage() => false,
         Error::Nodes(_) | Error::PastHead { .. } => {
             *refusals += 1;
-            *refusals >= MAX_REFUSALS
+            let is_refusal = matches!(error, Error::Nodes(error) if error.is_refusal());
+            *refusals >= if is_refusal { MAX_REFUSALS } else { MAX_FAILURES }
         }
         Error::Store(_) | Error::Unconfirmed(_) | Error::Overtaken => false,
     }
@@ -84,20 +89,24 @@ impl Runner {
             return Ok(());
         }
         let (chain, source) = evm.chain_of(&stream, chain_id).await?;
-        self.client.take_if(|(old, _)| old.urls != chain.urls);
-        let (_, client) = self.client.get_or_insert_with(|| (chain.clone(), evm.client(&chain)));
-        let depth = Depth::reaching(client, &chain, next).await?;
+        let client = evm.client(&chain, Priority::Background).for_stream(stream.key);
+        // The head matters only for blocks that were not confirmed at the last look.
+        let depth = match self.client.take().filter(|(_, depth)| to_block < depth.unconfirmed) {
+            Some((_, depth)) => depth,
+            None => Depth::reaching(&client, &chain, next).await?,
+        };
+        self.client = Some((client.clone(), depth));
         let end = if source.settings().confirmed_only { depth.unconfirmed } else { depth.head + 1 };
         if next >= end {
             return Err(Error::Unconfirmed(next));
         }
-        let scan = Scan::new(&evm.store, client, &stream, source);
-        let blocks = scan.range(next..=to_block.min(end - 1), room).await?;
-        let events = evm.replays(&chain, depth, &blocks).await;
+        let subject = Subject::new(&evm.store, &client, &stream, source);
+        let batch = self.scan.step(&subject, next..=to_block.min(end - 1), room).await?;
+        let events = evm.replays(&chain, depth, &batch.blocks).await;
 
         let (mut tx, mut job) = begin(evm, job).await?;
-        check_branch(&tx, &chain, &blocks).await?;
-        job.processed += blocks.len() as u64;
+        check_branch(&tx, &chain, &batch.blocks).await.inspect_err(|_| self.scan.distrust())?;
+        job.processed = batch.done.end() + 1 - from_block;
         job.replayed += events.fanouts.iter().map(|fanout| fanout.deliveries() as u64).sum::<u64>();
         if job.processed >= job.total {
             job.finish(JobState::Succeeded, tx.now);

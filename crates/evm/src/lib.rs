@@ -16,9 +16,11 @@ pub mod payload;
 mod replay;
 mod report;
 mod rpc;
+mod scan;
 mod service;
 mod setup;
 pub mod source;
+mod stride;
 mod token;
 
 use std::sync::Arc;
@@ -37,16 +39,17 @@ pub use crate::{
 pub struct Evm {
     store: Arc<Store>,
     http: hookwright_net::Client,
+    providers: Arc<rpc::Providers>,
     /// Makes this node's followers look at their heads now.
     wake: watch::Sender<()>,
 }
 
 impl Evm {
     pub fn new(store: Arc<Store>, http: hookwright_net::Client) -> Self {
-        Self { store, http, wake: watch::Sender::new(()) }
+        Self { store, http, providers: Arc::default(), wake: watch::Sender::new(()) }
     }
 
-    fn client(&self, chain: &Chain) -> rpc::Client {
-        rpc::Client::new(&self.http, chain.id, &chain.urls)
+    fn client(&self, chain: &Chain, priority: rpc::Priority) -> rpc::Client {
+        rpc::Client::new(self.providers.of(&self.http, chain), priority)
     }
 }

@@ -1,14 +1,12 @@
 //! A project's address lists in memory, kept current from the store's log of changes.
 
+use std::collections::BTreeSet;
+
 use alloy_primitives::Address;
 use hookwright_domain::name::{ProjectKey, StreamKey};
 use hookwright_store::{AddressList, Edit, Result, Store};
 
-use crate::{
-    address,
-    block::Block,
-    matcher::{self, Lists},
-};
+use crate::{address, matcher::Lists};
 
 const PAGE: usize = 10_000;
 
@@ -18,14 +16,22 @@ pub struct Mirror {
     lists: Lists,
     /// The last change that `lists` hold. Unset until they have been loaded.
     applied: Option<i64>,
+    /// Unset while they are being changed, and so also after that was broken off.
+    is_whole: bool,
 }
 
 impl Mirror {
+    /// The lists, at least as new as the last [`Mirror::current`] left them.
+    pub async fn recent(&mut self, store: &Store, project: ProjectKey) -> Result<&Lists> {
+        if self.is_whole { Ok(&self.lists) } else { self.current(store, project).await }
+    }
+
     /// The lists with every change that was committed before this call.
     ///
     /// A list is read in pages, while it may change. That is sound because the changes since before
     /// the first page are applied afterwards, and a change does no harm when it is repeated.
     pub async fn current(&mut self, store: &Store, project: ProjectKey) -> Result<&Lists> {
+        self.is_whole = false;
         loop {
             let Some(applied) = self.applied else {
                 let last = store.chains.last_address_change(project).await?;
@@ -38,7 +44,10 @@ impl Mirror {
             };
             let changes = store.chains.address_changes(project, applied).await?;
             match changes.first() {
-                None => return Ok(&self.lists),
+                None => {
+                    self.is_whole = true;
+                    return Ok(&self.lists);
+                }
                 Some(first) if first.number != applied + 1 => self.applied = None,
                 Some(_) => {
                     for change in changes {
@@ -56,14 +65,14 @@ impl Mirror {
 }
 
 impl Lists {
-    /// Only what matching `block` for one stream looks up, straight from the store.
-    pub(crate) async fn for_block(
+    /// Only what the lists of one stream say of `candidates`, straight from the store.
+    pub(crate) async fn about(
         store: &Store,
         project: ProjectKey,
         stream: StreamKey,
-        block: &Block,
+        candidates: BTreeSet<Address>,
     ) -> Result<Self> {
-        let candidates: Vec<_> = matcher::candidates(block).iter().map(address::text).collect();
+        let candidates: Vec<_> = candidates.iter().map(address::text).collect();
         let mut lists = Self::default();
         if !candidates.is_empty() {
             for list in [AddressList::Watched(stream), AddressList::Spam(project)] {

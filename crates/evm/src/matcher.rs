@@ -58,7 +58,7 @@ pub struct MatchedLog<'a> {
     pub spam: bool,
 }
 
-/// The streams of one chain.
+/// Streams of one chain.
 #[derive(Debug, Default)]
 pub struct Matcher {
     chain_id: u64,
@@ -91,31 +91,21 @@ impl Matcher {
         matcher
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.watchers.is_empty()
+    pub fn streams(&self) -> impl ExactSizeIterator<Item = StreamKey> {
+        self.watchers.keys().copied()
     }
 
     pub fn parts(&self) -> Parts {
         self.parts
     }
 
-    pub fn matches<'a>(&'a self, block: &'a Block, lists: &Lists) -> Vec<Match<'a>> {
+    pub fn matches<'a>(&'a self, block: Block<'a>, lists: &Lists) -> Vec<Match<'a>> {
         let mut found = BTreeMap::<StreamKey, Places>::new();
         let mut keys = Vec::new();
         for (i, log) in block.logs.iter().enumerate() {
-            keys.clear();
-            for address in addresses_of(log) {
-                keys.extend(lists.watched.watchers(&address));
-            }
-            keys.extend(
-                log.topics.first().and_then(|t| self.by_topic.get(t)).into_iter().flatten(),
-            );
-            keys.sort_unstable();
-            keys.dedup();
-            for watcher in keys.iter().filter_map(|key| self.watchers.get(key)) {
-                if watcher.source.takes(log, self.chain_id, lists.spam.contains(&log.address)) {
-                    found.entry(watcher.key).or_default().logs.insert(i);
-                }
+            self.takers(log, lists, &mut keys);
+            for &key in &keys {
+                found.entry(key).or_default().logs.insert(i);
             }
         }
         for (i, transaction) in block.header.transactions.iter().enumerate() {
@@ -142,6 +132,21 @@ impl Matcher {
         found.into_iter().filter_map(complete).collect()
     }
 
+    /// Fills `keys` with the streams that a log matches by itself.
+    pub fn takers(&self, log: &Log, lists: &Lists, keys: &mut Vec<StreamKey>) {
+        keys.clear();
+        for address in addresses_of(log) {
+            keys.extend(lists.watched.watchers(&address));
+        }
+        keys.extend(log.topics.first().and_then(|t| self.by_topic.get(t)).into_iter().flatten());
+        keys.sort_unstable();
+        keys.dedup();
+        let takes = |watcher: &Watcher| {
+            watcher.source.takes(log, self.chain_id, lists.spam.contains(&log.address))
+        };
+        keys.retain(|key| self.watchers.get(key).is_some_and(takes));
+    }
+
     fn watching(&self, address: &Address, lists: &Lists) -> impl Iterator<Item = &Watcher> {
         lists.watched.watchers(address).filter_map(|key| self.watchers.get(&key))
     }
@@ -149,32 +154,33 @@ impl Matcher {
 
 impl Places {
     /// Adds the transactions of matched logs and the logs of matched transactions, where asked for.
-    fn add_relatives(&mut self, source: &Source, block: &Block, lists: &Lists) {
-        let transactions = &block.header.transactions;
+    fn add_relatives(&mut self, source: &Source, block: Block, lists: &Lists) {
+        let (transactions, settings) = (&block.header.transactions, source.settings());
         let logs = || self.logs.iter().map(|&i| &block.logs[i]);
         let wanted = logs().filter(|log| source.wants_transaction_of(log));
-        let parents: HashSet<B256> = wanted.filter_map(|log| log.transaction_hash).collect();
-        if !parents.is_empty() {
-            let places =
-                (0..transactions.len()).filter(|&i| parents.contains(&transactions[i].hash));
-            self.transactions.extend(places);
-        }
-        if source.settings().include_all_tx_logs {
+        let mut parents: HashSet<B256> = wanted.filter_map(|log| log.transaction_hash).collect();
+        if settings.include_all_tx_logs {
             let matched: HashSet<B256> = (logs().filter_map(|log| log.transaction_hash))
                 .chain(self.transactions.iter().map(|&i| transactions[i].hash))
                 .chain(self.calls.iter().map(|&i| block.calls[i].transaction_hash))
                 .collect();
             for (i, log) in block.logs.iter().enumerate() {
                 if log.transaction_hash.is_some_and(|hash| matched.contains(&hash))
-                    && !(source.settings().drop_spam && lists.spam.contains(&log.address))
+                    && !(settings.drop_spam && lists.spam.contains(&log.address))
                 {
                     self.logs.insert(i);
+                    parents.extend(log.transaction_hash.filter(|_| settings.include_parent_txs));
                 }
             }
         }
+        if !parents.is_empty() {
+            let places =
+                (0..transactions.len()).filter(|&i| parents.contains(&transactions[i].hash));
+            self.transactions.extend(places);
+        }
     }
 
-    fn resolve<'a>(self, watcher: &'a Watcher, block: &'a Block, lists: &Lists) -> Match<'a> {
+    fn resolve<'a>(self, watcher: &'a Watcher, block: Block<'a>, lists: &Lists) -> Match<'a> {
         let watched = |addresses: &mut dyn Iterator<Item = Address>| {
             let mut found = Vec::new();
             for address in addresses {
@@ -204,13 +210,13 @@ impl Places {
     }
 }
 
-fn addresses_of(log: &Log) -> impl Iterator<Item = Address> {
+pub(crate) fn addresses_of(log: &Log) -> impl Iterator<Item = Address> {
     let topics = log.topics.iter().skip(1).take(3);
     std::iter::once(log.address).chain(topics.filter_map(address::in_topic))
 }
 
 /// Every address that matching looks up for `block`.
-pub fn candidates(block: &Block) -> BTreeSet<Address> {
+pub fn candidates(block: Block) -> BTreeSet<Address> {
     let transactions = block.header.transactions.iter();
     (block.logs.iter().flat_map(addresses_of))
         .chain(

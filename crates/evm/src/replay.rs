@@ -1,9 +1,8 @@
-//! Evaluates any block for one stream, with its present settings.
+//! Previews and replays of single blocks, and what replay jobs share with them.
 
-use std::{ops::RangeInclusive, sync::Arc};
+use std::sync::Arc;
 
 use alloy_primitives::B256;
-use futures_util::{StreamExt, stream};
 use hookwright_domain::{
     Invalid,
     chain::{Chain, Finality},
@@ -11,61 +10,16 @@ use hookwright_domain::{
     id::EventId,
     stream::Stream,
 };
-use hookwright_store::{BlockReport, Store, Tx};
+use hookwright_store::Tx;
 
 use crate::{
     Error, Evm, Result,
-    events::{COMMIT_BYTES, Events},
-    matcher::{Lists, Matcher, Watcher},
+    events::Events,
     payload::{self, Stage},
-    report,
-    rpc::{self, BLOCKS_AT_ONCE, BLOCKS_PER_STEP, Client, Tag},
+    rpc::{Client, Kept, Priority, Tag},
+    scan::{Evaluated, Subject},
     source::{Settings, Source},
 };
-
-/// A block's hash, and what the stream has to say about it.
-pub type Evaluated = (B256, Option<BlockReport>);
-
-/// One stream on one chain. It needs no address list in memory, so it runs on any node.
-pub struct Scan<'a> {
-    store: &'a Store,
-    client: &'a Client,
-    stream: &'a Stream,
-    matcher: Matcher,
-}
-
-impl<'a> Scan<'a> {
-    pub fn new(
-        store: &'a Store,
-        client: &'a Client,
-        stream: &'a Stream,
-        source: Arc<Source>,
-    ) -> Self {
-        let matcher = Matcher::new(client.chain_id(), [Watcher::new(stream, source)]);
-        Self { store, client, stream, matcher }
-    }
-
-    pub async fn block(&self, number: u64) -> Result<Evaluated> {
-        let block = self.client.block(number, self.matcher.parts()).await?;
-        let lists =
-            Lists::for_block(self.store, self.stream.project, self.stream.key, &block).await?;
-        let matches = self.matcher.matches(&block, &lists);
-        Ok((block.header.hash, report::reports(self.client, &block.header, &matches).await?.pop()))
-    }
-
-    /// The first blocks of `range`: at least one, and no more once there are `room` reports.
-    pub async fn range(&self, range: RangeInclusive<u64>, room: u64) -> Result<Vec<Evaluated>> {
-        let blocks = stream::iter(range.take(BLOCKS_PER_STEP as usize)).map(|n| self.block(n));
-        let (mut reports, mut bytes) = (0, 0);
-        let fits = |(_, report): &Evaluated| {
-            let fits = reports < room && bytes < COMMIT_BYTES;
-            reports += u64::from(report.is_some());
-            bytes += report.as_ref().map_or(0, |report| report.body.len());
-            fits
-        };
-        rpc::prefix(blocks.buffered(BLOCKS_AT_ONCE), fits).await
-    }
-}
 
 /// Where a chain stands now, by its nodes' word.
 #[derive(Clone, Copy)]
@@ -85,6 +39,7 @@ impl Depth {
         let unconfirmed = match chain.settings.finality {
             Finality::Depth(depth) => (head + 1).saturating_sub(depth.into()),
             Finality::FinalizedTag => client.tagged(Tag::Finalized, 0).await?.number + 1,
+            Finality::SafeTag => client.tagged(Tag::Safe, 0).await?.number + 1,
         };
         Ok(Self { head, unconfirmed })
     }
@@ -103,11 +58,12 @@ impl Evm {
         number: u64,
     ) -> Result<Option<String>> {
         let (chain, source) = self.chain_of(stream, chain_id).await?;
-        let client = self.client(&chain);
+        let client = self.client(&chain, Priority::Live);
         let stage = Depth::reaching(&client, &chain, number).await?.stage(number);
-        let (hash, report) = Scan::new(&self.store, &client, stream, source).block(number).await?;
-        let content =
-            report.map(|report| payload::content(chain_id, number, hash, &report.body, stage));
+        let subject = Subject::new(&self.store, &client, stream, source);
+        let content = subject.block(number, &Kept::default()).await?.and_then(|block| {
+            Some(payload::content(chain_id, number, block.hash, &block.report?.body, stage))
+        });
         Ok(content.map(|content| String::from_utf8_lossy(&content.payload).into_owned()))
     }
 
@@ -119,15 +75,16 @@ impl Evm {
         number: u64,
     ) -> Result<Vec<EventId>> {
         let (chain, source) = self.chain_of(stream, chain_id).await?;
-        let client = self.client(&chain);
+        let client = self.client(&chain, Priority::Live);
         let depth = Depth::reaching(&client, &chain, number).await?;
         if source.settings().confirmed_only && number >= depth.unconfirmed {
             return Err(Error::Unconfirmed(number));
         }
-        let block = Scan::new(&self.store, &client, stream, source).block(number).await?;
-        let events = self.replays(&chain, depth, std::slice::from_ref(&block)).await;
+        let subject = Subject::new(&self.store, &client, stream, source);
+        let block = subject.block(number, &Kept::default()).await?;
+        let events = self.replays(&chain, depth, block.as_slice()).await;
         let mut tx = self.store.writer.begin(stream.tenant()).await?;
-        check_branch(&tx, &chain, &[block]).await?;
+        check_branch(&tx, &chain, block.as_slice()).await?;
         let ids = tx.publish(&events.fanouts).await?;
         tx.commit().await?;
         Ok(ids)
@@ -136,7 +93,7 @@ impl Evm {
     /// Checks that a stream can replay a range that ends at `last`.
     pub async fn check_replay(&self, stream: &Stream, chain_id: u64, last: u64) -> Result<()> {
         let (chain, _) = self.chain_of(stream, chain_id).await?;
-        Depth::reaching(&self.client(&chain), &chain, last).await.map(drop)
+        Depth::reaching(&self.client(&chain, Priority::Live), &chain, last).await.map(drop)
     }
 
     pub(crate) async fn replays(
@@ -146,7 +103,7 @@ impl Evm {
         blocks: &[Evaluated],
     ) -> Events<'_> {
         let mut events = Events::new(&self.store, chain.id, Origin::Replay(None));
-        for (hash, report) in blocks {
+        for Evaluated { hash, report, .. } in blocks {
             if let Some(report) = report {
                 events.add(report, *hash, depth.stage(report.number));
             }
@@ -177,12 +134,29 @@ impl Evm {
 
 /// An event of a block that the follower has dropped already would never be marked invalid.
 pub async fn check_branch(tx: &Tx, chain: &Chain, blocks: &[Evaluated]) -> Result<()> {
-    for (hash, report) in blocks {
-        let Some(report) = report else { continue };
-        let known = tx.block_hash(chain.key, report.number).await?;
-        if known.is_some_and(|known| known != hash.to_string()) {
-            return Err(Error::Overtaken);
-        }
+    let reported = blocks.iter().filter(|block| block.report.is_some());
+    let hashes: Vec<_> = reported.map(|block| (block.number, block.hash)).collect();
+    if !hashes.is_empty() {
+        tx.lock_chain(chain.key).await?;
+        unknown_hashes(tx, chain, hashes).await?;
     }
     Ok(())
+}
+
+/// Those of `hashes` whose block the follower has no hash for. Fails if it has another for any.
+pub async fn unknown_hashes(
+    tx: &Tx,
+    chain: &Chain,
+    hashes: Vec<(u64, B256)>,
+) -> Result<Vec<(u64, String)>> {
+    let known = tx.known_hashes(chain.key, hashes.iter().map(|(n, _)| *n).collect()).await?;
+    let mut unknown = Vec::new();
+    for (number, hash) in hashes {
+        match known.get(&number) {
+            None => unknown.push((number, hash.to_string())),
+            Some(own) if *own == hash.to_string() => {}
+            Some(_) => return Err(Error::Overtaken),
+        }
+    }
+    Ok(unknown)
 }

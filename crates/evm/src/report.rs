@@ -1,5 +1,5 @@
-//! Turns the matches of a block into webhook bodies. What they need from the nodes (receipts, token
-//! metadata, balances, trigger calls) is asked for once, however many streams want it.
+//! Turns what a stream takes from a block into a webhook body, and asks the nodes for what that needs:
+//! receipts, token metadata, balances and trigger calls.
 
 use std::collections::{HashMap, HashSet};
 
@@ -9,63 +9,56 @@ use hookwright_store::BlockReport;
 use serde_json::{Value, json};
 
 use crate::{
-    block::Header,
     matcher::Match,
     payload::{self, Items, decode::TokenEvent},
-    rpc::{self, Client, ask_each},
+    rpc::{self, Client, Fetched, ask_each},
     source::Source,
     token,
 };
 
-/// Each with the body of the unconfirmed webhook.
-pub async fn reports(
+/// With the body of the unconfirmed webhook. All streams together want `receipts_in_all` of the block.
+pub async fn report(
     client: &Client,
-    header: &Header,
-    matches: &[Match<'_>],
-) -> rpc::Result<Vec<BlockReport>> {
-    let transactions = matches.iter().flat_map(|found| &found.transactions);
-    let hashes: HashSet<B256> = transactions.map(|(_, transaction, _)| transaction.hash).collect();
-    let kinds = token_kinds(matches);
+    block: &Fetched,
+    found: &Match<'_>,
+    receipts_in_all: usize,
+) -> rpc::Result<BlockReport> {
+    let (client, source) = (&client.for_stream(found.watcher.key), &found.watcher.source);
+    let hashes: HashSet<B256> = found.transactions.iter().map(|(_, tx, _)| tx.hash).collect();
+    let kinds = token_kinds(found);
     let tokens = ask_each(kinds.keys().copied().collect(), |contract| {
-        client.tokens.get(client, contract, kinds.get(&contract).copied().unwrap_or_default())
+        let kind = kinds.get(&contract).copied().unwrap_or_default();
+        client.provider.tokens.get(client, block, contract, kind)
     });
-    let (receipts, tokens) = try_join(client.receipts(header, &hashes), tokens).await?;
-    let mut all: Vec<_> =
-        matches.iter().map(|found| Items::new(found, &receipts, &tokens)).collect();
+    let receipts = client.receipts(block, &hashes, receipts_in_all);
+    let (receipts, tokens) = try_join(receipts, tokens).await?;
+    let mut items = Items::new(found, &receipts, &tokens);
 
-    let (mut calls, mut holders) = (HashSet::new(), HashSet::new());
-    for (found, items) in matches.iter().zip(&mut all) {
-        let source = &found.watcher.source;
-        holders.extend(balance_holders(source, items));
-        for trigger in &source.triggers {
-            let items = items.of(trigger.item).iter().filter(|item| trigger.applies_to(item));
-            calls.extend(items.filter_map(|item| trigger.call(item).ok()));
-        }
+    let (holders, mut calls) = (balance_holders(source, &mut items), HashSet::new());
+    for trigger in &source.triggers {
+        let items = items.of(trigger.item).iter().filter(|item| trigger.applies_to(item));
+        calls.extend(items.filter_map(|item| trigger.call(item).ok()));
     }
-    let outcomes = ask_each(calls, |call| async move { client.call(&call, Some(header)).await });
-    let balances = ask_each(holders, |holder| client.balance(holder, header));
+    let outcomes = ask_each(calls, |call| async move { client.call(&call, Some(block)).await });
+    let balances = ask_each(holders.iter().copied().collect(), |own| client.balance(own, block));
     let (outcomes, balances) = try_join(outcomes, balances).await?;
 
-    let finish = |(found, mut items): (&Match, Items)| {
-        let source = &found.watcher.source;
-        for holder in balance_holders(source, &mut items) {
-            let balance = balances.get(&holder).and_then(|balance| balance.decimal());
-            items.native_balances.push(json!({ "address": holder, "balance": balance }));
-        }
-        add_triggers(source, &mut items, &outcomes);
-        BlockReport {
-            number: header.number,
-            stream: found.watcher.key,
-            body: payload::render(client.chain_id(), header, found.watcher, items),
-            transactions: transaction_hashes(found),
-        }
-    };
-    Ok(matches.iter().zip(all).map(finish).collect())
+    for holder in holders {
+        let balance = balances.get(&holder).and_then(|balance| balance.decimal());
+        items.native_balances.push(json!({ "address": holder, "balance": balance }));
+    }
+    add_triggers(source, &mut items, &outcomes);
+    Ok(BlockReport {
+        number: block.header.number,
+        stream: found.watcher.key,
+        body: payload::render(client.provider.chain_id, &block.header, found.watcher, items),
+        transactions: transaction_hashes(found),
+    })
 }
 
-fn token_kinds(matches: &[Match]) -> HashMap<Address, token::Kind> {
+fn token_kinds(found: &Match) -> HashMap<Address, token::Kind> {
     let mut kinds = HashMap::<Address, token::Kind>::new();
-    for log in matches.iter().flat_map(|found| &found.logs).map(|matched| matched.log) {
+    for log in found.logs.iter().map(|matched| matched.log) {
         let Some(event) = TokenEvent::of(log) else { continue };
         let kind = kinds.entry(log.address).or_default();
         match event {

@@ -1,5 +1,5 @@
-//! Keeps this node's share of the background work running: a follower for each chain in its shards
-//! and, on the leader, the replay jobs of blocks and the sweeping of address lists.
+//! Keeps this node's share of the background work running: for each chain in its shards the follower and
+//! the replay jobs, which share the pace of its nodes, and on the leader the sweeping of address lists.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -86,13 +86,23 @@ impl Evm {
         if owned.is_empty() {
             return Ok(work);
         }
-        let chains = self.store.chains.revisions().await?.into_iter();
-        let chains = chains.filter(|(key, _)| owned.contains(key.shard()));
-        work.extend(chains.map(|(key, revision)| Work::Follow(key, revision)));
+        let mut shards = HashMap::new();
+        for chain in self.store.chains.revisions().await? {
+            shards.insert((chain.project, chain.id), chain.key.shard());
+            if owned.contains(chain.key.shard()) {
+                work.insert(Work::Follow(chain.key, chain.revision));
+            }
+        }
+        for job in self.store.replays.running_jobs().await? {
+            let Source::Blocks { chain_id, .. } = job.source else { continue };
+            // The job of a deleted chain runs once more, to fail.
+            if owned
+                .contains(shards.get(&(job.project, chain_id)).copied().unwrap_or(Shard::LEADER))
+            {
+                work.insert(Work::Replay(job.project, job.id));
+            }
+        }
         if owned.contains(Shard::LEADER) {
-            let jobs = self.store.replays.running_jobs().await?.into_iter();
-            let jobs = jobs.filter(|job| matches!(job.source, Source::Blocks { .. }));
-            work.extend(jobs.map(|job| Work::Replay(job.project, job.id)));
             work.insert(Work::Sweep);
         }
         Ok(work)

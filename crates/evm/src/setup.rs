@@ -5,17 +5,16 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use hookwright_domain::{
     At, Invalid,
-    chain::{Chain, Finality, Progress},
+    chain::{Chain, Finality, Nodes, Progress},
     name::ProjectKey,
-    target::TargetUrl,
     time::Timestamp,
 };
 use tokio::time::{sleep, timeout};
 
 use crate::{
     Evm, Result,
-    block::{Header, Parts},
-    rpc::{Client, Fault, Tag},
+    block::{Header, Transaction},
+    rpc::{Client, Priority, Provider, Subscription, Tag},
 };
 
 const SETTLE_TIME: Duration = Duration::from_millis(2500);
@@ -30,18 +29,29 @@ pub struct Start {
 }
 
 impl Evm {
-    /// Checks that each of `urls`, but for the `known` ones, answers and serves the chain. Returns the
-    /// start by the first that was checked.
+    /// Checks that each of `nodes`, unless it is among the `known` ones, answers and serves the chain.
+    /// Returns the start by the first that was checked.
     pub async fn check_nodes(
         &self,
         chain_id: u64,
-        urls: &[TargetUrl],
-        known: &[TargetUrl],
+        nodes: &Nodes,
+        known: &Nodes,
         finality: Finality,
     ) -> std::result::Result<Option<Start>, Invalid> {
-        let new = urls.iter().enumerate().filter(|(_, url)| !known.contains(url));
+        let is_new =
+            |url, old: &[_]| !old.contains(url) || nodes.headers_for(url) != known.headers_for(url);
+        if let Some(url) =
+            nodes.websocket.as_ref().filter(|url| is_new(url, known.websocket.as_slice()))
+            && let Some(subscription) = Subscription::new(&self.http, chain_id, nodes)
+        {
+            self.http.check_literal(url).at("websocket_url")?;
+            let fix = "give a WebSocket of this chain, or leave it out";
+            let refuse = |error| Invalid::new(format!("{error}; {fix}")).at("websocket_url");
+            subscription.open().await.map_err(refuse)?;
+        }
+        let new = nodes.urls.iter().enumerate().filter(|(_, url)| is_new(url, &known.urls));
         let checks: Vec<_> =
-            new.map(|(i, url)| self.check_node(i, chain_id, url, finality)).collect();
+            new.map(|(i, url)| self.check_node(i, chain_id, nodes.only(url), finality)).collect();
         let starts =
             join_all(checks).await.into_iter().collect::<std::result::Result<Vec<_>, _>>()?;
         Ok(starts.into_iter().next())
@@ -51,22 +61,25 @@ impl Evm {
         &self,
         place: usize,
         chain_id: u64,
-        url: &TargetUrl,
+        node: Nodes,
         finality: Finality,
     ) -> std::result::Result<Start, Invalid> {
         let field = format!("rpc_urls[{place}]");
-        self.http.check_literal(url).at(&field)?;
-        let client = Client::new(&self.http, chain_id, std::slice::from_ref(url));
+        node.urls.iter().try_for_each(|url| self.http.check_literal(url)).at(&field)?;
+        let client = Client::new(Provider::new(&self.http, chain_id, &node, None), Priority::Live);
         let refuse = |error, fix: &str| Invalid::new(format!("{error}; {fix}")).at(&field);
         let head = client.tagged(Tag::Latest, 0).await;
         let Header { number, hash, parent_hash, .. } =
             head.map_err(|error| refuse(error, "give a working node of this chain"))?;
-        let confirmed = match finality {
-            Finality::Depth(depth) => number.saturating_sub(depth.into()),
-            Finality::FinalizedTag => {
-                let last = client.tagged(Tag::Finalized, 0).await;
-                let fix = "give a node that knows the `finalized` tag, or use `confirmations`";
-                last.map_err(|error| refuse(error, fix))?.number.min(number)
+        let confirmed = match (finality, Tag::confirming(finality)) {
+            (Finality::Depth(depth), _) => number.saturating_sub(depth.into()),
+            (_, tag) => {
+                let tag = tag.unwrap_or(Tag::Latest);
+                let fix = format!(
+                    "give a node that knows the `{}` tag, or use `confirmations`",
+                    tag.name()
+                );
+                client.tagged(tag, 0).await.map_err(|error| refuse(error, &fix))?.number.min(number)
             }
         };
         let parent = number.checked_sub(1).map(|number| (number, parent_hash.to_string()));
@@ -84,19 +97,20 @@ impl Evm {
         })
     }
 
-    /// Why the chain's nodes will not trace blocks, if they say so. A stream that needs traces would
-    /// hold up all others of the chain. Nodes that are down or slow get the benefit of the doubt.
+    /// Why the chain's nodes will not trace blocks, if they say so. Nodes that are down or slow get the
+    /// benefit of the doubt.
     pub async fn refusal_to_trace(&self, chain: &Chain) -> Option<String> {
-        let client = self.client(chain);
+        let client = self.client(chain, Priority::Live);
         let trace = async {
             let number = client.tagged(Tag::Latest, 0).await.ok()?.number;
-            let block = client
-                .block(number, Parts { transactions: true, ..Parts::default() })
-                .await
-                .ok()?;
             // The first block cannot be traced.
-            let error = client.calls(&block.header).await.err().filter(|_| number > 0)?;
-            (error.fault == Fault::Refused).then(|| error.to_string())
+            let mut header = client.header(number, true).await.ok()?.filter(|_| number > 0)?;
+            if header.transactions.iter().all(Transaction::is_system) {
+                // A node that traces only single transactions says that it has no such one.
+                header.transactions.push(Transaction::default());
+            }
+            let error = client.calls(&header).await.err()?;
+            error.is_refusal().then(|| error.to_string())
         };
         timeout(TRACE_TIME, trace).await.ok().flatten()
     }
@@ -116,7 +130,8 @@ impl Evm {
             }
             let first = head.is_none();
             if first {
-                head = Some(self.client(&chain).tagged(Tag::Latest, 0).await?.number);
+                head =
+                    Some(self.client(&chain, Priority::Live).tagged(Tag::Latest, 0).await?.number);
             }
             if head <= Some(chain.progress.processed) {
                 break;

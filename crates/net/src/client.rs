@@ -2,13 +2,13 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytes::Bytes;
 use hookwright_domain::Invalid;
 use hookwright_domain::outcome::{Cause, Failure, Outcome};
 use hookwright_domain::target::TargetUrl;
-use http::header::{self, AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HOST};
+use http::header::{self, AUTHORIZATION, CONTENT_LENGTH, HOST};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
@@ -89,38 +89,8 @@ impl Client {
         }
     }
 
-    /// Posts JSON and returns the status, any `Retry-After` and the whole body. A body over
-    /// `max_bytes` is a [`Cause::Transport`] failure.
-    pub async fn fetch(
-        &self,
-        url: &TargetUrl,
-        json_body: Bytes,
-        timeout: Duration,
-        max_bytes: usize,
-    ) -> Result<(StatusCode, Option<Duration>, Bytes), Failure> {
-        let (started, json) = (Instant::now(), HeaderValue::from_static("application/json"));
-        let headers = HeaderMap::from_iter([(CONTENT_TYPE, json)]);
-        let request =
-            Request { method: Method::POST, url: url.clone(), headers, body: json_body, timeout };
-        let mut answer = self.start(request, started).await?;
-        let read = async {
-            let (mut body, broken) = (Vec::new(), |error| failure::classify(error, Way::default()));
-            while let Some(chunk) = answer.chunk().await.map_err(broken)? {
-                if body.len() + chunk.len() > max_bytes {
-                    let message = format!("the answer is too large: over {max_bytes} bytes");
-                    return Err(Failure::new(Cause::Transport, message));
-                }
-                body.extend_from_slice(&chunk);
-            }
-            let retry_after = response::retry_after(answer.headers(), SystemTime::now);
-            Ok((answer.status(), retry_after, body.into()))
-        };
-        let read = timeout_at(started + timeout, read).await;
-        read.map_err(|_| failure::timed_out(timeout, started.elapsed()))?
-    }
-
     /// Sends a request and waits for the head of its answer, until its timeout.
-    async fn start(
+    pub(crate) async fn start(
         &self,
         mut request: Request,
         started: Instant,

@@ -13,6 +13,7 @@ mod client;
 mod dial;
 mod dns;
 mod failure;
+mod fetch;
 mod guard;
 mod options;
 mod pool;
@@ -21,8 +22,11 @@ mod scrub;
 #[cfg(test)]
 mod tests;
 mod tls;
+mod websocket;
 
 pub use client::{Client, Request};
 pub use dns::{Resolver, SystemResolver};
+pub use fetch::Answer;
 pub use options::{ClientError, ClientOptions};
 pub use tls::provider as crypto_provider;
+pub use websocket::WebSocket;

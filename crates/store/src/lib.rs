@@ -34,7 +34,8 @@ pub use catalog::{Catalog, Config, Selection, Version};
 pub use db::{Location, Primary};
 pub use error::{Error, OpenError, Result};
 pub use evm::{
-    AddressList, BlockReport, Chains, Dropped, Edit, Gap, ListChange, ListCopy, ListInfo,
+    AddressList, BlockReport, ChainRevision, Chains, Dropped, Edit, Gap, ListChange, ListCopy,
+    ListInfo,
 };
 pub use health::{Census, Monitor};
 pub use history::{AttemptFilter, DeliveryFilter, EventFilter, History, LogSpan, Page, Paging};

@@ -6,6 +6,7 @@ mod api;
 mod delay;
 mod ledger;
 mod load;
+mod node;
 mod options;
 mod postgres;
 mod publisher;

@@ -74,6 +74,8 @@ pub enum Row {
     Backlog,
     /// A quiet stream's latency beside each of `--abuses`
     Neighbours,
+    /// A chain whose node takes 50 ms a request: a backfill, triggers, and a limit on calls
+    Chains,
     /// The start on a database in which `--baseline` has delivered 1,000,000 events
     Migration,
 }

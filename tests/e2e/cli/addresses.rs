@@ -77,6 +77,13 @@ async fn chains_and_evm_streams_are_edited_previewed_and_replayed() {
     let (_server, receiver, anvil, cli) = wallets(&[]).await;
     let chain = cli.json("chains edit 31337 --use-finalized-tag").await;
     assert!(chain["useFinalizedTag"] == true && chain["confirmations"].is_null(), "{chain}");
+    let flags = "--use-safe-tag --max-calls-per-second 500 --stall-alert-after 1h --rpc-header 'X-Key: a b'";
+    let chain = cli.json(&format!("chains edit 31337 {flags}")).await;
+    assert!(chain["useSafeTag"] == true && chain["useFinalizedTag"] == false, "{chain}");
+    assert!(chain["maxCallsPerSecond"] == 500 && chain["stallAlertAfter"] == "3600s", "{chain}");
+    assert_eq!(chain["rpcHeaders"][0]["value"], "***");
+    cli.fails("chains edit 31337 --rpc-header 'https://other.test X-Key: a'", 2, "origin").await;
+    cli.fails("chains skip-block 31337 1 --reason lost", 4, "does not hold up").await;
     let chain = cli.json("chains edit 31337 --confirmations 0").await;
     assert!(chain["useFinalizedTag"] == false && chain["confirmations"] == 0, "{chain}");
 

@@ -26,6 +26,14 @@ async fn a_chain_shows_its_lag_and_what_holds_it_up(database: Database) {
 
     node.heal();
     visitor.wait_for("/chains", "6 6 4 at depth 2").await.says("Following 0 blocks");
+
+    node.script(|_, params| (params[0] == "0x7").then_some(Answer::Error(-32000, "broken")));
+    let block_number = ledger.pay();
+    rig.held_up_by("broken").await;
+    let (stream_id, reason) = (String::new(), HOSTILE.into());
+    let skip = v1::SkipBlockRequest { chain_id: CHAIN, block_number, stream_id, reason };
+    rig.chains().skip_block(skip).await.answer();
+    visitor.page("/chains").await.says(&format!("Skipped block 7: {HOSTILE}")).omits("<script>");
 }
 
 async fn missed_blocks_are_caught_up_and_replayed(database: Database) {

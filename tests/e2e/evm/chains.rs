@@ -64,16 +64,23 @@ async fn a_bad_chain_is_refused_with_the_cause(database: Database) {
         (params[0] == "finalized").then_some(Answer::Error(-32602, "unknown tag"))
     });
     let tagged = Chain { use_finalized_tag: true, ..good.clone() };
+    let socket = |url: &str| Chain { websocket_url: url.replace("http", "ws"), ..good.clone() };
     for (bad, field, cause) in [
         (Chain { id: 0, ..good.clone() }, "id", "use 1 to"),
         (Chain { id: 1, ..good.clone() }, "rpc_urls[0]", "serves chain 31337, not 1"),
         (chain(&[], 1), "rpc_urls", "give 1 to 10"),
-        (chain(&["ws://127.0.0.1"], 1), "rpc_urls[0]", "http://"),
+        (chain(&["ws://127.0.0.1"], 1), "rpc_urls[0]", "websocket_url"),
         (chain(&[&node.url(), &closed.url()], 1), "rpc_urls[1]", "could not connect"),
         (chain(&[&website.url()], 1), "rpc_urls[0]", "not JSON-RPC"),
         (chain(&[&node.url()], 10_001), "confirmations", "10000"),
         (Chain { poll_interval: Some(millis(1)), ..good.clone() }, "poll_interval", "10ms"),
         (Chain { head_block: 5, ..good.clone() }, "head_block", "set by the server"),
+        (Chain { max_calls_per_second: 100_001, ..good.clone() }, "max_calls_per_second", "100000"),
+        (Chain { stall_alert_after: Some(millis(1)), ..good.clone() }, "stall_alert_after", "1s"),
+        (Chain { websocket_url: node.url(), ..good.clone() }, "websocket_url", "ws://"),
+        (socket(&website.url()), "websocket_url", "HTTP 200 in place of a WebSocket"),
+        (socket(&closed.url()), "websocket_url", "could not connect"),
+        (Chain { use_safe_tag: true, ..good.clone() }, "confirmations", "use_safe_tag"),
         (tagged.clone(), "confirmations", "use_finalized_tag"),
         (Chain { confirmations: None, ..tagged.clone() }, "rpc_urls[0]", "unknown tag"),
     ] {
@@ -96,6 +103,9 @@ async fn nodes_are_behind_the_address_guard(database: Database) {
     for url in [node.url(), node.url().replace("127.0.0.1", "localhost")] {
         let refusal = create_chain(&server, chain(&[&url], 1)).await.invalid("chain.rpc_urls[0]");
         assert!(refusal.message().contains("--allow-network"), "{}", refusal.message());
+        let socket = Chain { websocket_url: url.replacen("http", "ws", 1), ..chain(&[&url], 1) };
+        let refusal = create_chain(&server, socket).await.invalid("chain.websocket_url");
+        assert!(refusal.message().contains("--allow-network"), "{}", refusal.message());
     }
     assert_eq!(node.server.connections(), 0);
 }
@@ -107,17 +117,22 @@ async fn the_key_in_a_node_url_shows_nowhere(database: Database) {
     let url = format!("http://ann:planted-password@{host}/v2/planted-path?key=planted-query");
     let (old_key, new_key) = ("a".repeat(32), "b".repeat(32));
     let flags = ["--master-key", &old_key, "--log", "debug"];
-    let mut rig = Rig::on(Server::with_flags(&database, &flags).await, chain(&[&url], 1)).await;
+    let (name, value) = ("x-key".to_owned(), "Bearer planted-header".to_owned());
+    let rpc_headers = vec![v1::chain::RpcHeader { origin: String::new(), name, value }];
+    let with_keys = Chain { rpc_headers, ..chain(&[&url], 1) };
+    let mut rig = Rig::on(Server::with_flags(&database, &flags).await, with_keys.clone()).await;
 
     let read = rig.chain().await;
     assert_eq!(read.rpc_urls, [format!("http://{host}/***")]);
     update_chain(&rig, read, &["*"]).await.answer();
     node.script(|_, _| {
-        Some(Answer::Error(-32000, "no such key: /v2/planted-path?key=planted-query"))
+        Some(Answer::Error(
+            -32000,
+            "no such key: /v2/planted-path?key=planted-query or planted-header",
+        ))
     });
     let failing = rig.held_up_by("no such key").await;
-    let refusal =
-        create_chain(&rig, Chain { id: 5, ..chain(&[&url], 1) }).await.invalid("chain.rpc_urls");
+    let refusal = create_chain(&rig, Chain { id: 5, ..with_keys }).await.invalid("chain.rpc_urls");
     assert!(rig.server.terminate().await.success());
     let shown = format!("{failing:?} {} {}", refusal.message(), rig.logs());
     assert!(!shown.contains("planted"), "{shown}");
@@ -132,4 +147,5 @@ async fn the_key_in_a_node_url_shows_nowhere(database: Database) {
     let request = node.server.webhooks().pop().unwrap();
     assert_eq!(request.target, "/v2/planted-path?key=planted-query");
     assert!(request.header("authorization").starts_with("Basic "));
+    assert_eq!(request.header("x-key"), "Bearer planted-header");
 }

@@ -9,7 +9,7 @@ use super::{rig::*, stub::*};
 
 on_sqlite!(
     a_block_that_a_lagging_node_lacks_is_waited_for,
-    no_logs_under_a_bloom_is_a_bad_answer_but_logs_under_no_bloom_are_delivered,
+    an_empty_list_of_logs_counts_only_once_the_receipts_agree,
     logs_that_are_refused_come_from_receipts_in_the_same_payload,
     a_receipt_from_another_fork_is_fetched_again,
     odd_transaction_types_and_system_logs_are_delivered,
@@ -44,24 +44,21 @@ async fn a_block_that_a_lagging_node_lacks_is_waited_for(database: Database) {
     assert_eq!((&*chain.last_error, chain.lag_blocks, span_of(chain.lag)), ("", 0, Duration::ZERO));
 }
 
-async fn no_logs_under_a_bloom_is_a_bad_answer_but_logs_under_no_bloom_are_delivered(
-    database: Database,
-) {
+async fn an_empty_list_of_logs_counts_only_once_the_receipts_agree(database: Database) {
     let (rig, ledger, node) = watching_bob(&database, 9, logs()).await;
-    node.script(|method, params| match method {
-        "eth_getLogs" | "eth_getBlockReceipts" => empty_list(),
-        "eth_getTransactionReceipt" => {
-            Some(Answer::Result(json!({ "transactionHash": params[0], "logs": [] })))
-        }
-        _ => None,
-    });
-    ledger.pay();
-    assert_eq!(rig.held_up_by("its bloom says").await.processed_block, 0);
-
-    node.heal();
-    let blank = |block: &mut Block| block.header["logsBloom"] = format!("0x{:0512}", 0).into();
-    let head = ledger.mine_with(&[transfer(ALICE, BOB, 2)], blank);
-    assert_eq!(rig.stages("bob", head).await, [(1, false), (2, false)]);
+    for bloom in [true, false] {
+        // The node has the block, but has not indexed it yet.
+        node.script(|method, _| match method {
+            "eth_getLogs" | "eth_getBlockReceipts" => empty_list(),
+            "eth_getTransactionReceipt" => Some(Answer::Result(Value::Null)),
+            _ => None,
+        });
+        let block = ledger.mine_with(&[transfer(ALICE, BOB, 2)], |block| block.set_bloom(bloom));
+        assert_eq!(rig.held_up_by("receipts are missing").await.processed_block, block - 1);
+        node.script(|method, _| if method == "eth_getLogs" { empty_list() } else { None });
+        rig.reach(block).await;
+    }
+    assert_eq!(rig.stages("bob", 2).await, [(1, false), (2, false)]);
 }
 
 async fn logs_that_are_refused_come_from_receipts_in_the_same_payload(database: Database) {

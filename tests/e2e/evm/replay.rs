@@ -23,11 +23,6 @@ async fn replay_block(
         .await
 }
 
-fn blocks(id: &str, from_block: u64, to_block: u64) -> ReplayJob {
-    let range = replay_job::Blocks { stream_id: id.into(), chain_id: CHAIN, from_block, to_block };
-    ReplayJob { source: Some(replay_job::Source::Blocks(range)), ..Default::default() }
-}
-
 /// A stream that is younger than `count` blocks in which Bob is paid.
 async fn with_history(database: &Database, count: u64) -> (Rig, Ledger, StubNode) {
     let ledger = Ledger::new();
@@ -105,9 +100,12 @@ async fn a_job_can_be_cancelled_and_fails_when_its_stream_or_blocks_are_gone(dat
     update_stream(&rig, limited, &[]).await.answer();
     rig.pause_stream("bob").await;
     let id = create_job(&rig, blocks("bob", 1, 30), false).await.answer().id;
-    until("the backlog to fill", async || get_job(&rig, &id).await.processed_count == 5).await;
+    until("the backlog to fill", async || get_job(&rig, &id).await.processed_count >= 3).await;
+    let is_waiting = async || get_job(&rig, &id).await.processed_count <= 5;
+    holds_for(std::time::Duration::from_millis(500), "the job waits", is_waiting).await;
     let cancelled = rig.replay().cancel_replay_job(CancelReplayJobRequest { id }).await.answer();
-    assert_eq!((cancelled.state(), cancelled.replayed_count), (replay_job::State::Cancelled, 5));
+    assert_eq!(cancelled.state(), replay_job::State::Cancelled);
+    assert!((3..=5).contains(&cancelled.replayed_count), "{cancelled:?}");
 
     let id = create_job(&rig, blocks("bob", 1, 30), false).await.answer().id;
     rig.streams().delete_stream(DeleteStreamRequest { id: "bob".into() }).await.answer();

@@ -55,6 +55,11 @@ pub fn evm_stream(id: &str, source: EvmSource) -> Stream {
     Stream { evm: Some(source), ..stream(id, &["hook"]) }
 }
 
+pub fn blocks(id: &str, from_block: u64, to_block: u64) -> ReplayJob {
+    let range = replay_job::Blocks { stream_id: id.into(), chain_id: CHAIN, from_block, to_block };
+    ReplayJob { source: Some(replay_job::Source::Blocks(range)), ..Default::default() }
+}
+
 /// The block's number, and whether it is confirmed.
 pub fn stage(payload: &Value) -> (u64, bool) {
     (payload["block"]["number"].as_str().unwrap().parse().unwrap(), payload["confirmed"] == true)
@@ -132,6 +137,8 @@ impl Rig {
     /// All that a stream sends for the blocks up to `head`.
     pub async fn sent(&self, id: &str, head: u64) -> Vec<Value> {
         self.reach(head).await;
+        let is_done = |chain: &Chain| chain.catch_ups.iter().all(|gap| gap.stream_id != id);
+        self.wait_for_chain("the stream to catch up", is_done).await;
         wait_until_drained(self, id).await;
         self.payloads(id)
     }
@@ -156,6 +163,21 @@ impl Rig {
     pub async fn preview(&self, id: &str, block: u64) -> Value {
         serde_json::from_str(&self.try_preview(id, block).await.answer().payload)
             .unwrap_or_default()
+    }
+
+    /// Waits for this many alerts of a type, and returns all, oldest first.
+    pub async fn alerts(&self, event_type: &str, count: usize) -> Vec<Value> {
+        let read = |event: Event| match event.body {
+            Some(event::Body::Payload(text)) if event.event_type == event_type => {
+                serde_json::from_str::<Value>(&text).ok()
+            }
+            _ => None,
+        };
+        eventually(event_type, async || {
+            let events = self.events_of("system").await.into_iter().rev();
+            Some(Vec::from_iter(events.filter_map(read))).filter(|all| all.len() >= count)
+        })
+        .await
     }
 
     pub async fn resume(&self, id: &str, catch_up: bool) -> Call<Stream> {

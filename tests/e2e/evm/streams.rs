@@ -57,6 +57,13 @@ async fn a_bad_source_is_refused_with_the_cause(database: Database) {
             ".triggers[0].function_abi",
             "not a function",
         ),
+        (EvmSource { include_parent_txs: true, ..transactions() }, ".include_parent_txs", "logs"),
+        (EvmSource { start_block: Some(u64::MAX), ..logs() }, ".start_block", "use 0 to"),
+        (
+            EvmSource { start_block: Some(1), chain_ids: vec![CHAIN, 5], ..logs() },
+            ".start_block",
+            "one chain",
+        ),
         (internal(), ".include_internal_txs", "does not exist"),
     ] {
         let field = format!("stream.evm{field}");

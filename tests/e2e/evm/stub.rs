@@ -37,11 +37,38 @@ pub struct Block {
     pub receipts: Vec<Value>,
 }
 
+impl Block {
+    fn logs(&self) -> impl Iterator<Item = &Value> {
+        self.receipts.iter().flat_map(|receipt| receipt["logs"].as_array().unwrap())
+    }
+
+    pub fn logs_mut(&mut self) -> impl Iterator<Item = &mut Value> {
+        self.receipts.iter_mut().flat_map(|receipt| receipt["logs"].as_array_mut().unwrap())
+    }
+
+    pub fn set_bloom(&mut self, promises_logs: bool) {
+        self.header["logsBloom"] = format!("0x{:0512}", u8::from(promises_logs)).into();
+    }
+}
+
+/// Whether a log passes the addresses and topics of an `eth_getLogs`, by geth's rules.
+fn passes(log: &Value, filter: &Value) -> bool {
+    let allows =
+        |choices: &Value, value: &Value| choices.as_array().is_none_or(|all| all.contains(value));
+    let topics = filter["topics"].as_array().map_or(&[][..], Vec::as_slice);
+    let own = log["topics"].as_array().unwrap();
+    allows(&filter["address"], &log["address"])
+        && topics.len() <= own.len()
+        && topics.iter().zip(own).all(|(choices, topic)| allows(choices, topic))
+}
+
 #[derive(Default)]
 struct State {
     blocks: BTreeMap<u64, Block>,
     finalized: u64,
+    safe: u64,
     hashes: u64,
+    empty_heights: u64,
 }
 
 impl State {
@@ -54,6 +81,7 @@ impl State {
         match id.as_str()? {
             "latest" => self.blocks.values().next_back(),
             "finalized" => self.blocks.get(&self.finalized),
+            "safe" => self.blocks.get(&self.safe),
             hash if hash.len() == 66 => {
                 self.blocks.values().find(|block| block.header["hash"] == hash)
             }
@@ -62,16 +90,9 @@ impl State {
     }
 
     fn answer(&self, method: &str, params: &Value) -> Answer {
-        let logs = |block: &Block| -> Value {
-            block
-                .receipts
-                .iter()
-                .flat_map(|receipt| receipt["logs"].as_array().unwrap().clone())
-                .collect()
-        };
         let found = match method {
             "eth_chainId" => Some(format!("{CHAIN:#x}").into()),
-            "eth_getBlockByNumber" => self.find(&params[0]).map(|block| {
+            "eth_getBlockByNumber" | "eth_getBlockByHash" => self.find(&params[0]).map(|block| {
                 let mut header = block.header.clone();
                 let transactions = header["transactions"].as_array_mut().unwrap().iter_mut();
                 for whole in transactions.filter(|entry| params[1] == false && entry.is_object()) {
@@ -79,8 +100,13 @@ impl State {
                 }
                 header
             }),
+            "eth_getLogs" if params[0]["blockHash"].is_null() => {
+                let range = quantity(&params[0]["fromBlock"])..=quantity(&params[0]["toBlock"]);
+                let logs = self.blocks.range(range).flat_map(|(_, block)| block.logs());
+                Some(logs.filter(|log| passes(log, &params[0])).cloned().collect())
+            }
             "eth_getLogs" => match self.find(&params[0]["blockHash"]) {
-                Some(block) => Some(logs(block)),
+                Some(block) => Some(block.logs().cloned().collect()),
                 None => return Answer::Error(-32000, "unknown block"),
             },
             "eth_getBlockReceipts" => {
@@ -116,8 +142,9 @@ impl Ledger {
 
     pub fn mine_with(&self, transactions: &[Value], edit: impl FnOnce(&mut Block)) -> u64 {
         let mut state = self.0.lock();
+        let empty_heights = std::mem::take(&mut state.empty_heights);
         let last = state.blocks.last_key_value();
-        let number = last.map_or(0, |(number, _)| number + 1);
+        let number = last.map_or(0, |(number, _)| number + 1) + empty_heights;
         let parent =
             last.map_or(format!("0x{:064}", 0).into(), |(_, last)| last.header["hash"].clone());
         let (hash, mut transactions) = (state.new_hash(), transactions.to_vec());
@@ -129,6 +156,7 @@ impl Ledger {
                 log["logIndex"] = format!("{log_count:#x}").into();
                 (log["blockHash"], log["transactionHash"]) =
                     (json!(hash), transaction["hash"].clone());
+                log["blockNumber"] = format!("{number:#x}").into();
                 log_count += 1;
             }
             receipts.push(json!({
@@ -154,6 +182,23 @@ impl Ledger {
     /// Adds empty blocks, and returns the head.
     pub fn pad(&self, count: u64) -> u64 {
         (0..count).map(|_| self.mine(&[])).max().unwrap()
+    }
+
+    /// Leaves this many heights before the next block without one.
+    pub fn leave_out(&self, heights: u64) {
+        self.0.lock().empty_heights = heights;
+    }
+
+    /// What a good node answers.
+    pub fn answer(&self, method: &str, params: &Value) -> Value {
+        match self.0.lock().answer(method, params) {
+            Answer::Result(result) => result,
+            _ => Value::Null,
+        }
+    }
+
+    pub fn mark_safe(&self, number: u64) {
+        self.0.lock().safe = number;
     }
 
     pub fn insert(&self, block: Block) {
@@ -188,6 +233,17 @@ pub enum Answer {
 
 pub const NO_SUCH_METHOD: Answer = Answer::Error(-32601, "the method does not exist");
 
+pub fn is_batch(request: &Webhook) -> bool {
+    request.body.starts_with(b"[")
+}
+
+fn calls_in(request: &Webhook) -> Vec<Value> {
+    match request.json() {
+        Value::Array(calls) => calls,
+        call => vec![call],
+    }
+}
+
 pub struct StubNode {
     ledger: Ledger,
     pub server: Receiver,
@@ -199,30 +255,49 @@ impl StubNode {
     }
 
     /// From now on `script` sees each method and its parameters, and may answer in the ledger's place.
-    pub fn script(&self, mut script: impl FnMut(&str, &Value) -> Option<Answer> + Send + 'static) {
+    pub fn script(&self, script: impl FnMut(&str, &Value) -> Option<Answer> + Send + 'static) {
+        self.server.respond(self.handler(script));
+    }
+
+    /// A handler of requests that answers as [`StubNode::script`] does.
+    pub fn handler<S: FnMut(&str, &Value) -> Option<Answer> + Send + 'static>(
+        &self,
+        mut script: S,
+    ) -> impl FnMut(&Webhook) -> Reply + Send + use<S> {
         let ledger = self.ledger.clone();
-        self.server.respond(move |request| {
-            let call = request.json();
-            let (method, params) = (call["method"].as_str().unwrap(), &call["params"]);
-            let mut body = json!({ "jsonrpc": "2.0", "id": call["id"] });
-            match script(method, params).unwrap_or_else(|| ledger.0.lock().answer(method, params)) {
-                Answer::Result(result) => body["result"] = result,
-                Answer::Error(code, text) => {
-                    body["error"] = json!({ "code": code, "message": text })
+        move |request| {
+            let mut bodies = Vec::new();
+            for call in calls_in(request) {
+                let (method, params) = (call["method"].as_str().unwrap(), &call["params"]);
+                let mut body = json!({ "jsonrpc": "2.0", "id": call["id"] });
+                match script(method, params)
+                    .unwrap_or_else(|| ledger.0.lock().answer(method, params))
+                {
+                    Answer::Result(result) => body["result"] = result,
+                    Answer::Error(code, text) => {
+                        body["error"] = json!({ "code": code, "message": text })
+                    }
+                    Answer::Http(reply) => return reply,
                 }
-                Answer::Http(reply) => return reply,
+                // The answers of a batch may come in any order.
+                bodies.insert(0, body);
             }
+            let body = if is_batch(request) { bodies.into() } else { bodies.remove(0) };
             Reply::ok().body(body.to_string())
-        });
+        }
     }
 
     pub fn heal(&self) {
         self.script(|_, _| None);
     }
 
+    pub fn all_calls(&self) -> Vec<Value> {
+        self.server.webhooks().iter().flat_map(calls_in).collect()
+    }
+
     /// The parameters of each call of `method` so far.
     pub fn calls(&self, method: &str) -> Vec<Value> {
-        let calls = self.server.webhooks().into_iter().map(|request| request.json());
+        let calls = self.all_calls().into_iter();
         calls
             .filter(|call| call["method"] == method)
             .map(|mut call| call["params"].take())
@@ -241,9 +316,19 @@ pub async fn watching_bob(
     confirmations: u32,
     source: v1::EvmSource,
 ) -> (Rig, Ledger, StubNode) {
+    let confirmations = Some(confirmations);
+    watching_bob_on(database, source, |chain| v1::Chain { confirmations, ..chain }).await
+}
+
+/// The same, with any settings of the chain. Its depth is 99 unless they say otherwise.
+pub async fn watching_bob_on(
+    database: &Database,
+    source: v1::EvmSource,
+    settings: impl FnOnce(v1::Chain) -> v1::Chain,
+) -> (Rig, Ledger, StubNode) {
     let ledger = Ledger::new();
     let node = ledger.node().await;
-    let rig = Rig::start(database, chain(&[&node.url()], confirmations)).await;
+    let rig = Rig::start(database, settings(chain(&[&node.url()], 99))).await;
     rig.watch("bob", source, &[BOB]).await;
     (rig, ledger, node)
 }

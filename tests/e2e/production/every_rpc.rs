@@ -67,6 +67,7 @@ CreateChain admin {"chain": {}}
 GetChain viewer {"id": "$CHAIN"}
 ListChains viewer {}
 UpdateChain admin {"chain": {"id": "$CHAIN", "confirmations": 3}}
+SkipBlock admin {"chainId": "$CHAIN", "blockNumber": 1, "reason": "lost"}
 AddSpamContracts admin {"addresses": ["%ADDRESS"]}
 RemoveSpamContracts admin {"addresses": ["%ADDRESS"]}
 ListSpamContracts viewer {}
@@ -244,7 +245,9 @@ async fn every_rpc_refuses_each_wrong_key(database: Database) {
 
         // The right key gets through, so the refusals above were for the key alone.
         let expected = match name {
-            "CancelReplayJob" | "SendDeliveryNow" | "CancelDelivery" => Code::FailedPrecondition,
+            "CancelReplayJob" | "SendDeliveryNow" | "CancelDelivery" | "SkipBlock" => {
+                Code::FailedPrecondition
+            }
             "CreateChain" => Code::InvalidArgument,
             _ => Code::Ok,
         };

@@ -58,7 +58,11 @@ impl Lists {
             attempts: api.attempts_of("").await,
         };
         // The lag and the start of the window follow the time of the call.
-        lists.chains.iter_mut().for_each(|chain| chain.lag = None);
+        for chain in &mut lists.chains {
+            chain.lag = None;
+            // The last release lacks this field, and its chains get the default.
+            chain.stall_alert_after.get_or_insert(seconds(120));
+        }
         for stream in &lists.streams {
             let mut stats = api.stats_of(&stream.id).await;
             stats.total.get_or_insert_default().start_time = Some(UNIX_EPOCH.into());

@@ -59,12 +59,16 @@ async fn edit_watched(
         settle(api, &before).await;
     }
     let mut tx = api.begin(caller).await?;
-    let list = AddressList::Watched(stream()?.key);
+    let stream = stream()?;
+    let list = AddressList::Watched(stream.key);
     let (mut info, limit) = (tx.address_list(list).await?, api.address_rate_limit);
     if edit != Edit::Remove {
         limit.admit(&mut info.recent_calls, tx.now).map_err(|wait| too_often(limit, wait))?;
     }
     let counts = tx.edit_addresses(caller.project, list, info, edit, &addresses).await?;
+    if counts.0 > 0 {
+        tx.begin_backfill(&stream).await?;
+    }
     tx.commit().await?;
     Ok(counts)
 }

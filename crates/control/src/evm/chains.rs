@@ -5,14 +5,19 @@ use hookwright_delivery::wire::{self, Refusal};
 use hookwright_domain::{
     At, Invalid,
     access::Caller,
-    chain::{self, Chain, ChainKey, DEFAULT_POLL_INTERVAL, Finality, Settings},
+    chain::{
+        self, Chain, ChainKey, DEFAULT_POLL_INTERVAL, DEFAULT_STALL_ALERT_AFTER, Finality,
+        HeaderText, NodeTexts, Nodes, Settings,
+    },
     name::StreamId,
-    target::TargetUrl,
     time::Timestamp,
 };
 use hookwright_evm::source;
 
-use super::addresses::{add_spam_contracts, list_spam_contracts, remove_spam_contracts};
+use super::{
+    addresses::{add_spam_contracts, list_spam_contracts, remove_spam_contracts},
+    progress::{show, skip_block},
+};
 use crate::{
     Api, Result, convert,
     mask::{self, Resource},
@@ -26,6 +31,7 @@ service!(v1::chain_service_server::ChainService {
     list_chains(ListChainsRequest) -> v1::ListChainsResponse;
     update_chain(UpdateChainRequest) -> v1::Chain;
     delete_chain(DeleteChainRequest) -> ();
+    skip_block(SkipBlockRequest) -> v1::Chain;
     add_spam_contracts(AddSpamContractsRequest) -> v1::AddSpamContractsResponse;
     remove_spam_contracts(RemoveSpamContractsRequest) -> v1::RemoveSpamContractsResponse;
     list_spam_contracts(ListSpamContractsRequest) -> v1::ListSpamContractsResponse;
@@ -44,38 +50,65 @@ impl Resource for v1::Chain {
         "last_error_time",
         "create_time",
         "update_time",
+        "catch_ups",
+        "skipped_blocks",
     ];
 }
 
-fn read(given: v1::Chain, old: &[TargetUrl]) -> Result<(Vec<TargetUrl>, Settings), Invalid> {
+fn read(given: v1::Chain, old: &Nodes) -> Result<(Nodes, Settings), Invalid> {
     chain::check_id(given.id).at("id")?;
-    let urls = chain::parse_urls(&given.rpc_urls, old).at("rpc_urls")?;
-    let finality = match (given.confirmations, given.use_finalized_tag) {
-        (None, false) => Finality::default_for(given.id),
-        (Some(depth), false) => Finality::Depth(depth),
-        (None, true) => Finality::FinalizedTag,
-        (Some(_), true) => {
-            return Err(Invalid::new("cannot go with `use_finalized_tag`; set one of the two")
-                .at("confirmations"));
-        }
+    let header = |v1::chain::RpcHeader { origin, name, value }| HeaderText { origin, name, value };
+    let texts = NodeTexts {
+        urls: given.rpc_urls,
+        websocket: given.websocket_url,
+        headers: given.rpc_headers.into_iter().map(header).collect(),
     };
-    let poll_interval =
-        convert::duration_or(given.poll_interval, DEFAULT_POLL_INTERVAL).at("poll_interval")?;
-    Ok((urls, Settings { finality, poll_interval, description: given.description }.checked()?))
+    let nodes = Nodes::parse(&texts, old)?;
+    let clash = |field: &str, other: &str| {
+        Err(Invalid::new(format!("cannot go with `{other}`; set one of the two")).at(field))
+    };
+    let finality = match (given.confirmations, given.use_finalized_tag, given.use_safe_tag) {
+        (None, false, false) => Finality::default_for(given.id),
+        (Some(depth), false, false) => Finality::Depth(depth),
+        (None, true, false) => Finality::FinalizedTag,
+        (None, false, true) => Finality::SafeTag,
+        (Some(_), true, _) => return clash("confirmations", "use_finalized_tag"),
+        (Some(_), false, true) => return clash("confirmations", "use_safe_tag"),
+        (None, true, true) => return clash("use_safe_tag", "use_finalized_tag"),
+    };
+    let settings = Settings {
+        finality,
+        poll_interval: convert::duration_or(given.poll_interval, DEFAULT_POLL_INTERVAL)
+            .at("poll_interval")?,
+        description: given.description,
+        max_calls_per_second: Some(given.max_calls_per_second).filter(|&limit| limit > 0),
+        stall_alert_after: convert::duration_or(given.stall_alert_after, DEFAULT_STALL_ALERT_AFTER)
+            .at("stall_alert_after")?,
+    };
+    Ok((nodes, settings.checked()?))
 }
 
-fn write(chain: &Chain) -> v1::Chain {
-    let (progress, settings) = (&chain.progress, &chain.settings);
+/// Without what [`show`] reads from other tables.
+pub(super) fn write(chain: &Chain) -> v1::Chain {
+    let (progress, settings, nodes) = (&chain.progress, &chain.settings, chain.nodes.hidden());
     let (last_error, error_time) = progress.error.clone().unzip();
+    let header = |HeaderText { origin, name, value }| v1::chain::RpcHeader { origin, name, value };
     v1::Chain {
         id: chain.id,
-        rpc_urls: chain.urls.iter().map(chain::hide).collect(),
+        rpc_urls: nodes.urls,
+        rpc_headers: nodes.headers.into_iter().map(header).collect(),
+        websocket_url: nodes.websocket,
         confirmations: match settings.finality {
             Finality::Depth(depth) => Some(depth),
-            Finality::FinalizedTag => None,
+            Finality::FinalizedTag | Finality::SafeTag => None,
         },
         poll_interval: Some(wire::duration(settings.poll_interval)),
         use_finalized_tag: settings.finality == Finality::FinalizedTag,
+        use_safe_tag: settings.finality == Finality::SafeTag,
+        max_calls_per_second: settings.max_calls_per_second.unwrap_or(0),
+        stall_alert_after: Some(wire::duration(settings.stall_alert_after)),
+        catch_ups: Vec::new(),
+        skipped_blocks: Vec::new(),
         description: settings.description.clone(),
         head_block: progress.head,
         processed_block: progress.processed,
@@ -89,7 +122,19 @@ fn write(chain: &Chain) -> v1::Chain {
     }
 }
 
-fn found(chain: Option<Chain>, field: &str, id: u64) -> Result<Chain> {
+/// A way to confirm that an update has turned on turns the old one off.
+fn switch_finality(old: &v1::Chain, merged: &mut v1::Chain) {
+    let is_new_depth = merged.confirmations.is_some() && merged.confirmations != old.confirmations;
+    let is_new_tag = merged.use_finalized_tag && !old.use_finalized_tag
+        || merged.use_safe_tag && !old.use_safe_tag;
+    if is_new_depth || is_new_tag {
+        merged.confirmations = merged.confirmations.filter(|_| is_new_depth);
+        merged.use_finalized_tag &= !old.use_finalized_tag;
+        merged.use_safe_tag &= !old.use_safe_tag;
+    }
+}
+
+pub(super) fn found(chain: Option<Chain>, field: &str, id: u64) -> Result<Chain> {
     chain::check_id(id).at(field)?;
     chain.ok_or_else(|| Refusal::not_found(field, "chain", id))
 }
@@ -122,10 +167,11 @@ async fn create_chain(
 ) -> Result<v1::Chain> {
     let given = mask::created(request.chain)?;
     let (project, id) = (caller.project, given.id);
-    let (urls, settings) = read(given, &[]).at("chain")?;
+    let (nodes, settings) = read(given, &Nodes::default()).at("chain")?;
     let free = |old: Option<Chain>| old.map_or(Ok(()), |_| Err(taken("chain.id", "chain", id)));
     free(api.store.chains.get(project, id).await?)?;
-    let start = api.evm.check_nodes(id, &urls, &[], settings.finality).await.at("chain")?;
+    let start =
+        api.evm.check_nodes(id, &nodes, &Nodes::default(), settings.finality).await.at("chain")?;
     let start = start.ok_or_else(|| Invalid::new("is empty; give a node").at("chain.rpc_urls"))?;
 
     let mut tx = api.begin(&caller).await?;
@@ -135,7 +181,7 @@ async fn create_chain(
         key,
         project,
         id,
-        urls,
+        nodes,
         settings,
         progress,
         created_at: tx.now,
@@ -148,7 +194,8 @@ async fn create_chain(
 }
 
 async fn get_chain(api: &Api, caller: Caller, request: v1::GetChainRequest) -> Result<v1::Chain> {
-    Ok(write(&found(api.store.chains.get(caller.project, request.id).await?, "id", request.id)?))
+    show(api, &found(api.store.chains.get(caller.project, request.id).await?, "id", request.id)?)
+        .await
 }
 
 async fn list_chains(
@@ -162,7 +209,11 @@ async fn list_chains(
     let more = chains.len() > pager.size;
     chains.truncate(pager.size);
     let next_page_token = pager.token(chains.last().filter(|_| more).map(|chain| chain.id));
-    Ok(v1::ListChainsResponse { chains: chains.iter().map(write).collect(), next_page_token })
+    let mut shown = Vec::new();
+    for chain in &chains {
+        shown.push(show(api, chain).await?);
+    }
+    Ok(v1::ListChainsResponse { chains: shown, next_page_token })
 }
 
 /// The nodes are asked before the configuration is locked, and again if the chain changes meanwhile.
@@ -177,18 +228,14 @@ async fn update_chain(
         let base = found(api.store.chains.get(project, id).await?, "chain.id", id)?;
         let old = write(&base);
         let mut merged = mask::merge(&old, &given, request.update_mask.as_ref())?;
-        // A new way to confirm turns the old one off.
-        if merged.confirmations.is_some() && old.use_finalized_tag {
-            merged.use_finalized_tag = false;
-        } else if merged.use_finalized_tag && merged.confirmations == old.confirmations {
-            merged.confirmations = None;
-        }
-        let newly_tagged = merged.use_finalized_tag && !old.use_finalized_tag;
-        let (urls, settings) = read(merged, &base.urls).at("chain")?;
-        let known = if newly_tagged { &[][..] } else { &base.urls };
-        api.evm.check_nodes(id, &urls, known, settings.finality).await.at("chain")?;
-        let new = Chain { urls, settings, ..base.clone() };
-        if new.urls != base.urls
+        switch_finality(&old, &mut merged);
+        let (nodes, settings) = read(merged, &base.nodes).at("chain")?;
+        let is_new_tag = !matches!(settings.finality, Finality::Depth(_))
+            && settings.finality != base.settings.finality;
+        let checked = if is_new_tag { &Nodes::default() } else { &base.nodes };
+        api.evm.check_nodes(id, &nodes, checked, settings.finality).await.at("chain")?;
+        let new = Chain { nodes, settings, ..base.clone() };
+        if new.nodes.urls != base.nodes.urls
             && let Some(stream) = follower(api, &caller, id, |source| source.include_internal_txs)
             && let Some(cause) = api.evm.refusal_to_trace(&new).await
         {
@@ -200,12 +247,13 @@ async fn update_chain(
 
         let mut tx = api.begin(&caller).await?;
         let current = found(tx.chain(project, id).await?, "chain.id", id)?;
-        if (current.key, &current.urls, &current.settings) == (base.key, &base.urls, &base.settings)
+        if (current.key, &current.nodes, &current.settings)
+            == (base.key, &base.nodes, &base.settings)
         {
             let new = Chain { progress: current.progress, updated_at: tx.now, ..new };
             tx.put_chain(&new).await?;
             tx.commit().await?;
-            return Ok(write(&new));
+            return show(api, &new).await;
         }
     }
 }

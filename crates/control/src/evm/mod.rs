@@ -3,6 +3,7 @@
 pub(crate) mod addresses;
 pub(crate) mod blocks;
 mod chains;
+mod progress;
 pub(crate) mod source;
 pub(crate) mod streams;
 

@@ -80,6 +80,8 @@ pub(crate) fn read(given: &v1::EvmSource) -> Result<String, Invalid> {
         drop_spam: given.drop_spam,
         confirmed_only: given.confirmed_only,
         send_retractions: given.send_retractions,
+        include_parent_txs: given.include_parent_txs,
+        start_block: given.start_block,
     })?;
     source.settings().to_stored()
 }
@@ -116,5 +118,7 @@ pub(crate) fn write(stream: &Stream) -> Option<v1::EvmSource> {
         drop_spam: stored.drop_spam,
         confirmed_only: stored.confirmed_only,
         send_retractions: stored.send_retractions,
+        include_parent_txs: stored.include_parent_txs,
+        start_block: stored.start_block,
     })
 }

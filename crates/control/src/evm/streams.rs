@@ -11,7 +11,7 @@ use hookwright_domain::{
     webhook::test_content,
 };
 use hookwright_evm::source::Settings;
-use hookwright_store::Change;
+use hookwright_store::{AddressList, Change};
 
 use super::chains_of;
 use crate::{Api, Result, convert::stream::Draft, service::precondition};
@@ -42,6 +42,12 @@ impl Saving<'_> {
         let Some(source) = self.source else { return Ok(()) };
         let connections = draft.connections(&api.store.catalog(), caller.project)?;
         let old = self.old.and_then(Settings::of).unwrap_or_default();
+        let is_moved = (source.start_block, &source.chain_ids) != (old.start_block, &old.chain_ids);
+        if self.old.is_some() && source.start_block.is_some() && is_moved {
+            let problem =
+                "applies to a new stream and its chain only; clear it, and use a replay of blocks";
+            return Err(Invalid::new(problem).at("stream.evm.start_block").into());
+        }
         for (place, &id) in source.chain_ids.iter().enumerate() {
             let chain = api
                 .store
@@ -80,6 +86,29 @@ impl Saving<'_> {
         }
         Ok(())
     }
+}
+
+/// Makes a new stream catch up from its `start_block`, if it has one.
+pub(crate) async fn plan_backfill(tx: &mut Change, stream: &Stream) -> Result<()> {
+    let Some(Settings { start_block: Some(block), chain_ids, .. }) = Settings::of(stream) else {
+        return Ok(());
+    };
+    for id in chain_ids {
+        let chain = tx.chain(stream.project, id).await?.ok_or_else(|| no_chain(0, id))?;
+        tx.plan_backfill(chain.key, stream.key, block).await?;
+    }
+    begin_backfill(tx, stream).await
+}
+
+/// Begins a planned catch-up, unless the stream has no address to match yet.
+pub(crate) async fn begin_backfill(tx: &mut Change, stream: &Stream) -> Result<()> {
+    if let Some(settings) = Settings::of(stream)
+        && (settings.all_addresses
+            || tx.address_list(AddressList::Watched(stream.key)).await?.size > 0)
+    {
+        tx.begin_backfill(stream).await?;
+    }
+    Ok(())
 }
 
 /// Lets the blocks that have been mined meet a stream as it still is.

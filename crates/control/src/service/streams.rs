@@ -20,7 +20,7 @@ use crate::{
     convert::stream::{Draft, read, write},
     evm::{
         addresses::{add_addresses, list_addresses, remove_addresses, replace_addresses},
-        streams::{Saving, before_resume, settle},
+        streams::{Saving, before_resume, begin_backfill, plan_backfill, settle},
     },
     mask,
     paging::pager,
@@ -112,6 +112,7 @@ async fn create_stream(
     let connections = draft.connections(&api.store.catalog(), caller.project)?;
     let stream = tx.new_stream(caller.project, id, draft.settings);
     let key = stream.key;
+    plan_backfill(&mut tx, &stream).await?;
     tx.connect(stream, connections).await?;
     tx.commit().await?;
     show(api, key).await
@@ -191,11 +192,9 @@ async fn update_stream(
             continue;
         }
         let connections = draft.connections(&api.store.catalog(), caller.project)?;
-        tx.connect(
-            Stream { settings: draft.settings, updated_at: tx.now, ..(*current).clone() },
-            connections,
-        )
-        .await?;
+        let new = Stream { settings: draft.settings, updated_at: tx.now, ..(*current).clone() };
+        begin_backfill(&mut tx, &new).await?;
+        tx.connect(new, connections).await?;
         tx.commit().await?;
         return show(api, current.key).await;
     }
@@ -276,6 +275,7 @@ async fn duplicate_stream(
     if let Some(addresses) = addresses {
         tx.adopt_addresses(addresses, key).await?;
     }
+    plan_backfill(&mut tx, &copy).await?;
     tx.connect(copy, original.connections.iter().map(|route| route.connection.clone()).collect())
         .await?;
     tx.commit().await?;

@@ -13,6 +13,8 @@ use crate::{
 
 /// A follower that is level with the head still reports a few seconds of lag, and one poll more.
 const LEVEL_SECONDS: i64 = 15;
+/// The most catch-ups, and the most skipped blocks, in a row of the table.
+const SHOWN: usize = 5;
 
 pub async fn list(session: Session, params: Params) -> Result<Page, Problem> {
     let request =
@@ -46,6 +48,8 @@ fn row(chain: &Chain) -> Markup {
     let [lag, poll] = [chain.lag, chain.poll_interval].map(|span| span.unwrap_or_default().seconds);
     let (tone, state) = if !chain.last_error.is_empty() {
         (Tone::Bad, "Stalled")
+    } else if chain.catch_ups.iter().any(|catch_up| !catch_up.last_error.is_empty()) {
+        (Tone::Bad, "A stream waits")
     } else if lag > LEVEL_SECONDS + poll {
         (Tone::Warn, "Behind")
     } else {
@@ -63,13 +67,36 @@ fn row(chain: &Chain) -> Markup {
                 @if !chain.last_error.is_empty() {
                     small.reason { bdi { (chain.last_error) } " (" (format::relative(chain.last_error_time)) ")" }
                 }
+                @for catch_up in chain.catch_ups.iter().take(SHOWN) {
+                    small.reason {
+                        (catch_up.stream_id)
+                        @if catch_up.last_error.is_empty() {
+                            " catches up on blocks " (format::count(catch_up.next_block))
+                            " to " (format::count(catch_up.last_block))
+                        } @else {
+                            " waits at block " (format::count(catch_up.next_block)) ": "
+                            bdi { (catch_up.last_error) }
+                        }
+                    }
+                }
+                @for skipped in chain.skipped_blocks.iter().take(SHOWN) {
+                    small.reason {
+                        "Skipped block " (format::count(skipped.block_number))
+                        @if !skipped.stream_id.is_empty() { " for " (skipped.stream_id) }
+                        ": " bdi { (skipped.reason) }
+                    }
+                }
             }
             td.number { (format::counted(chain.lag_blocks, "block", "blocks")) small { (format::span(chain.lag)) } }
             td.number.extra { (format::count(chain.head_block)) }
             td.number.extra { (format::count(chain.processed_block)) }
             td.number.extra {
                 (format::count(chain.confirmed_block))
-                small { @if chain.use_finalized_tag { "when finalized" } @else { "at depth " (chain.confirmations()) } }
+                small {
+                    @if chain.use_finalized_tag { "when finalized" }
+                    @else if chain.use_safe_tag { "when safe" }
+                    @else { "at depth " (chain.confirmations()) }
+                }
             }
             td.extra { @for url in &chain.rpc_urls { code.clip title=(url) { (url) } } }
         }

@@ -188,6 +188,7 @@ fn evm_facts(evm: &EvmSource) -> Markup {
         (evm.all_addresses, "logs of any contract"),
         (evm.include_contract_logs, "logs of watched addresses"),
         (evm.include_native_txs, "transactions"),
+        (evm.include_parent_txs, "the transactions of logs"),
         (evm.include_internal_txs, "internal transactions"),
     ];
     let kinds = Vec::from_iter(kinds.into_iter().filter_map(|(on, kind)| on.then_some(kind)));

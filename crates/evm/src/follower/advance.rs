@@ -1,65 +1,142 @@
 //! The usual step: take the next blocks, and confirm the earlier ones that are deep enough.
 
 use alloy_primitives::B256;
-use futures_util::{StreamExt, stream};
 use hookwright_domain::{
     chain::{Finality, HEARTBEAT},
     delivery::Origin,
+    name::StreamKey,
 };
 use hookwright_store::BlockReport;
+use tokio::time::Instant;
 
-use super::{Follower, Pace, trail};
+use super::{
+    Follower, Pace,
+    evaluate::{Reports, WAIT_FOR_STREAM},
+    trail,
+};
 use crate::{
     Error, Result,
-    block::{Block, Header},
     events::{COMMIT_BYTES, Events},
     payload::Stage,
-    report,
-    rpc::{self, BLOCKS_AT_ONCE, BLOCKS_PER_STEP, Fault, Tag},
+    rpc::{self, Check, Fault, Fetched},
+    stride::prefix,
 };
 
-/// A block that has been matched.
-struct Matched {
-    hash: B256,
-    reports: Vec<BlockReport>,
+/// The heights that one step has got through.
+#[derive(Default)]
+struct Taken {
+    /// For each, as the trail keeps it.
+    hashes: Vec<Option<B256>>,
+    reports: Vec<(BlockReport, B256)>,
+    /// The streams that were left behind in this step, and those that had been before.
+    late: Vec<StreamKey>,
+    detached: Vec<StreamKey>,
 }
 
 impl Follower<'_> {
     pub(super) async fn advance(&mut self) -> Result<Pace> {
-        let (store, old) = (&self.evm.store, self.chain.progress.clone());
-        // It is asked for first, so that a block fetched later is final if it is below this one.
-        let finalized = match self.chain.settings.finality {
-            Finality::FinalizedTag => {
-                Some(self.client.tagged(Tag::Finalized, old.confirmed).await?)
-            }
-            Finality::Depth(_) => None,
-        };
-        let mut matched = Vec::new();
-        if self.head > old.processed {
-            self.roster.update(store, &self.chain);
-            let parts = self.roster.matcher.parts();
-            let blocks = self.fetch().await?;
-            if blocks.is_empty() {
-                return self.rewind(old.processed).await;
-            }
-            // Read after the blocks, the settings hold every change made before they were mined.
-            store.refresh().await?;
-            self.roster.update(store, &self.chain);
-            if parts.with(self.roster.matcher.parts()) != parts {
-                return Err(Error::Overtaken);
-            }
-            matched = self.match_blocks(&blocks).await?;
+        // It is read first, so that a block fetched later is final if it is below this one.
+        let (tagged, processed) = (self.finality.tagged(), self.chain.progress.processed);
+        let mut taken = Taken::default();
+        if self.head > processed {
+            // If this step fails, the next is a short one.
+            let (mut stride, started) = (std::mem::take(&mut self.stride), Instant::now());
+            let count = stride.blocks().min(self.head - processed);
+            let Some(blocks) = self.fetch(count).await? else {
+                return self.rewind(processed).await;
+            };
+            taken = self.take(&blocks).await?;
+            stride.adapt(count, taken.hashes.len() as u64, started.elapsed());
+            self.stride = stride;
         }
-        let processed = old.processed + matched.len() as u64;
+        self.commit_step(taken, tagged).await
+    }
+
+    /// The next heights, as far as they can be had and each block is the child of the one before. `None`
+    /// if the last processed block has left the chain.
+    async fn fetch(&mut self, count: u64) -> Result<Option<Vec<Option<Fetched>>>> {
+        let (store, client, processed) =
+            (&self.evm.store, self.client, self.chain.progress.processed);
+        self.roster.update(store, &self.chain);
+        let (whole, doubts) = (self.roster.needs_whole_transactions(), &client.provider.doubts);
+        let asked = (1..=count).map(|i| client.header(processed + i, whole)).collect();
+        let (mut headers, mut parent) = (prefix(asked, |_| true).await?, self.trail.get(processed));
+        let mut is_first = true;
+        for i in 0..headers.len() {
+            let Some(header) = &headers[i] else { continue };
+            if parent.replace(header.hash).is_none_or(|parent| parent == header.parent_hash) {
+                doubts.passed(Check::ParentHash);
+            } else if is_first {
+                if Some(client.header_up_to(processed).await?.hash) != self.trail.get(processed) {
+                    return Ok(None);
+                } else if !doubts.waives(Check::ParentHash, header) {
+                    let problem =
+                        format!("block {} names another parent than the nodes have", header.number);
+                    return Err(rpc::Error::new(Fault::Wrong, problem).into());
+                }
+            } else if !doubts.is_waived(Check::ParentHash) {
+                headers.truncate(i);
+                break;
+            }
+            is_first = false;
+        }
+        // Read after the blocks, the settings hold every change made before they were mined.
+        store.refresh().await?;
+        self.roster.update(store, &self.chain);
+        if self.roster.needs_whole_transactions() && !whole {
+            return Err(Error::Overtaken);
+        }
+        if self.roster.watching > 0 {
+            self.mirror.lock().await.current(store, self.chain.project).await?;
+        }
+        Ok(Some(headers.into_iter().map(|header| Some(self.kept.with(header?))).collect()))
+    }
+
+    /// At least the first block, and as many more as one commit takes.
+    async fn take(&mut self, blocks: &[Option<Fetched>]) -> Result<Taken> {
+        let next = self.chain.progress.processed + 1;
+        let earlier = self.begun.filter(|(number, _)| *number == next);
+        let (_, begun_at) = *self.begun.insert(earlier.unwrap_or((next, Instant::now())));
+        let detached = self.catch_ups.detached();
+        let (follower, skipped) = (&*self, &detached);
+        let evaluate = |i: usize| async move {
+            let Some(block) = &blocks[i] else { return Ok(Reports::default()) };
+            follower.evaluate(block, skipped, (i == 0).then(|| begun_at + WAIT_FOR_STREAM)).await
+        };
+        let mut bytes = 0;
+        // Later blocks would wait for the streams that the first has left behind.
+        let wants_more = |reports: &Reports| {
+            bytes += reports.ready.iter().map(|report| report.body.len()).sum::<usize>();
+            bytes < COMMIT_BYTES && reports.late.is_empty()
+        };
+        let evaluated = prefix((0..blocks.len()).map(evaluate).collect(), wants_more).await?;
+
+        let (mut taken, mut hash) = (Taken::default(), self.trail.get(next - 1));
+        for (block, Reports { ready, late }) in blocks.iter().zip(evaluated) {
+            if let Some(Fetched { header, .. }) = block {
+                hash = Some(header.hash);
+                taken.reports.extend(ready.into_iter().map(|report| (report, header.hash)));
+            }
+            taken.hashes.push(hash);
+            taken.late.extend(late);
+        }
+        taken.detached.extend(detached.into_iter().filter(|key| self.roster.is_watching(*key)));
+        Ok(taken)
+    }
+
+    async fn commit_step(&mut self, taken: Taken, tagged: Option<(u64, B256)>) -> Result<Pace> {
+        let (store, old) = (&self.evm.store, self.chain.progress.clone());
+        let Taken { hashes, reports, late, detached } = taken;
+        let processed = old.processed + hashes.len() as u64;
         let hash_at = |number: u64| match number.checked_sub(old.processed + 1) {
-            Some(i) => matched.get(i as usize).map(|block| block.hash),
+            Some(i) => hashes.get(i as usize).copied().flatten(),
             None => self.trail.get(number),
         };
-        let target = self.confirmable(processed, finalized, hash_at)?.max(old.confirmed);
+        let target = self.confirmable(processed, tagged, hash_at).max(old.confirmed);
 
         let (mut events, mut confirmed) =
             (Events::new(store, self.chain.id, Origin::Event), target);
-        let earlier = old.confirmed + 1..=target.min(old.processed);
+        let (earlier, mut read) = (old.confirmed + 1..=target.min(old.processed), 0);
         if !earlier.is_empty() {
             let pending =
                 store.chains.pending_reports(&self.chain, earlier.clone(), COMMIT_BYTES as u64);
@@ -67,117 +144,76 @@ impl Follower<'_> {
             if last < *earlier.end() {
                 confirmed = last;
             }
-            for report in reports {
+            for report in &reports {
                 events.add(
-                    &report,
+                    report,
                     hash_at(report.number).ok_or(Error::Overtaken)?,
                     Stage::Confirmed,
                 );
             }
+            read = reports.len() as u64;
         }
         let unchanged = (processed, confirmed) == (old.processed, old.confirmed);
-        if unchanged && old.error.is_none() && self.committed_at.elapsed() < HEARTBEAT {
+        if unchanged && self.committed_at.elapsed() < HEARTBEAT {
             return Ok(Pace::Idle);
         }
 
-        let hashes: Vec<_> = matched.iter().map(|block| block.hash).collect();
         let mut waiting = Vec::new();
-        for Matched { hash, reports } in matched {
-            waiting.extend(
-                reports.into_iter().filter_map(|r| self.announce(&mut events, r, hash, confirmed)),
-            );
+        for (report, hash) in reports {
+            let confirmed_only = self.roster.has(report.stream, |settings| settings.confirmed_only);
+            waiting.extend(events.announce(report, hash, confirmed, confirmed_only));
         }
         events.filter().await;
-        let (key, progress) = (self.chain.key, self.progress(processed, confirmed));
+        let (key, progress, new) =
+            (self.chain.key, self.progress(processed, confirmed), old.processed + 1..=processed);
         let mut tx = self.begin(&progress).await?;
         if !unchanged {
-            let rows: Vec<_> =
-                (old.processed + 1..).zip(hashes.iter().map(B256::to_string)).collect();
+            // A stream that is catching up may have added reports since they were read.
+            if tx.delete_reports(key, old.confirmed + 1..=confirmed).await? != read {
+                return Err(Error::Overtaken);
+            }
+            let rows: Vec<_> = new.clone().zip(hashes.iter().copied().map(trail::stored)).collect();
             tx.put_block_hashes(key, &rows, trail::keep_from(confirmed)).await?;
-            tx.delete_reports_up_to(key, confirmed).await?;
             tx.put_reports(key, &waiting).await?;
+            tx.add_gaps(key, &late, new.clone()).await?;
+            tx.extend_gaps(key, &detached, new.clone()).await?;
             tx.publish(&events.fanouts).await?;
         }
         self.commit(tx, progress).await?;
         self.trail.extend(hashes, trail::keep_from(confirmed));
+        self.kept.forget(&(0..=processed));
+        if !late.is_empty() {
+            let (chain, block, streams) = (self.chain.id, *new.start(), late.len());
+            tracing::info!(
+                chain,
+                block,
+                streams,
+                "slow streams are left to catch up by themselves"
+            );
+            self.catch_ups.detach(&late);
+        }
+        self.catch_ups.wake(late.into_iter().chain(detached), &[]);
         Ok(if processed < self.head || confirmed < target { Pace::Busy } else { Pace::Idle })
-    }
-
-    /// Adds the events that a new report makes now, and returns it if it awaits confirmation.
-    pub(super) fn announce(
-        &self,
-        events: &mut Events,
-        report: BlockReport,
-        hash: B256,
-        confirmed: u64,
-    ) -> Option<BlockReport> {
-        if !self.roster.has(report.stream, |settings| settings.confirmed_only) {
-            events.add(&report, hash, Stage::Unconfirmed);
-        }
-        if report.number > confirmed {
-            return Some(report);
-        }
-        events.add(&report, hash, Stage::Confirmed);
-        None
-    }
-
-    /// The next blocks, as far as they can be had and each is the child of the one before. None if
-    /// the first is not.
-    async fn fetch(&self) -> rpc::Result<Vec<Block>> {
-        let (processed, parts) = (self.chain.progress.processed, self.roster.matcher.parts());
-        let numbers = processed + 1..=self.head.min(processed + BLOCKS_PER_STEP);
-        let fetches = stream::iter(numbers).map(|number| self.client.block(number, parts));
-        let mut parent = self.trail.get(processed);
-        let linked =
-            |block: &Block| parent.replace(block.header.hash) == Some(block.header.parent_hash);
-        rpc::prefix(fetches.buffered(BLOCKS_AT_ONCE), linked).await
-    }
-
-    /// At least the first block, and as many more as one commit takes.
-    async fn match_blocks(&self, blocks: &[Block]) -> Result<Vec<Matched>> {
-        let matcher = &self.roster.matcher;
-        let mut matches: Vec<_> = blocks.iter().map(|_| Vec::new()).collect();
-        if !matcher.is_empty() {
-            let mut mirror = self.mirror.lock().await;
-            let lists = mirror.current(&self.evm.store, self.chain.project).await?;
-            matches = blocks.iter().map(|block| matcher.matches(block, lists)).collect();
-        }
-        let matches = &matches;
-        let each = stream::iter(0..blocks.len()).map(|i| async move {
-            let header = &blocks[i].header;
-            let reports = report::reports(self.client, header, &matches[i]).await?;
-            rpc::Result::Ok(Matched { hash: header.hash, reports })
-        });
-        let mut bytes = 0;
-        let fits = |block: &Matched| {
-            let before = bytes;
-            bytes += block.reports.iter().map(|report| report.body.len()).sum::<usize>();
-            before < COMMIT_BYTES
-        };
-        Ok(rpc::prefix(each.buffered(BLOCKS_AT_ONCE / 2), fits).await?)
     }
 
     /// The highest block that is confirmed once `processed` is.
     fn confirmable(
         &self,
         processed: u64,
-        finalized: Option<Header>,
+        tagged: Option<(u64, B256)>,
         hash_at: impl Fn(u64) -> Option<B256>,
-    ) -> rpc::Result<u64> {
+    ) -> u64 {
         let old = &self.chain.progress;
-        match (self.chain.settings.finality, finalized) {
-            (Finality::Depth(depth), _) => Ok(processed.saturating_sub(depth.into())),
-            (_, Some(last)) => match hash_at(last.number) {
-                Some(hash) if hash == last.hash => Ok(last.number),
-                Some(_) => {
-                    let problem =
-                        format!("the finalized block {} is on another branch", last.number);
-                    Err(rpc::Error::new(Fault::Wrong, problem))
-                }
-                None if last.number > processed && processed > old.processed => Ok(processed),
-                None => Ok(old.confirmed),
-            },
-            (_, None) => Ok(old.confirmed),
+        if let Finality::Depth(depth) = self.chain.settings.finality {
+            return processed.saturating_sub(depth.into());
+        }
+        let Some((number, hash)) = tagged else { return old.confirmed };
+        let own = hash_at(number);
+        self.finality.set_disputed(own.is_some_and(|own| own != hash));
+        match own {
+            Some(own) if own == hash => number,
+            None if number > processed && processed > old.processed => processed,
+            _ => old.confirmed,
         }
     }
 }

@@ -1,74 +1,241 @@
-//! Evaluates the blocks of a pause for the streams that asked to, between the live steps.
+//! Evaluates the gaps of streams beside the follower, each stream in a task of its own. A gap is a run
+//! of blocks that the follower has passed without that stream.
 
-use std::time::Duration;
+use std::{
+    collections::{HashMap, HashSet},
+    pin::pin,
+    sync::Arc,
+    time::Duration,
+};
 
-use hookwright_domain::{delivery::Origin, health::StreamState};
+use hookwright_domain::{
+    chain::{Chain, Stall, Waiter},
+    delivery::Origin,
+    health::StreamState,
+    name::StreamKey,
+    share::Tenant,
+    stream::Stream,
+};
 use hookwright_store::Gap;
-use tokio::time::Instant;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, Semaphore},
+    time::{Instant, timeout},
+};
+use tokio_util::task::AbortOnDropHandle;
 
-use super::{Follower, Pace};
-use crate::{Error, Result, events::Events, replay::Scan};
+use super::{alarm::Alarm, evaluate::WAIT_FOR_STREAM, roster::compile};
+use crate::{
+    Error, Evm, Result,
+    error::pause_after,
+    events::Events,
+    payload::Stage,
+    replay::unknown_hashes,
+    rpc::{Client, Priority},
+    scan::{Batch, Scan, Subject},
+    source::Source,
+};
 
-const RETRY: Duration = Duration::from_secs(10);
+/// The streams of one chain that take a step at one time. One that is slow stops counting.
+const STEPS_AT_ONCE: usize = 4;
+const SLOW_STEP: Duration = Duration::from_secs(3);
+const WAIT_FOR_ROOM: Duration = Duration::from_millis(200);
 
-impl Follower<'_> {
-    /// Narrows the next gap whose stream has room. Old blocks that no node serves hold up only this.
-    pub(super) async fn catch_up(&mut self) -> Result<Pace> {
-        if self.gaps.is_empty() || self.catch_up_at > Instant::now() {
-            return Ok(Pace::Idle);
-        }
-        self.roster.update(&self.evm.store, &self.chain);
-        for _ in 0..self.gaps.len() {
-            self.gaps.rotate_left(1);
-            let Some(&gap) = self.gaps.back() else { break };
-            match self.narrow(gap).await {
-                Ok(None) => {}
-                Ok(Some(from)) => {
-                    self.gaps.pop_back();
-                    self.gaps.extend((from <= gap.to).then_some(Gap { from, ..gap }));
-                    return Ok(Pace::Busy);
-                }
-                Err(Error::Nodes(error)) => {
-                    let (chain, block) = (self.chain.id, gap.from);
-                    tracing::warn!(chain, block, %error, "a resumed stream cannot catch up yet");
-                    self.catch_up_at = Instant::now() + RETRY;
-                    break;
-                }
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(Pace::Idle)
+struct Shared {
+    evm: Evm,
+    chain: Chain,
+    steps: Semaphore,
+    detached: Mutex<HashSet<StreamKey>>,
+}
+
+pub struct CatchUps {
+    shared: Arc<Shared>,
+    tasks: HashMap<StreamKey, (Arc<Notify>, AbortOnDropHandle<()>)>,
+}
+
+impl CatchUps {
+    pub fn new(evm: &Evm, chain: &Chain) -> Self {
+        let (evm, chain, steps) = (evm.clone(), chain.clone(), Semaphore::new(STEPS_AT_ONCE));
+        let shared = Arc::new(Shared { evm, chain, steps, detached: Mutex::default() });
+        Self { shared, tasks: HashMap::new() }
     }
 
-    /// The gap's new start, or `None` if it must wait.
-    async fn narrow(&mut self, gap: Gap) -> Result<Option<u64>> {
-        let (store, progress) = (&self.evm.store, self.chain.progress.clone());
-        let mut events = Events::new(store, self.chain.id, Origin::Event);
-        let (mut next, mut waiting) = (gap.to + 1, Vec::new());
-        if let Some((stream, source)) = self.roster.get(gap.stream).filter(|(s, _)| !s.has_ended())
-        {
-            let room = store.replays.room_in(stream).await?;
-            if room == 0 || stream.health.state == StreamState::Paused {
-                return Ok(None);
-            }
-            let scan = Scan::new(store, self.client, stream, source.clone());
-            next = gap.from;
-            for (hash, report) in scan.range(gap.from..=gap.to, room.div_ceil(2)).await? {
-                // The next live step finds this reorg, and shortens the gap.
-                if self.trail.get(next).is_some_and(|known| known != hash) {
-                    return Ok(None);
+    /// The streams that the follower does not wait for: their new blocks go straight into a gap. A
+    /// stream leaves this set once it gets through its gap quickly.
+    pub fn detached(&self) -> HashSet<StreamKey> {
+        self.shared.detached.lock().clone()
+    }
+
+    pub fn detach(&self, streams: &[StreamKey]) {
+        self.shared.detached.lock().extend(streams);
+    }
+
+    /// Has these streams look at their gaps. `stalls` are the chain's stored ones.
+    pub fn wake(&mut self, streams: impl Iterator<Item = StreamKey>, stalls: &[Stall]) {
+        self.tasks.retain(|_, (_, task)| !task.is_finished());
+        for stream in streams {
+            let (wake, _) = self.tasks.entry(stream).or_insert_with(|| {
+                let (Shared { evm, chain, .. }, wake) = (&*self.shared, Arc::new(Notify::new()));
+                let alarm = Alarm::new(&evm.store, chain, Waiter::Stream(stream), stalls);
+                let client = evm.client(chain, Priority::Background).for_stream(stream);
+                let (shared, scan) = (self.shared.clone(), Scan::default());
+                let work = CatchUp { shared, stream, client, scan, source: None };
+                (wake.clone(), AbortOnDropHandle::new(tokio::spawn(work.run(alarm, wake))))
+            });
+            wake.notify_one();
+        }
+    }
+}
+
+struct CatchUp {
+    shared: Arc<Shared>,
+    stream: StreamKey,
+    client: Client,
+    scan: Scan,
+    /// The stream as it last was, and its source if it follows this chain.
+    source: Option<(Arc<Stream>, Option<Arc<Source>>)>,
+}
+
+/// When to take the next step.
+enum Next {
+    Now,
+    After(Duration),
+    WhenWoken,
+}
+
+impl CatchUp {
+    async fn run(mut self, mut alarm: Alarm, wake: Arc<Notify>) {
+        let mut failures = 0_u32;
+        loop {
+            let next = match self.step(&mut alarm).await {
+                Ok(next) => {
+                    failures = 0;
+                    next
                 }
-                waiting.extend(
-                    report.and_then(|r| self.announce(&mut events, r, hash, progress.confirmed)),
-                );
-                next += 1;
+                Err(Error::Ended(_)) => return,
+                Err(error) => {
+                    if matches!(error, Error::Overtaken) {
+                        self.scan.distrust();
+                    }
+                    failures = failures.saturating_add(1);
+                    // New blocks wake it often, and must not make it ask a failing node that often.
+                    tokio::time::sleep(pause_after(failures)).await;
+                    Next::Now
+                }
+            };
+            match next {
+                Next::Now => {}
+                Next::After(time) => _ = timeout(time, wake.notified()).await,
+                Next::WhenWoken => wake.notified().await,
             }
         }
+    }
+
+    /// Narrows the stream's newest gap, so that its new blocks do not wait for a long backfill.
+    async fn step(&mut self, alarm: &mut Alarm) -> Result<Next> {
+        let shared = self.shared.clone();
+        let (store, chain) = (&shared.evm.store, &shared.chain);
+        let gaps = store.chains.gaps(chain, Some(self.stream)).await?;
+        if alarm.block().is_some_and(|block| gaps.iter().all(|gap| gap.from != block)) {
+            alarm.clear().await;
+        }
+        store.refresh().await?;
+        let following = self.following();
+        let Some(&gap) = gaps.iter().max_by_key(|gap| gap.from) else {
+            let is_gone = store.catalog().stream(self.stream).is_none_or(|own| own.has_ended());
+            return if is_gone { Err(Error::Ended(String::new())) } else { Ok(Next::WhenWoken) };
+        };
+        let Some((stream, source)) = following else {
+            let batch = Batch { done: gap.from..=gap.to, blocks: Vec::new(), anchor: None };
+            return self.commit(batch, false).await.map(|()| Next::Now);
+        };
+        if stream.health.state == StreamState::Paused {
+            return Ok(Next::WhenWoken);
+        }
+        let room = store.replays.room_in(&stream).await?;
+        if room == 0 {
+            return Ok(Next::After(WAIT_FOR_ROOM));
+        }
+        let (client, permit) = (self.client.clone(), shared.steps.acquire().await);
+        let mut narrow =
+            pin!(alarm.watch(gap.from, &client, self.narrow(gap, &stream, source, room)));
+        let early = timeout(SLOW_STEP, &mut narrow).await;
+        drop(permit);
+        match early {
+            Ok(result) => result?,
+            Err(_) => narrow.await?,
+        }
+        Ok(Next::Now)
+    }
+
+    /// The stream, unless it has ended or left this chain.
+    fn following(&mut self) -> Option<(Arc<Stream>, Arc<Source>)> {
+        let stream = self.shared.evm.store.catalog().stream(self.stream).cloned()?;
+        let source = compile(&stream, self.shared.chain.id, self.source.take());
+        self.source = Some((stream.clone(), source.clone()));
+        Some((stream, source?)).filter(|(stream, _)| !stream.has_ended())
+    }
+
+    async fn narrow(
+        &mut self,
+        gap: Gap,
+        stream: &Stream,
+        source: Arc<Source>,
+        room: u64,
+    ) -> Result<()> {
+        let (store, started) = (&self.shared.evm.store, Instant::now());
+        let (settings, subject) =
+            (source.settings(), Subject::new(store, &self.client, stream, source.clone()));
+        let first = settings.start_block.unwrap_or(0);
+        let batch = if gap.from < first {
+            Batch { done: gap.from..=gap.to.min(first - 1), blocks: Vec::new(), anchor: None }
+        } else {
+            // Each block can make two events.
+            self.scan.step(&subject, gap.from..=gap.to, room.div_ceil(2)).await?
+        };
+        if *batch.done.end() == gap.to && started.elapsed() < WAIT_FOR_STREAM / 2 {
+            self.shared.detached.lock().remove(&self.stream);
+        }
+        self.commit(batch, settings.confirmed_only).await
+    }
+
+    async fn commit(&self, batch: Batch, confirmed_only: bool) -> Result<()> {
+        let (store, chain) = (&self.shared.evm.store, &self.shared.chain);
+        let gone = || Error::Ended("the chain was deleted".to_owned());
+        let confirmed = store.chains.by_key(chain.key).await?.ok_or_else(gone)?.progress.confirmed;
+        let hashes =
+            batch.blocks.iter().map(|block| (block.number, block.hash)).chain(batch.anchor);
+        let hashes: Vec<_> = hashes.collect();
+        let (mut events, mut waiting) = (Events::new(store, chain.id, Origin::Event), Vec::new());
+        for block in batch.blocks {
+            let announce = |report| events.announce(report, block.hash, confirmed, confirmed_only);
+            waiting.extend(block.report.and_then(announce).map(|report| (report, block.hash)));
+        }
         events.filter().await;
-        let mut tx = self.begin(&progress).await?;
-        tx.narrow_gap(self.chain.key, gap, next).await?;
-        tx.put_reports(self.chain.key, &waiting).await?;
+
+        let mut tx = store.writer.begin(Tenant::call(chain.project)).await?;
+        let progress = tx.lock_chain(chain.key).await?.ok_or_else(gone)?;
+        if progress.confirmed < confirmed
+            || hashes.iter().any(|(number, _)| *number > progress.processed)
+            || !tx.narrow_gap(chain.key, self.stream, batch.done).await?
+        {
+            return Err(Error::Overtaken);
+        }
+        // The follower needs the hash of each block that it is to confirm, also of one from before its
+        // first. The new version makes it read them.
+        let mut unknown = unknown_hashes(&tx, chain, hashes).await?;
+        unknown.retain(|(number, _)| *number > progress.confirmed);
+        if !unknown.is_empty() {
+            tx.put_block_hashes(chain.key, &unknown, 0).await?;
+            tx.advance_chain(chain.key, &progress).await?;
+        }
+        // The follower may have confirmed more blocks meanwhile.
+        for (report, hash) in waiting.extract_if(.., |(own, _)| own.number <= progress.confirmed) {
+            events.add(&report, hash, Stage::Confirmed);
+        }
+        let waiting: Vec<_> = waiting.into_iter().map(|(report, _)| report).collect();
+        tx.put_reports(chain.key, &waiting).await?;
         tx.publish(&events.fanouts).await?;
-        self.commit(tx, progress).await.map(|()| Some(next))
+        Ok(tx.commit().await?)
     }
 }

@@ -5,38 +5,46 @@
 //! runs, can therefore neither skip nor repeat a block.
 
 mod advance;
+mod alarm;
 mod catch_up;
+mod evaluate;
+mod finality;
 mod reorg;
 mod roster;
 mod trail;
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use hookwright_domain::{
-    chain::{Chain, ChainKey, HEARTBEAT, Progress},
+    chain::{Chain, ChainKey, Progress, Stall, Waiter},
     share::Tenant,
     time::Timestamp,
 };
-use hookwright_store::{Gap, Tx, Version};
+use hookwright_store::{Tx, Version};
 use tokio::{
-    sync::Mutex,
-    time::{Instant, sleep, timeout},
+    sync::{Mutex, watch},
+    time::{Instant, sleep, sleep_until},
 };
 
-use self::{roster::Roster, trail::Trail};
+use self::{alarm::Alarm, catch_up::CatchUps, finality::Finality, roster::Roster, trail::Trail};
 use crate::{
     Error, Evm, Result,
     error::pause_after,
     lists::Mirror,
-    rpc::{self, Client, Fault, Tag},
+    rpc::{self, Announcement, Client, Fault, Kept, Priority, Subscription, Tag},
+    stride::Stride,
 };
 
 /// After this many polls with no new block, and at least this long, the other nodes are asked too.
 const QUIET_POLLS: u32 = 20;
 const QUIET_TIME: Duration = Duration::from_secs(2);
+/// While a subscription announces each new head, polls are only a check on it.
+const SUBSCRIBED_POLL: Duration = Duration::from_secs(5);
+/// For a moment after a head was announced that the nodes do not show yet, polls are this frequent.
+const EAGER_POLL: Duration = Duration::from_millis(200);
 
 /// Whether more work is waiting.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Pace {
     Idle,
     Busy,
@@ -49,7 +57,6 @@ struct Follower<'a> {
     /// With the progress as it is stored.
     chain: Chain,
     trail: Trail,
-    gaps: VecDeque<Gap>,
     roster: Roster,
     /// The catalog's revision when the above were read; unset if they may be out of date.
     loaded: Option<Version>,
@@ -57,66 +64,131 @@ struct Follower<'a> {
     head: u64,
     rose_at: Instant,
     committed_at: Instant,
-    catch_up_at: Instant,
+    /// The next block, and when its evaluation was first begun.
+    begun: Option<(u64, Instant)>,
+    kept: Kept,
+    stride: Stride,
+    finality: &'a Finality,
+    catch_ups: CatchUps,
 }
 
 /// Runs until it is dropped, or the chain is deleted.
 pub async fn run(evm: Evm, key: ChainKey, mirror: impl FnOnce(&Chain) -> Arc<Mutex<Mirror>>) {
-    let chain = loop {
-        match evm.store.chains.by_key(key).await {
-            Ok(Some(chain)) => break chain,
+    let (chain, stalls) = loop {
+        match read(&evm, key).await {
+            Ok(Some(stored)) => break stored,
             Ok(None) => return,
             Err(error) => tracing::warn!(%error, "cannot read a chain"),
         }
         sleep(pause_after(u32::MAX)).await;
     };
-    let (client, now) = (evm.client(&chain), Instant::now());
+    let (client, now) = (evm.client(&chain, Priority::Live), Instant::now());
+    let (finality, heads) = (Finality::default(), watch::Sender::new(None));
     let mut follower = Follower {
         evm: &evm,
         client: &client,
         mirror: mirror(&chain),
         head: chain.progress.head,
-        chain,
+        chain: chain.clone(),
         trail: Trail::default(),
-        gaps: VecDeque::new(),
         roster: Roster::default(),
         loaded: None,
         rose_at: now,
         committed_at: now,
-        catch_up_at: now,
+        begun: None,
+        kept: Kept::default(),
+        stride: Stride::default(),
+        finality: &finality,
+        catch_ups: CatchUps::new(&evm, &chain),
+    };
+    follower.catch_ups.wake(stalls.iter().filter_map(|stall| stall.waiter.stream()), &stalls);
+    let alarm = |waiter| Alarm::new(&evm.store, &chain, waiter, &stalls);
+    let tag =
+        finality.watch(&chain, evm.client(&chain, Priority::Live), alarm(Waiter::Confirmations));
+    let subscription = async {
+        match Subscription::new(&evm.http, chain.id, &chain.nodes) {
+            Some(subscription) => subscription.run(&heads).await,
+            None => std::future::pending().await,
+        }
     };
     tokio::select! {
-        () = follower.follow() => {}
-        never = client.revive_nodes() => match never {},
+        () = follower.follow(alarm(Waiter::Follower), alarm(Waiter::Head), heads.subscribe()) => {}
+        never = tag => match never {},
+        never = subscription => match never {},
+        never = client.provider.revive_nodes() => match never {},
     }
 }
 
+async fn read(evm: &Evm, key: ChainKey) -> Result<Option<(Chain, Vec<Stall>)>> {
+    let Some(chain) = evm.store.chains.by_key(key).await? else { return Ok(None) };
+    Ok(Some(evm.store.chains.stalls(&chain).await.map(|stalls| (chain, stalls))?))
+}
+
 impl Follower<'_> {
-    async fn follow(&mut self) {
+    async fn follow(
+        &mut self,
+        mut held_up: Alarm,
+        mut quiet: Alarm,
+        mut heads: watch::Receiver<Option<Announcement>>,
+    ) {
         let (mut failures, mut wake) = (0, self.evm.wake.subscribe());
         loop {
             wake.mark_unchanged();
-            let started = Instant::now();
-            match self.step().await {
+            heads.mark_unchanged();
+            let (started, next) = (Instant::now(), self.chain.progress.processed + 1);
+            match held_up.watch(next, self.client, self.step()).await {
                 Ok(pace) => {
                     failures = 0;
+                    held_up.clear().await;
+                    self.show_if_quiet(&mut quiet).await;
                     if pace == Pace::Idle {
-                        let rest =
-                            self.chain.settings.poll_interval.saturating_sub(started.elapsed());
-                        let _ = timeout(rest, wake.changed()).await;
+                        let interval = self.poll_interval(*heads.borrow());
+                        tokio::select! {
+                            () = sleep_until(started + interval) => {}
+                            _ = wake.changed() => {}
+                            _ = heads.changed() => {
+                                sleep_until(started + self.client.provider.least_poll_interval()).await;
+                            }
+                        }
                     }
                 }
                 Err(Error::Ended(_)) => return,
-                Err(Error::Overtaken) => self.loaded = None,
                 Err(error) => {
-                    // A node that lags for a moment is no news.
-                    if failures > 0 || started.elapsed() > QUIET_TIME {
-                        self.record(&error).await;
+                    let is_overtaken = matches!(error, Error::Overtaken);
+                    if is_overtaken {
+                        self.loaded = None;
                     }
-                    sleep(pause_after(failures)).await;
+                    if failures > 0 || !is_overtaken {
+                        sleep(pause_after(failures)).await;
+                    }
                     failures = failures.saturating_add(1);
                 }
             }
+        }
+    }
+
+    fn poll_interval(&self, announced: Option<Announcement>) -> Duration {
+        let configured = self.chain.settings.poll_interval;
+        let interval = match announced {
+            Some(own) if own.number == self.head => configured.max(SUBSCRIBED_POLL),
+            Some(own) if own.number > self.head && own.at.elapsed() < QUIET_TIME => {
+                configured.min(EAGER_POLL)
+            }
+            _ => configured,
+        };
+        interval.max(self.client.provider.least_poll_interval())
+    }
+
+    /// Nodes that have stopped syncing answer every call, and so give no other sign.
+    async fn show_if_quiet(&self, alarm: &mut Alarm) {
+        let processed = self.chain.progress.processed;
+        if alarm.block().is_some_and(|block| block <= processed) {
+            alarm.clear().await;
+        } else if processed >= self.head
+            && self.rose_at.elapsed() >= self.chain.settings.stall_alert_after
+        {
+            let cause = format!("the nodes show no block after {processed}");
+            alarm.show(processed + 1, processed, cause, self.rose_at).await;
         }
     }
 
@@ -132,19 +204,18 @@ impl Follower<'_> {
         self.head = head.number.max(processed);
 
         let known = self.trail.get(head.number);
-        let pace = if known.is_some_and(|hash| hash != head.hash) {
-            self.rewind(head.number).await?
+        if known.is_some_and(|hash| hash != head.hash) {
+            self.rewind(head.number).await
         } else if head.number >= processed {
-            self.advance().await?
+            self.advance().await
         } else if quiet {
             // Until it has a block of its own, a shorter branch looks like a node that lags.
             let problem =
                 format!("the nodes are at block {}, below block {processed}", head.number);
-            return Err(rpc::Error::new(Fault::Missing, problem).into());
+            Err(rpc::Error::new(Fault::Missing, problem).into())
         } else {
-            Pace::Idle
-        };
-        Ok(pace.max(self.catch_up().await?))
+            Ok(Pace::Idle)
+        }
     }
 
     /// Reads the stored state again if the configuration has changed, or a commit has failed.
@@ -158,8 +229,9 @@ impl Follower<'_> {
         let chain = chain.ok_or_else(|| Error::Ended("the chain was deleted".to_owned()))?;
         if self.loaded.take().is_none() || chain.progress.version != self.chain.progress.version {
             self.trail = Trail::from_stored(&store.chains.block_hashes(&chain).await?);
-            self.gaps = store.chains.gaps(&chain).await?.into();
         }
+        let gaps = store.chains.gaps(&chain, None).await?;
+        self.catch_ups.wake(gaps.iter().map(|gap| gap.stream), &[]);
         (self.chain, self.loaded) = (chain, Some(version));
         Ok(())
     }
@@ -185,34 +257,8 @@ impl Follower<'_> {
     async fn commit(&mut self, tx: Tx, progress: Progress) -> Result<()> {
         let loaded = self.loaded.take();
         tx.commit().await?;
-        if self.chain.progress.error.is_some() && progress.error.is_none() {
-            tracing::info!(chain = self.chain.id, "the chain's follower goes on");
-        }
         self.chain.progress = Progress { version: progress.version + 1, ..progress };
         (self.loaded, self.committed_at) = (loaded, Instant::now());
         Ok(())
-    }
-
-    /// Shows what holds the follower up, and how far behind it is.
-    async fn record(&mut self, error: &Error) {
-        let old = &self.chain.progress;
-        let (message, shown) = (error.to_string(), old.error.as_ref().map(|(text, _)| text));
-        if shown.is_some() && old.head == self.head && self.committed_at.elapsed() < HEARTBEAT {
-            return;
-        }
-        if shown != Some(&message) {
-            tracing::warn!(
-                chain = self.chain.id,
-                error = message,
-                "the chain's follower is held up"
-            );
-        }
-        let error = Some((message, Timestamp::now()));
-        let progress = Progress { head: self.head, error, ..old.clone() };
-        // If this fails too, the next step finds out why.
-        match self.begin(&progress).await {
-            Ok(tx) => drop(self.commit(tx, progress).await),
-            Err(_) => self.loaded = None,
-        }
     }
 }

@@ -3,7 +3,7 @@
 use futures_util::TryFutureExt;
 use hookwright_domain::{alert::Alert, chain::Progress, delivery::Origin};
 
-use super::{Follower, Pace};
+use super::{Follower, Pace, trail};
 use crate::{
     Result,
     events::Events,
@@ -15,7 +15,7 @@ impl Follower<'_> {
     /// Drops the blocks that have left the chain. There is a sign that `suspect` is one of them.
     pub(super) async fn rewind(&mut self, suspect: u64) -> Result<Pace> {
         let (store, client, old) = (&self.evm.store, self.client, self.chain.progress.clone());
-        let hash_of = |number| client.header(number).map_ok(|header| header.hash);
+        let hash_of = |number| client.header_up_to(number).map_ok(|header| header.hash);
         let Some((fork, hash)) = self.trail.fork(suspect, hash_of).await? else {
             let problem = format!("the nodes disagree about the branch at block {suspect}");
             return Err(rpc::Error::new(Fault::Wrong, problem).into());
@@ -36,7 +36,7 @@ impl Follower<'_> {
                 tx.publish(&events.fanouts).await?;
             }
         }
-        tx.put_block_hashes(self.chain.key, &[(fork, hash.to_string())], 0).await?;
+        tx.put_block_hashes(self.chain.key, &[(fork, trail::stored(hash))], 0).await?;
         let (chain_id, from_block, depth) = (self.chain.id, fork + 1, old.processed - fork);
         let deep = fork < old.confirmed;
         if deep {
@@ -48,7 +48,7 @@ impl Follower<'_> {
         } else {
             tracing::info!(chain = chain_id, from_block, depth, "a reorg dropped blocks");
         }
-        client.tokens.clear();
+        client.provider.tokens.clear();
         self.loaded = None;
         self.load().await.map(|()| Pace::Busy)
     }

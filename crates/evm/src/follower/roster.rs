@@ -10,13 +10,18 @@ use crate::{
     source::{Settings, Source},
 };
 
+/// A stream, and its source if it follows the chain.
+type Compiled = (Arc<Stream>, Option<Arc<Source>>);
+
 #[derive(Default)]
 pub struct Roster {
     version: Option<Version>,
-    /// The project's EVM streams. Those of other chains have no source.
-    streams: HashMap<StreamKey, (Arc<Stream>, Option<Arc<Source>>)>,
-    /// Of the streams that are neither paused nor terminated.
-    pub matcher: Matcher,
+    /// The project's EVM streams.
+    streams: HashMap<StreamKey, Compiled>,
+    /// The streams that take new blocks, grouped by whether they wait for logs and for traces.
+    pub matchers: Vec<Matcher>,
+    /// How many those are.
+    pub watching: usize,
 }
 
 impl Roster {
@@ -30,33 +35,46 @@ impl Roster {
             catalog.streams(chain.project, None).filter(|stream| stream.is_evm()).cloned().collect()
         };
         let mut old = std::mem::take(&mut self.streams);
-        let mut watchers = Vec::new();
+        let mut groups = HashMap::<_, Vec<_>>::new();
         for stream in streams {
-            let source = match old.remove(&stream.key) {
-                Some((old, source)) if old.settings.evm == stream.settings.evm => source,
-                _ => compile(&stream, chain.id),
-            };
-            if matches!(stream.health.state, StreamState::Active | StreamState::Error) {
-                watchers.extend(source.clone().map(|source| Watcher::new(&stream, source)));
+            let source = compile(&stream, chain.id, old.remove(&stream.key));
+            if let Some(source) = source.clone().filter(|_| takes_new_blocks(&stream)) {
+                let parts = source.parts();
+                groups
+                    .entry((parts.logs, parts.calls))
+                    .or_default()
+                    .push(Watcher::new(&stream, source));
             }
             self.streams.insert(stream.key, (stream, source));
         }
-        self.matcher = Matcher::new(chain.id, watchers);
+        self.watching = groups.values().map(Vec::len).sum();
+        self.matchers = groups.into_values().map(|group| Matcher::new(chain.id, group)).collect();
     }
 
-    /// A stream of this chain, in any state.
-    pub fn get(&self, key: StreamKey) -> Option<(&Arc<Stream>, &Arc<Source>)> {
-        let (stream, source) = self.streams.get(&key)?;
-        Some((stream, source.as_ref()?))
+    pub fn needs_whole_transactions(&self) -> bool {
+        self.matchers.iter().any(|matcher| matcher.parts().needs_whole_transactions())
     }
 
-    /// Whether a stream of this chain has an option on.
+    /// Whether a stream takes the new blocks of this chain.
+    pub fn is_watching(&self, key: StreamKey) -> bool {
+        matches!(self.streams.get(&key), Some((stream, Some(_))) if takes_new_blocks(stream))
+    }
+
+    /// Whether a stream of this chain, in any state, has an option on.
     pub fn has(&self, key: StreamKey, option: fn(&Settings) -> bool) -> bool {
-        self.get(key).is_some_and(|(_, source)| option(source.settings()))
+        matches!(self.streams.get(&key), Some((_, Some(source))) if option(source.settings()))
     }
 }
 
-fn compile(stream: &Stream, chain_id: u64) -> Option<Arc<Source>> {
+fn takes_new_blocks(stream: &Stream) -> bool {
+    matches!(stream.health.state, StreamState::Active | StreamState::Error)
+}
+
+/// The source of a stream that follows the chain. That of `old` is used again if it is the same.
+pub fn compile(stream: &Stream, chain_id: u64, old: Option<Compiled>) -> Option<Arc<Source>> {
+    if let Some((_, source)) = old.filter(|(old, _)| old.settings.evm == stream.settings.evm) {
+        return source;
+    }
     let settings =
         Settings::of(stream).filter(|settings| settings.chain_ids.contains(&chain_id))?;
     let log =

@@ -1,4 +1,7 @@
 //! The hashes of the newest blocks that a follower has processed.
+//!
+//! A height with no block has the hash of the block before. Some blocks have no known hash: those
+//! that an operator skipped, and those between the follower's first and one that a stream caught up on.
 
 use std::collections::VecDeque;
 
@@ -12,7 +15,7 @@ const CONFIRMED_KEPT: u64 = 1024;
 #[derive(Debug, Default)]
 pub struct Trail {
     first: u64,
-    hashes: VecDeque<B256>,
+    hashes: VecDeque<Option<B256>>,
 }
 
 /// The lowest block to remember.
@@ -20,18 +23,27 @@ pub fn keep_from(confirmed: u64) -> u64 {
     confirmed.saturating_sub(CONFIRMED_KEPT)
 }
 
+/// A hash as the store takes it.
+pub fn stored(hash: Option<B256>) -> String {
+    hash.map(|hash| hash.to_string()).unwrap_or_default()
+}
+
 impl Trail {
-    /// `rows` are consecutive.
+    /// `rows` are in order.
     pub fn from_stored(rows: &[(u64, String)]) -> Self {
-        let hashes = rows.iter().map(|(_, hash)| hash.parse().unwrap_or_default()).collect();
-        Self { first: rows.first().map_or(0, |(number, _)| *number), hashes }
+        let (first, mut hashes) = (rows.first().map_or(0, |(number, _)| *number), VecDeque::new());
+        for (number, hash) in rows {
+            hashes.resize((number - first) as usize, None);
+            hashes.push_back(hash.parse().ok());
+        }
+        Self { first, hashes }
     }
 
     pub fn get(&self, number: u64) -> Option<B256> {
-        self.hashes.get(usize::try_from(number.checked_sub(self.first)?).ok()?).copied()
+        self.hashes.get(usize::try_from(number.checked_sub(self.first)?).ok()?).copied()?
     }
 
-    pub fn extend(&mut self, hashes: impl IntoIterator<Item = B256>, keep_from: u64) {
+    pub fn extend(&mut self, hashes: impl IntoIterator<Item = Option<B256>>, keep_from: u64) {
         self.hashes.extend(hashes);
         while self.first < keep_from && self.hashes.pop_front().is_some() {
             self.first += 1;
@@ -44,25 +56,31 @@ impl Trail {
         &self,
         top: u64,
         hash_of: impl Fn(u64) -> F,
-    ) -> rpc::Result<Option<(u64, B256)>> {
-        if self.get(top) == Some(hash_of(top).await?) {
+    ) -> rpc::Result<Option<(u64, Option<B256>)>> {
+        // A block with no known hash is taken to be on the chain if the last known one before it is.
+        let hash_of = &hash_of;
+        let is_kept = |number: u64| async move {
+            match (self.first..=number).rev().find_map(|n| Some((n, self.get(n)?))) {
+                Some((number, hash)) => hash_of(number).await.map(|own| own == hash),
+                None => Ok(true),
+            }
+        };
+        if is_kept(top).await? {
             return Ok(None);
         }
         // Most reorgs are shallow, so the steps down start small; then the range is halved.
         let (mut low, mut dropped, mut step) = (self.first, top, 1_u64);
         while low < dropped {
             let probe = dropped.saturating_sub(step).max(low.midpoint(dropped));
-            if self.get(probe) == Some(hash_of(probe).await?) {
+            if is_kept(probe).await? {
                 low = probe + 1;
             } else {
                 (dropped, step) = (probe, step.saturating_mul(2));
             }
         }
         let fork = dropped.saturating_sub(1);
-        match self.get(fork).filter(|_| fork < dropped) {
-            Some(hash) => Ok(Some((fork, hash))),
-            None => Ok(Some((fork, hash_of(fork).await?))),
-        }
+        let is_in_trail = (self.first..dropped).contains(&fork);
+        Ok(Some((fork, if is_in_trail { self.get(fork) } else { Some(hash_of(fork).await?) })))
     }
 }
 
@@ -80,12 +98,15 @@ mod tests {
         for _ in 0..2000 {
             let first = rng.u64(..5);
             let top = first + rng.u64(..70);
-            let trail = Trail { first, hashes: (first..=top).map(|n| hash(n, 0)).collect() };
+            let trail = Trail { first, hashes: (first..=top).map(|n| Some(hash(n, 0))).collect() };
             let dropped = rng.u64(..=top + 1);
             let on_chain = |number| hash(number, u64::from(number >= dropped));
             let found = trail.fork(top, |n| std::future::ready(Ok(on_chain(n)))).now_or_never();
             let fork = dropped.max(first).saturating_sub(1);
-            assert_eq!(found.unwrap().unwrap(), (dropped <= top).then(|| (fork, on_chain(fork))));
+            assert_eq!(
+                found.unwrap().unwrap(),
+                (dropped <= top).then(|| (fork, Some(on_chain(fork))))
+            );
         }
     }
 }

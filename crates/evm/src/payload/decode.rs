@@ -127,13 +127,9 @@ mod tests {
     fn a_batch_with_false_lengths_or_offsets_stays_a_raw_log() {
         let batch = |words: &[u64]| {
             TokenEvent::of(&Log {
-                address: Address::ZERO,
                 topics: vec![TRANSFER_BATCH, B256::ZERO, B256::ZERO, B256::ZERO],
                 data: words.iter().flat_map(|&n| U256::from(n).to_be_bytes::<32>()).collect(),
-                log_index: 0,
-                transaction_hash: None,
-                block_hash: None,
-                removed: None,
+                ..Log::default()
             })
         };
         assert!(batch(&[64, 128, 1, 7, 1, 9]).is_some());

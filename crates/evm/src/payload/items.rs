@@ -1,6 +1,6 @@
 //! The lists of a payload. Keys are written in the order in which Moralis Streams writes them.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use alloy_primitives::{Address, B256, U256};
 use serde_json::{Value, json};
@@ -30,7 +30,7 @@ pub struct Items {
 impl Items {
     pub fn new(
         found: &Match,
-        receipts: &HashMap<B256, Receipt>,
+        receipts: &HashMap<B256, Arc<Receipt>>,
         tokens: &HashMap<Address, Token>,
     ) -> Self {
         let (mut items, unknown) = (Self::default(), Token::default());
@@ -45,7 +45,12 @@ impl Items {
             }
         }
         for (place, tx, triggered_by) in &found.transactions {
-            items.txs.push(transaction(*place, tx, receipts.get(&tx.hash), triggered_by));
+            items.txs.push(transaction(
+                *place,
+                tx,
+                receipts.get(&tx.hash).map(Arc::as_ref),
+                triggered_by,
+            ));
         }
         items.internal_txs.extend(found.calls.iter().copied().map(internal));
         items
@@ -65,7 +70,7 @@ impl Items {
     fn add_decoded(&mut self, matched: &MatchedLog, event: TokenEvent, token: &Token) {
         let origin = json!({
             "transactionHash": matched.log.transaction_hash,
-            "logIndex": matched.log.log_index.to_string(),
+            "logIndex": matched.log.log_index.decimal(),
             "contract": matched.log.address,
         });
         let names = json!({ "tokenName": token.name, "tokenSymbol": token.symbol });
@@ -132,7 +137,7 @@ fn join<const N: usize>(objects: [&Value; N]) -> Value {
 
 fn log(MatchedLog { log, triggered_by, .. }: &MatchedLog) -> Value {
     json!({
-        "logIndex": log.log_index.to_string(),
+        "logIndex": log.log_index.decimal(),
         "transactionHash": log.transaction_hash,
         "address": log.address,
         "data": log.data,

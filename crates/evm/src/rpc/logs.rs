@@ -1,123 +1,113 @@
-//! The logs and receipts of a block.
+//! The logs of a block. They have two sources, `eth_getLogs` and the receipts, and an answer that
+//! could hide a loss must be the same from both.
 
 use std::collections::{HashMap, HashSet};
 
-use alloy_primitives::B256;
 use serde_json::json;
 
-use super::{Budget, Client, Error, Fault, Node, Result, ask_each, hex, wrong};
-use crate::block::{Header, Log, Receipt};
+use super::{Check, Client, Error, Fault, Fetched, Kind, Line, Result, about};
+use crate::block::{Header, Log};
 
-/// Up to this many receipts are cheaper one by one than with all others of the block.
-const FEW: usize = 2;
+/// Whether a list may have been cut at a provider's limit, which some do without a word.
+pub(super) fn is_round(count: usize) -> bool {
+    count > 0 && count.is_multiple_of(1000)
+}
 
 impl Client {
-    /// By `eth_getLogs`, or out of the receipts when no node gives a good answer to that.
-    pub(super) async fn logs(&self, header: &Header) -> Result<Vec<Log>> {
-        match self.ask(|node| node.logs(header)).await {
-            Err(error) if error.fault != Fault::Down => {}
-            answer => return answer,
-        }
-        let hashes = header.transactions.iter().map(|transaction| transaction.hash).collect();
-        let mut logs = Vec::new();
-        for (hash, receipt) in self.whole_or_each(header, &hashes).await? {
-            let own = receipt.logs.into_iter().flatten();
-            logs.extend(own.map(|log| Log { transaction_hash: Some(hash), ..log }));
-        }
-        checked(header, logs)
+    pub(super) async fn logs(&self, block: &Fetched) -> Result<Vec<Log>> {
+        let header = &block.header;
+        let is_doubtful = |logs: &[Log]| {
+            is_round(logs.len()) || logs.is_empty() && !header.transactions.is_empty()
+        };
+        let given = match self.ask(Kind::Logs, |line| line.logs(header)).await {
+            Ok(logs) if !is_doubtful(&logs) => return Ok(in_order(header, logs)),
+            Err(error) if error.is_outage() => return Err(error),
+            given => given,
+        };
+        let logs = match (self.logs_of_receipts(block).await, given) {
+            (Ok(logs), Ok(given)) if given.len() > logs.len() => given,
+            (Ok(logs), _) => logs,
+            // There is no second source. Some nodes give an empty list for a block that they lack.
+            (Err(error), Ok(given)) if error.is_refusal() => {
+                self.ask(Kind::Block, |line| line.has(header)).await?;
+                given
+            }
+            (Err(error), Err(first)) if error.is_refusal() => return Err(first),
+            (Err(error), _) => return Err(error),
+        };
+        Ok(in_order(header, logs))
     }
 
-    /// The receipts of at least the `wanted` transactions.
-    pub async fn receipts(
-        &self,
-        header: &Header,
-        wanted: &HashSet<B256>,
-    ) -> Result<HashMap<B256, Receipt>> {
-        if wanted.len() <= FEW {
-            match self.each_receipt(header, wanted).await {
-                // Nodes forget old transactions by hash, but keep their blocks.
-                Err(error) if error.fault != Fault::Down => {}
-                answer => return answer,
+    async fn logs_of_receipts(&self, block: &Fetched) -> Result<Vec<Log>> {
+        let header = &block.header;
+        let hashes: HashSet<_> = header.transactions.iter().map(|tx| tx.hash).collect();
+        let mut receipts = self.receipts(block, &hashes, hashes.len()).await?;
+        if hashes.is_empty() {
+            self.all_receipts(block).await?;
+        }
+        // The list of all receipts may have those of system transactions, which the block does not list.
+        receipts.extend(block.answers.all_receipts.get().cloned().flatten().unwrap_or_default());
+        if receipts.is_empty() && header.promises_logs() {
+            let doubts = &self.provider.doubts;
+            if !(hashes.is_empty() && doubts.waives(Check::Bloom, header)) {
+                return Err(no_logs(header));
             }
         }
-        self.whole_or_each(header, wanted).await
-    }
-
-    async fn whole_or_each(
-        &self,
-        header: &Header,
-        wanted: &HashSet<B256>,
-    ) -> Result<HashMap<B256, Receipt>> {
-        match self.ask(|node| node.block_receipts(header, wanted)).await {
-            Err(error) if error.fault != Fault::Down => self.each_receipt(header, wanted).await,
-            answer => answer,
-        }
-    }
-
-    async fn each_receipt(
-        &self,
-        header: &Header,
-        wanted: &HashSet<B256>,
-    ) -> Result<HashMap<B256, Receipt>> {
-        ask_each(wanted.clone(), |hash| self.ask(move |node| node.receipt(header, hash))).await
+        let own = receipts.into_iter().flat_map(|(hash, receipt)| {
+            let logs = receipt.logs.clone().into_iter().flatten();
+            logs.map(move |log| Log { transaction_hash: Some(hash), ..log })
+        });
+        Ok(own.collect())
     }
 }
 
-impl Node {
-    async fn logs(&self, header: &Header) -> Result<Vec<Log>> {
+impl Line<'_> {
+    async fn logs(self, header: &Header) -> Result<Vec<Log>> {
         let filter = json!([{ "blockHash": header.hash }]);
-        let logs = checked(header, self.request("eth_getLogs", filter, Budget::BLOCK).await?)?;
-        // Some nodes answer with an empty list for a block that they do not know.
-        if logs.is_empty() && !header.transactions.is_empty() {
-            self.has(header).await?;
-        }
-        Ok(logs)
-    }
-
-    async fn block_receipts(
-        &self,
-        header: &Header,
-        wanted: &HashSet<B256>,
-    ) -> Result<HashMap<B256, Receipt>> {
-        let params = json!([hex(header.number)]);
-        let all: Vec<Receipt> = self.request("eth_getBlockReceipts", params, Budget::BLOCK).await?;
-        all.iter().try_for_each(|receipt| check_receipt(header, receipt))?;
-        let all: HashMap<_, _> = all.into_iter().map(|r| (r.transaction_hash, r)).collect();
-        if !wanted.iter().all(|hash| all.contains_key(hash)) {
-            return Err(wrong(header, "receipts are missing"));
-        }
-        if header.promises_logs() && all.values().all(|r| r.logs.iter().flatten().count() == 0) {
+        let logs: Vec<Log> = self.request(Kind::Logs, "eth_getLogs", filter).await?;
+        if logs.is_empty() && header.promises_logs() {
             return Err(no_logs(header));
         }
-        Ok(all)
-    }
-
-    async fn receipt(&self, header: &Header, hash: B256) -> Result<Receipt> {
-        let receipt =
-            self.request("eth_getTransactionReceipt", json!([hash]), Budget::BLOCK).await?;
-        check_receipt(header, &receipt).map(|()| receipt)
-    }
-}
-
-fn check_receipt(header: &Header, receipt: &Receipt) -> Result<()> {
-    match receipt.block_hash {
-        Some(hash) if hash != header.hash => Err(wrong(header, "a receipt is from another fork")),
-        _ => Ok(()),
+        if !logs.is_empty() && header.transactions.is_empty() {
+            self.client.provider.doubts.passed(Check::Bloom);
+        }
+        if logs.iter().any(|log| log.removed == Some(true) || !header.may_be(log.block_number)) {
+            return Err(about(header, Fault::Wrong, "a log is from another fork"));
+        }
+        let hashes = logs.iter().filter_map(|log| log.block_hash).collect();
+        self.check_branch(header, "a log", hashes).await.map(|()| logs)
     }
 }
 
 fn no_logs(header: &Header) -> Error {
-    wrong(header, "no logs were given, but its bloom says that it has some")
+    about(header, Fault::Missing, "no logs were given, but its bloom says that it has some")
 }
 
-fn checked(header: &Header, mut logs: Vec<Log>) -> Result<Vec<Log>> {
-    if logs.is_empty() && header.promises_logs() {
-        return Err(no_logs(header));
+/// Each log once, in the order in which they were emitted, and each with an index.
+fn in_order(header: &Header, mut logs: Vec<Log>) -> Vec<Log> {
+    // Two equal logs with no index may well be two transfers.
+    let mut seen = HashSet::new();
+    let is_new: Vec<_> = (logs.iter())
+        .map(|log| {
+            let identity = (log.transaction_hash, log.address, &log.topics, &log.data);
+            log.log_index.0.is_none_or(|index| seen.insert((index, identity)))
+        })
+        .collect();
+    let mut is_new = is_new.into_iter();
+    logs.retain(|_| is_new.next() == Some(true));
+
+    let indexes: HashSet<_> = logs.iter().filter_map(|log| log.log_index.0).collect();
+    if indexes.len() == logs.len() {
+        logs.sort_by_key(|log| log.log_index.0);
+        return logs;
     }
-    let foreign = |log: &Log| log.block_hash.is_some_and(|hash| hash != header.hash);
-    if logs.iter().any(|log| foreign(log) || log.removed == Some(true)) {
-        return Err(wrong(header, "a log is from another fork"));
+    // The chain counts logs within each transaction, or not at all.
+    let places: HashMap<_, _> =
+        header.transactions.iter().map(|tx| Some(tx.hash)).zip(0..).collect();
+    let place = |log: &Log| places.get(&log.transaction_hash).copied().unwrap_or(usize::MAX);
+    logs.sort_by_cached_key(|log| (place(log), log.transaction_hash, log.log_index.0));
+    for (i, log) in logs.iter_mut().enumerate() {
+        log.log_index.0.get_or_insert(alloy_primitives::U256::from(i));
     }
-    logs.sort_by_key(|log| (log.log_index, log.transaction_hash));
-    Ok(logs)
+    logs
 }

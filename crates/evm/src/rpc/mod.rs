@@ -3,189 +3,224 @@
 //! Each answer about a block is checked against that block's hash, so the parts of one block may
 //! come from different nodes.
 
+mod doubts;
+mod error;
+mod headers;
+mod known;
 mod logs;
 mod node;
+mod provider;
+mod ranges;
+mod receipts;
 mod state;
+mod subscription;
 mod traces;
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     hash::Hash,
+    sync::Arc,
     time::Duration,
 };
 
-use futures_util::{
-    Stream, StreamExt, TryStreamExt,
-    future::{join_all, try_join},
-    stream,
-};
-use hookwright_domain::target::TargetUrl;
-use serde_json::json;
-use tokio::{
-    sync::Semaphore,
-    time::{Instant, sleep, sleep_until},
+use futures_util::{StreamExt, TryStreamExt, stream};
+use hookwright_domain::name::StreamKey;
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use tokio::time::{Instant, sleep_until};
+
+use self::node::{Lane, Node};
+pub use self::{
+    doubts::{Check, Doubts},
+    error::{Error, Fault, Result},
+    headers::Tag,
+    known::{Fetched, Kept},
+    provider::{Provider, Providers},
+    ranges::{Anchor, LogFilter},
+    state::{Call, Outcome},
+    subscription::{Announcement, Subscription},
 };
 
-use self::node::{Budget, Node};
-pub use self::state::{Call, Outcome};
-use crate::{
-    block::{Block, Header, Parts},
-    token,
-};
+/// The calls of one [`ask_each`] that wait in their lane at one time.
+const QUEUED_CALLS: usize = 1000;
+/// How long a call waits for nodes that are down, and for ones that are busy or fail it. After that
+/// its step fails and is made again; the answers that the step has got are kept.
+const DOWN_PATIENCE: Duration = Duration::from_secs(3);
+const PATIENCE: Duration = Duration::from_secs(10);
+const FIRST_RETRY: Duration = Duration::from_millis(200);
 
-/// While catching up: the blocks of one commit, and how many of them are fetched at one time.
-pub const BLOCKS_PER_STEP: u64 = 32;
-pub const BLOCKS_AT_ONCE: usize = 8;
-/// Questions under way at one time, per chain.
-const CONCURRENCY: usize = 16;
-/// A block can take hundreds of requests, so one that meets a short rest waits and goes again.
-const PATIENCE: Duration = Duration::from_secs(3);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Fault {
-    /// No answer, or overload. The node rests.
-    Down,
-    /// The node is behind.
-    Missing,
-    /// The answer does not belong to the block.
-    Wrong,
-    /// The node will not answer this request.
-    Refused,
-    /// The contract that was called failed.
-    Reverted,
+/// Calls that have the same limits, and can share a batch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Kind {
+    /// A node that fails one of these is down.
+    Head,
+    Tag,
+    Block,
+    /// The logs or receipts of one block.
+    Logs,
+    Range,
+    State,
+    Trace,
 }
 
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
-pub struct Error {
-    pub fault: Fault,
-    message: String,
-    retry_after: Option<Duration>,
-    /// The node may be down, or the request may be too much for it.
-    timed_out: bool,
-}
-
-pub type Result<T> = std::result::Result<T, Error>;
-
-impl Error {
-    pub fn new(fault: Fault, message: impl Into<String>) -> Self {
-        Self { fault, message: message.into(), retry_after: None, timed_out: false }
+impl Kind {
+    /// How long a request may take, and how large its answer may be.
+    fn limits(self) -> (Duration, usize) {
+        let (seconds, mebibytes) = match self {
+            Self::Head | Self::Tag => (5, 16),
+            Self::Block | Self::Logs => (20, 128),
+            Self::Range => (30, 16),
+            Self::State => (10, 4),
+            Self::Trace => (120, 256),
+        };
+        (Duration::from_secs(seconds), mebibytes << 20)
     }
 
-    fn into_down(self) -> Self {
-        Self { fault: Fault::Down, ..self }
+    fn goes_in_batches(self) -> bool {
+        matches!(self, Self::Block | Self::Logs | Self::State)
     }
 
-    /// The errors of several nodes as one, with the fault of the node that got furthest.
-    fn of_all(errors: &[(&Node, Self)]) -> Self {
-        let lines = errors.iter().map(|(node, error)| format!("{}: {error}", node.name()));
-        let fault = errors.iter().map(|(_, error)| error.fault).max().unwrap_or(Fault::Down);
-        Self::new(fault, lines.collect::<Vec<_>>().join("; "))
+    fn subject(self) -> &'static str {
+        match self {
+            Self::Head => "the head",
+            Self::Tag => "the block tag",
+            Self::Block => "a block",
+            Self::Logs => "logs or receipts",
+            Self::Range => "a range of logs",
+            Self::State => "a contract call or balance",
+            Self::Trace => "traces",
+        }
     }
 }
 
-#[derive(Clone, Copy, Debug)]
-pub enum Tag {
-    Latest,
-    Finalized,
+/// When a node's pace holds calls back, `Live` ones go first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Priority {
+    /// New blocks, and calls of the API.
+    Live,
+    /// Catching up, and replay jobs.
+    Background,
 }
 
+/// One piece of work's way to the nodes. Clones share what they wait for.
+#[derive(Clone)]
 pub struct Client {
-    chain_id: u64,
-    nodes: Vec<Node>,
-    permits: Semaphore,
-    pub tokens: token::Cache,
+    pub provider: Arc<Provider>,
+    priority: Priority,
+    stream: Option<StreamKey>,
+    questions: Arc<Mutex<Questions>>,
+}
+
+/// The open questions, oldest first, each with its latest error.
+type Questions = BTreeMap<u64, (Kind, Option<Error>)>;
+
+/// An entry of [`Questions`], for as long as it lives.
+struct Question<'a>(&'a Mutex<Questions>, u64);
+
+impl<'a> Question<'a> {
+    fn open(all: &'a Mutex<Questions>, kind: Kind) -> Self {
+        let mut open = all.lock();
+        let number = open.last_key_value().map_or(0, |(last, _)| last + 1);
+        open.insert(number, (kind, None));
+        Self(all, number)
+    }
+}
+
+impl Drop for Question<'_> {
+    fn drop(&mut self) {
+        self.0.lock().remove(&self.1);
+    }
+}
+
+/// A node, as one client asks it.
+#[derive(Clone, Copy)]
+struct Line<'a> {
+    client: &'a Client,
+    node: &'a Node,
+}
+
+impl Line<'_> {
+    async fn request<T: DeserializeOwned>(
+        self,
+        kind: Kind,
+        method: &'static str,
+        params: Value,
+    ) -> Result<T> {
+        let Client { provider, priority, stream, .. } = self.client;
+        let lane = Lane { priority: *priority, stream: *stream, kind };
+        let _waiting =
+            (*priority == Priority::Background).then(|| provider.background_calls.clone());
+        self.node.request(lane, method, params).await
+    }
 }
 
 impl Client {
-    pub fn new(http: &hookwright_net::Client, chain_id: u64, urls: &[TargetUrl]) -> Self {
-        let nodes = urls.iter().map(|url| Node::new(http.clone(), url.clone(), chain_id)).collect();
-        Self { chain_id, nodes, permits: Semaphore::new(CONCURRENCY), tokens: Default::default() }
+    pub fn new(provider: Arc<Provider>, priority: Priority) -> Self {
+        Self { provider, priority, stream: None, questions: Arc::default() }
     }
 
-    pub fn chain_id(&self) -> u64 {
-        self.chain_id
+    /// The same client, with lanes of its own for the calls of one stream.
+    #[must_use]
+    pub fn for_stream(&self, stream: StreamKey) -> Self {
+        Self { stream: Some(stream), ..self.clone() }
     }
 
-    /// The block with `tag`. While the answer is below `at_least`, the next node is asked too and
-    /// the highest wins, so a node that is stuck does not hold the chain up.
-    pub async fn tagged(&self, tag: Tag, at_least: u64) -> Result<Header> {
-        let name = match tag {
-            Tag::Latest => "latest",
-            Tag::Finalized => "finalized",
-        };
-        let (mut best, mut errors) = (None::<Header>, Vec::new());
-        for node in self.in_order() {
-            if best.as_ref().is_some_and(|best| best.number >= at_least || node.rest().is_some()) {
-                break;
-            }
-            let request = node.request("eth_getBlockByNumber", json!([name, false]), Budget::QUICK);
-            match attempt::<Header>(node, request).await {
-                Ok(header) if best.as_ref().is_some_and(|best| best.number >= header.number) => {}
-                Ok(header) => best = Some(header),
-                Err(error) => errors.push((node, error)),
-            }
-        }
-        best.ok_or_else(|| Error::of_all(&errors))
+    /// The error that an open question is waiting out.
+    pub fn trouble(&self) -> Option<Error> {
+        self.questions.lock().values().find_map(|(_, error)| error.clone())
     }
 
-    pub async fn header(&self, number: u64) -> Result<Header> {
-        self.ask(|node| node.header(number, false)).await
-    }
-
-    pub async fn block(&self, number: u64, parts: Parts) -> Result<Block> {
-        let header =
-            self.ask(|node| node.header(number, parts.transactions || parts.calls)).await?;
-        let logs = async { if parts.logs { self.logs(&header).await } else { Ok(Vec::new()) } };
-        let traced = parts.calls && !header.transactions.is_empty();
-        let calls = async { if traced { self.calls(&header).await } else { Ok(Vec::new()) } };
-        let (logs, calls) = try_join(logs, calls).await?;
-        Ok(Block { header, logs, calls })
-    }
-
-    /// Keeps trying the nodes that failed, so that no block has to wait for one that still hangs.
-    pub async fn revive_nodes(&self) -> std::convert::Infallible {
-        loop {
-            sleep(Duration::from_secs(1)).await;
-            let failed = self.nodes.iter().filter(|node| node.rest().is_some());
-            join_all(failed.map(|node| async { ready(node).await.ok() })).await;
-        }
-    }
-
-    /// By preference, with those that have failed last.
-    fn in_order(&self) -> Vec<&Node> {
-        let mut nodes: Vec<_> = self.nodes.iter().collect();
-        nodes.sort_by_cached_key(|node| node.rest().is_some());
-        nodes
+    /// What the oldest open question is about.
+    pub fn waiting_for(&self) -> Option<&'static str> {
+        self.questions.lock().values().next().map(|(kind, _)| kind.subject())
     }
 
     /// The first good answer of any node.
-    async fn ask<'a, T, F>(&'a self, question: impl Fn(&'a Node) -> F) -> Result<T>
+    async fn ask<'a, T, F>(&'a self, kind: Kind, question: impl Fn(Line<'a>) -> F) -> Result<T>
     where
         F: Future<Output = Result<T>>,
     {
-        let _permit = self.permits.acquire().await;
-        let deadline = Instant::now() + PATIENCE;
+        let open = Question::open(&self.questions, kind);
+        let (mut first_failure, mut retry) = (None, FIRST_RETRY);
         loop {
             let mut errors = Vec::new();
-            for node in self.in_order() {
-                match attempt(node, question(node)).await {
+            for node in self.provider.in_order(kind) {
+                match question(Line { client: self, node }).await {
                     Ok(answer) => return Ok(answer),
                     Err(error) => errors.push((node, error)),
                 }
             }
-            let error = Error::of_all(&errors);
-            match self.nodes.iter().filter_map(Node::rest).map(|(until, _)| until).min() {
-                Some(until) if error.fault == Fault::Down && until < deadline => {
-                    sleep_until(until).await;
+            let (error, now) = (of_all(&errors), Instant::now());
+            let (since, is_first) = (first_failure.unwrap_or(now), first_failure.is_none());
+            let next_try = |(_, own): &(&Node, Error)| match own.fault {
+                Fault::Down if error.is_outage() => {
+                    own.until.filter(|until| *until < since + DOWN_PATIENCE)
                 }
-                _ => return Err(error),
-            }
+                // A busy node may have what the others refuse.
+                Fault::Busy => own.until.filter(|until| *until < since + PATIENCE),
+                // A state call has no other way, and its failure shows in the webhook.
+                Fault::Failed if kind == Kind::State => {
+                    (is_first || now + retry < since + PATIENCE).then(|| now + retry)
+                }
+                _ => None,
+            };
+            let Some(time) = errors.iter().filter_map(next_try).min() else { return Err(error) };
+            self.questions.lock().insert(open.1, (kind, Some(error)));
+            (first_failure, retry) = (Some(since), (retry * 2).min(PATIENCE / 5));
+            sleep_until(time).await;
         }
     }
 }
 
-/// The answer for each key, a few at a time.
+/// The errors of several nodes as one, with the fault of the node that got furthest.
+fn of_all(errors: &[(&Node, Error)]) -> Error {
+    let lines = errors.iter().map(|(node, error)| format!("{}: {error}", node.name()));
+    let fault = errors.iter().map(|(_, error)| error.fault).max().unwrap_or(Fault::Down);
+    Error::new(fault, lines.collect::<Vec<_>>().join("; "))
+}
+
+/// The answer for each key.
 pub async fn ask_each<K: Clone + Eq + Hash, V, F: Future<Output = Result<V>>>(
     keys: HashSet<K>,
     ask: impl Fn(K) -> F,
@@ -194,68 +229,13 @@ pub async fn ask_each<K: Clone + Eq + Hash, V, F: Future<Output = Result<V>>>(
         let answer = ask(key.clone());
         async move { Ok((key, answer.await?)) }
     });
-    answers.buffer_unordered(CONCURRENCY).try_collect().await
-}
-
-/// The answers up to the first that fails or that `keep` turns down. Only a failure of the very
-/// first is an error, so that work goes on in spite of a later one.
-pub async fn prefix<T, E>(
-    answers: impl Stream<Item = std::result::Result<T, E>>,
-    mut keep: impl FnMut(&T) -> bool,
-) -> std::result::Result<Vec<T>, E> {
-    let (mut answers, mut kept) = (std::pin::pin!(answers), Vec::new());
-    while let Some(answer) = answers.next().await {
-        match answer {
-            Ok(answer) if keep(&answer) => kept.push(answer),
-            Err(error) if kept.is_empty() => return Err(error),
-            _ => break,
-        }
-    }
-    Ok(kept)
-}
-
-async fn ready(node: &Node) -> Result<()> {
-    match node.rest() {
-        Some((until, error)) if until > Instant::now() => Err(error),
-        _ => node.verify().await.inspect_err(|error| node.failed(error)),
-    }
-}
-
-async fn attempt<T>(node: &Node, question: impl Future<Output = Result<T>>) -> Result<T> {
-    ready(node).await?;
-    let answer = question.await;
-    match &answer {
-        Ok(_) => node.succeeded(),
-        Err(error) if error.fault == Fault::Down => node.failed(error),
-        Err(_) => {}
-    }
-    answer
+    answers.buffer_unordered(QUEUED_CALLS).try_collect().await
 }
 
 fn hex(number: u64) -> String {
     format!("{number:#x}")
 }
 
-fn wrong(header: &Header, what: &str) -> Error {
-    Error::new(Fault::Wrong, format!("block {}: {what}", header.number))
-}
-
-impl Node {
-    async fn header(&self, number: u64, whole: bool) -> Result<Header> {
-        let params = json!([hex(number), whole]);
-        let header: Header = self.request("eth_getBlockByNumber", params, Budget::BLOCK).await?;
-        if header.number != number {
-            return Err(wrong(&header, &format!("it was given in place of block {number}")));
-        }
-        Ok(header)
-    }
-
-    /// Fails unless the block is on this node's chain, as an answer by number requires.
-    async fn has(&self, header: &Header) -> Result<()> {
-        match self.header(header.number, false).await {
-            Ok(own) if own.hash == header.hash => Ok(()),
-            Ok(_) => Err(wrong(header, "the node has another block there")),
-            Err(error) => Err(Error { fault: error.fault.min(Fault::Missing), ..error }),
-        }
-    }
+fn about(header: &crate::block::Header, fault: Fault, what: &str) -> Error {
+    Error::new(fault, format!("block {}: {what}", header.number))
 }

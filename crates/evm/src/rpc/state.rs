@@ -4,10 +4,8 @@ use alloy_primitives::{Address, Bytes};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{Budget, Client, Error, Fault, Node, Result, hex};
+use super::{Client, Fault, Fetched, Kind, Line, Result, hex};
 use crate::block::{Header, Quantity};
-
-const MAX_TIMEOUTS: u32 = 2;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Call {
@@ -17,7 +15,7 @@ pub struct Call {
 }
 
 /// How a call ended. None of these holds a block up.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Outcome {
     Returned(Bytes),
     /// The contract failed, and would again.
@@ -37,35 +35,47 @@ impl Outcome {
 }
 
 impl Client {
-    /// At `header`, or at the latest block.
-    pub async fn call(&self, call: &Call, header: Option<&Header>) -> Result<Outcome> {
-        let mut object = json!({ "to": call.to, "data": call.data });
-        if let Some(from) = call.from {
-            object["from"] = json!(from);
-        }
-        let object = &object;
-        let answer = self.ask(|node| async move {
-            match node.state("eth_call", object, header).await {
-                Err(error) if error.fault == Fault::Reverted => {
-                    Ok(Outcome::Reverted(error.message))
-                }
-                answer => answer.map(Outcome::Returned),
+    /// At `block`, or at the latest one.
+    pub async fn call(&self, call: &Call, block: Option<&Fetched>) -> Result<Outcome> {
+        let ask = async {
+            let mut object = json!({ "to": call.to, "data": call.data });
+            if let Some(from) = call.from {
+                object["from"] = json!(from);
             }
-        });
-        or_refused(answer.await, Outcome::Refused)
+            let (object, header) = (&object, block.map(|block| &block.header));
+            let answer = self.ask(Kind::State, |line| async move {
+                match line.state("eth_call", object, header).await {
+                    Err(error) if error.fault == Fault::Reverted => {
+                        Ok(Outcome::Reverted(error.message))
+                    }
+                    answer => answer.map(Outcome::Returned),
+                }
+            });
+            or_refused(answer.await, Outcome::Refused)
+        };
+        match block {
+            Some(block) => block.answers.outcomes.get(call.clone(), ask).await,
+            None => ask.await,
+        }
     }
 
     /// Unset if no node keeps the state of that block.
-    pub async fn balance(&self, holder: Address, header: &Header) -> Result<Quantity> {
-        let holder = json!(holder);
-        let answer = self.ask(|node| node.state("eth_getBalance", &holder, Some(header)));
-        or_refused(answer.await, Quantity::default())
+    pub async fn balance(&self, holder: Address, block: &Fetched) -> Result<Quantity> {
+        let ask = async {
+            let (holder, header) = (json!(holder), Some(&block.header));
+            let answer =
+                self.ask(Kind::State, |line| line.state("eth_getBalance", &holder, header));
+            or_refused(answer.await, Quantity::default())
+        };
+        block.answers.balances.get(holder, ask).await
     }
 }
 
+/// Anyone can deploy a contract whose answer never comes. A call that keeps failing while the node is
+/// otherwise well therefore counts as refused, so that it cannot stop a stream.
 fn or_refused<T>(answer: Result<T>, refused: T) -> Result<T> {
     match answer {
-        Err(error) if error.fault >= Fault::Refused => {
+        Err(error) if error.is_refusal() || error.fault == Fault::Failed => {
             tracing::debug!(%error, "no node answers a question about the state");
             Ok(refused)
         }
@@ -73,43 +83,30 @@ fn or_refused<T>(answer: Result<T>, refused: T) -> Result<T> {
     }
 }
 
-impl Node {
+impl Line<'_> {
     async fn state<T: DeserializeOwned>(
-        &self,
-        method: &str,
+        self,
+        method: &'static str,
         subject: &Value,
         header: Option<&Header>,
     ) -> Result<T> {
-        let at = |block: Value| self.ask_state(method, json!([subject, block]));
-        let Some(header) = header else { return at(json!("latest")).await };
-        match at(json!({ "blockHash": header.hash })).await {
-            // The node is behind, or takes no hash here (EIP-1898), or has dropped the state.
-            Err(error) if error.fault == Fault::Refused && !error.timed_out => {
-                self.has(header).await?;
-                at(json!(hex(header.number))).await
-            }
-            answer => answer,
-        }
-    }
-
-    /// Anyone can deploy a contract whose answer is useless or never comes. That counts as a
-    /// refusal, for as long as the node is otherwise well, so that it cannot stop the chain.
-    async fn ask_state<T: DeserializeOwned>(&self, method: &str, params: Value) -> Result<T> {
-        let mut timeouts = 0;
-        loop {
-            match self.request(method, params.clone(), Budget::CALL).await {
-                Err(error) if error.timed_out => {
-                    self.chain_id().await?;
-                    timeouts += 1;
-                    if timeouts == MAX_TIMEOUTS {
-                        return Err(Error { fault: Fault::Refused, ..error });
-                    }
+        let at = |block: Value| self.request(Kind::State, method, json!([subject, block]));
+        let answer = match header {
+            None => at(json!("latest")).await,
+            Some(header) => match at(json!({ "blockHash": header.hash })).await {
+                // The node is behind, or takes no hash here (EIP-1898), or has dropped the state.
+                Err(error) if matches!(error.fault, Fault::Missing | Fault::Refused) => {
+                    self.has(header).await?;
+                    at(json!(hex(header.number))).await
                 }
-                Err(error) if error.fault != Fault::Down => {
-                    return Err(Error { fault: error.fault.max(Fault::Refused), ..error });
-                }
-                answer => return answer,
-            }
-        }
+                answer => answer,
+            },
+        };
+        answer.map_err(|error| match error.fault {
+            // The node has the block, so this came from a lagging node behind the same URL.
+            Fault::Missing => error.with_fault(Fault::Failed),
+            Fault::Wrong => error.with_fault(Fault::Refused),
+            _ => error,
+        })
     }
 }

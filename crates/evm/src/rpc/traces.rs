@@ -2,11 +2,16 @@
 //!
 //! `DELEGATECALL` and `CALLCODE` show a value but move none, so they are left out.
 
+use std::{
+    collections::HashSet,
+    sync::atomic::{AtomicUsize, Ordering},
+};
+
 use alloy_primitives::{Address, B256};
 use serde::Deserialize;
 use serde_json::{Value, json, value::RawValue};
 
-use super::{Budget, Client, Node, Result, hex, wrong};
+use super::{Client, Error, Fault, Kind, Line, Result, about, ask_each, hex};
 use crate::block::{Header, InternalCall, Quantity, lenient};
 
 #[derive(Clone, Copy)]
@@ -14,22 +19,34 @@ enum Way {
     TracerByHash,
     TracerByNumber,
     Flat,
+    TracerByTransaction,
 }
 
-/// What `callTracer` says of one transaction.
+const WAYS: [Way; 4] =
+    [Way::TracerByHash, Way::TracerByNumber, Way::Flat, Way::TracerByTransaction];
+
+/// Which of [`WAYS`] last worked on a node.
+#[derive(Default)]
+pub struct Habit(AtomicUsize);
+
+/// What `callTracer` says of one transaction. Some nodes give its first frame in place of this.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Traced {
+struct Traced<'a> {
     #[serde(default, deserialize_with = "lenient")]
     tx_hash: Option<B256>,
-    result: Option<Box<RawValue>>,
+    #[serde(borrow)]
+    result: Option<&'a RawValue>,
+    /// Set in a frame.
+    #[serde(rename = "type")]
+    kind: Option<Value>,
 }
 
 /// Calls nest 1024 deep, which is more than the JSON parser allows, so each level is read alone.
 #[derive(Deserialize)]
 struct Frame<'a> {
-    #[serde(default, rename = "type")]
-    kind: String,
+    #[serde(default, rename = "type", deserialize_with = "lenient")]
+    kind: Option<String>,
     #[serde(default, deserialize_with = "lenient")]
     from: Option<Address>,
     #[serde(default, deserialize_with = "lenient")]
@@ -38,7 +55,8 @@ struct Frame<'a> {
     value: Quantity,
     #[serde(default)]
     gas: Quantity,
-    error: Option<String>,
+    #[serde(default)]
+    error: Value,
     #[serde(borrow)]
     calls: Option<Vec<&'a RawValue>>,
 }
@@ -53,45 +71,100 @@ struct Flat {
     action: Value,
     #[serde(default)]
     result: Value,
-    error: Option<String>,
+    #[serde(default)]
+    error: Value,
     trace_address: Option<Vec<u64>>,
+    #[serde(default, deserialize_with = "lenient")]
     transaction_hash: Option<B256>,
+    #[serde(default, deserialize_with = "lenient")]
     block_hash: Option<B256>,
 }
 
 impl Client {
     pub async fn calls(&self, header: &Header) -> Result<Vec<InternalCall>> {
-        const WAYS: [Way; 3] = [Way::TracerByHash, Way::TracerByNumber, Way::Flat];
-        self.ask(|node| node.traces.try_each(&WAYS, move |way| node.calls(header, way))).await
+        self.ask(Kind::Trace, |line| line.calls(header)).await
     }
 }
 
-impl Node {
-    async fn calls(&self, header: &Header, way: Way) -> Result<Vec<InternalCall>> {
-        let (number, tracer) = (hex(header.number), json!({ "tracer": "callTracer" }));
+impl Line<'_> {
+    /// Tries each way until one works. Of the errors, the one that is most likely to pass stays.
+    async fn calls(self, header: &Header) -> Result<Vec<InternalCall>> {
+        let (Habit(habit), mut errors) = (&self.node.traces, Vec::new());
+        let first = habit.load(Ordering::Relaxed);
+        for i in (0..WAYS.len()).map(|i| (first + i) % WAYS.len()) {
+            match self.calls_by(header, WAYS[i]).await {
+                Ok(calls) => {
+                    habit.store(i, Ordering::Relaxed);
+                    return Ok(calls);
+                }
+                Err(error) if error.is_outage() => return Err(error),
+                Err(error) => errors.push(error),
+            }
+        }
+        Err(errors.into_iter().min_by_key(|error| error.fault).unwrap_or_else(|| missing(header)))
+    }
+
+    async fn calls_by(self, header: &Header, way: Way) -> Result<Vec<InternalCall>> {
+        // `onlyTopCall` is off by default, but some providers want it said.
+        let tracer = &json!({ "tracer": "callTracer", "tracerConfig": { "onlyTopCall": false } });
+        let number = hex(header.number);
         match way {
             Way::TracerByHash => {
                 let params = json!([header.hash, tracer]);
-                nested(header, self.request("debug_traceBlockByHash", params, Budget::TRACE).await?)
+                let traces: Vec<_> =
+                    self.request(Kind::Trace, "debug_traceBlockByHash", params).await?;
+                nested(header, &traces)
             }
             Way::TracerByNumber => {
                 let params = json!([number, tracer]);
-                let traces =
-                    self.request("debug_traceBlockByNumber", params, Budget::TRACE).await?;
+                let traces: Vec<_> =
+                    self.request(Kind::Trace, "debug_traceBlockByNumber", params).await?;
                 self.has(header).await?;
-                nested(header, traces)
+                nested(header, &traces)
             }
             Way::Flat => {
-                flat(header, self.request("trace_block", json!([number]), Budget::TRACE).await?)
+                let traces: Vec<Flat> =
+                    self.request(Kind::Trace, "trace_block", json!([number])).await?;
+                let hashes = traces.iter().filter_map(|trace| trace.block_hash).collect();
+                self.check_branch(header, "a trace", hashes).await?;
+                flat(header, traces)
+            }
+            Way::TracerByTransaction => {
+                let one = |hash| async move {
+                    let params = json!([hash, tracer]);
+                    let root: Box<RawValue> =
+                        self.request(Kind::Trace, "debug_traceTransaction", params).await?;
+                    frames(header, hash, &root)
+                };
+                let hashes = must_be_traced(header);
+                // One call shows whether the node has the method.
+                let Some((&first, rest)) = hashes.split_first() else { return Ok(Vec::new()) };
+                let mut calls = one(first).await?;
+                let mut others = ask_each(rest.iter().copied().collect(), one).await?;
+                calls.extend(rest.iter().filter_map(|hash| others.remove(hash)).flatten());
+                self.has(header).await.map(|()| calls)
             }
         }
     }
 }
 
-/// Some chains put transactions of the zero address in blocks, and do not trace them.
-fn check_count(header: &Header, traced: usize) -> Result<()> {
-    let sent = header.transactions.iter().filter(|tx| tx.from != Some(Address::ZERO));
-    if traced < sent.count() { Err(wrong(header, "traces are missing")) } else { Ok(()) }
+/// Some chains put system transactions in blocks, and do not trace them.
+fn must_be_traced(header: &Header) -> Vec<B256> {
+    header.transactions.iter().filter(|tx| !tx.is_system()).map(|tx| tx.hash).collect()
+}
+
+fn missing(header: &Header) -> Error {
+    about(header, Fault::Missing, "traces are missing")
+}
+
+fn check_all_traced(header: &Header, traced: &HashSet<B256>) -> Result<()> {
+    let is_whole = must_be_traced(header).iter().all(|hash| traced.contains(hash));
+    if is_whole { Ok(()) } else { Err(missing(header)) }
+}
+
+/// Nodes write an error as text or as an object.
+fn has_failed(error: &Value) -> bool {
+    !(error.is_null() || error == "")
 }
 
 fn moved(
@@ -105,44 +178,58 @@ fn moved(
     Some(InternalCall { transaction_hash, from: from?, to: to?, value, gas })
 }
 
-fn nested(header: &Header, traces: Vec<Traced>) -> Result<Vec<InternalCall>> {
-    const MOVING: [&str; 5] = ["CALL", "CREATE", "CREATE2", "SELFDESTRUCT", "SUICIDE"];
-    check_count(header, traces.len())?;
-    let mut calls = Vec::new();
-    for (i, traced) in traces.iter().enumerate() {
-        let hash = traced.tx_hash.or(header.transactions.get(i).map(|tx| tx.hash));
-        let Some(hash) = hash else { continue };
-        let root = traced.result.as_deref().ok_or_else(|| wrong(header, "the tracer failed"))?;
-        let mut stack = vec![(root, false)];
-        while let Some((json, internal)) = stack.pop() {
-            let frame: Frame = serde_json::from_str(json.get())
-                .map_err(|_| wrong(header, "a trace is unreadable"))?;
-            if frame.error.is_some_and(|error| !error.is_empty()) {
-                continue;
-            }
-            if internal && MOVING.iter().any(|kind| frame.kind.eq_ignore_ascii_case(kind)) {
-                calls.extend(moved(hash, frame.from, frame.to, frame.value, frame.gas));
-            }
-            stack.extend(frame.calls.into_iter().flatten().rev().map(|child| (child, true)));
+fn nested(header: &Header, traces: &[Box<RawValue>]) -> Result<Vec<InternalCall>> {
+    // Traces without a hash are paired with transactions by their place, which needs equal counts.
+    let all = header.transactions.iter().map(|tx| tx.hash).collect();
+    let by_place = [all, must_be_traced(header)].into_iter().find(|own| own.len() == traces.len());
+    let (mut calls, mut traced) = (Vec::new(), HashSet::new());
+    for (i, json) in traces.iter().enumerate() {
+        let Ok(entry) = serde_json::from_str::<Traced>(json.get()) else { continue };
+        let hash = entry.tx_hash.filter(|hash| !hash.is_zero());
+        let hash = hash.or_else(|| by_place.as_ref()?.get(i).copied());
+        let root = entry.result.or(entry.kind.map(|_| &**json));
+        if let Some((hash, root)) = hash.zip(root).filter(|(hash, _)| traced.insert(*hash)) {
+            calls.extend(frames(header, hash, root)?);
         }
+    }
+    check_all_traced(header, &traced).map(|()| calls)
+}
+
+/// The calls below the first frame of one transaction.
+fn frames(header: &Header, hash: B256, root: &RawValue) -> Result<Vec<InternalCall>> {
+    const MOVING: [&str; 5] = ["CALL", "CREATE", "CREATE2", "SELFDESTRUCT", "SUICIDE"];
+    let unreadable = || about(header, Fault::Wrong, "a trace is unreadable");
+    let (mut calls, mut stack) = (Vec::new(), vec![(root, false)]);
+    while let Some((json, internal)) = stack.pop() {
+        let frame: Frame = serde_json::from_str(json.get()).map_err(|_| unreadable())?;
+        if has_failed(&frame.error) {
+            continue;
+        }
+        // A node that ignores `callTracer` answers with a list of opcodes, and so with no calls.
+        if !internal && frame.kind.is_none() && frame.from.is_none() {
+            return Err(unreadable());
+        }
+        let kind = frame.kind.unwrap_or_default();
+        if internal && MOVING.iter().any(|moving| kind.eq_ignore_ascii_case(moving)) {
+            calls.extend(moved(hash, frame.from, frame.to, frame.value, frame.gas));
+        }
+        stack.extend(frame.calls.into_iter().flatten().rev().map(|child| (child, true)));
     }
     Ok(calls)
 }
 
 fn flat(header: &Header, traces: Vec<Flat>) -> Result<Vec<InternalCall>> {
-    let (mut calls, mut roots, mut failed) = (Vec::new(), 0, None::<(B256, Vec<u64>)>);
+    let (mut calls, mut traced, mut failed) =
+        (Vec::new(), HashSet::new(), None::<(B256, Vec<u64>)>);
     for trace in traces {
-        if trace.block_hash.is_some_and(|hash| hash != header.hash) {
-            return Err(wrong(header, "a trace is from another fork"));
-        }
         // Rewards belong to no transaction.
         let Some(hash) = trace.transaction_hash else { continue };
         let path = trace.trace_address.unwrap_or_default();
-        roots += usize::from(path.is_empty());
+        traced.insert(hash);
         if failed.as_ref().is_some_and(|(tx, parent)| *tx == hash && path.starts_with(parent)) {
             continue;
         }
-        if trace.error.is_some_and(|error| !error.is_empty()) {
+        if has_failed(&trace.error) {
             failed = Some((hash, path));
             continue;
         }
@@ -164,7 +251,7 @@ fn flat(header: &Header, traces: Vec<Flat>) -> Result<Vec<InternalCall>> {
             number("gas"),
         ));
     }
-    check_count(header, roots).map(|()| calls)
+    check_all_traced(header, &traced).map(|()| calls)
 }
 
 #[cfg(test)]
@@ -186,12 +273,13 @@ mod tests {
         let open =
             format!(r#"{{"type":"CALL","from":"{party}","to":"{party}","value":"0x1","calls":["#);
         let text = format!(r#"[{{"result":{}{}}}]"#, open.repeat(1025), "]}".repeat(1025));
-        assert_eq!(nested(&header(), serde_json::from_str(&text).unwrap()).unwrap().len(), 1024);
+        let traces: Vec<_> = serde_json::from_str(&text).unwrap();
+        assert_eq!(nested(&header(), &traces).unwrap().len(), 1024);
     }
 
     #[test]
     fn no_traces_for_a_block_with_transactions_is_a_wrong_answer() {
-        assert!(nested(&header(), Vec::new()).is_err());
+        assert!(nested(&header(), &[]).is_err());
         assert!(flat(&header(), Vec::new()).is_err());
     }
 }

@@ -8,7 +8,7 @@ mod trigger;
 use std::collections::{HashMap, HashSet};
 
 use alloy_primitives::B256;
-use hookwright_domain::{At, Invalid, stream::Stream};
+use hookwright_domain::{At, Invalid, check, stream::Stream};
 use serde::{Deserialize, Serialize};
 
 use self::{
@@ -40,6 +40,8 @@ pub struct Settings {
     pub drop_spam: bool,
     pub confirmed_only: bool,
     pub send_retractions: bool,
+    pub include_parent_txs: bool,
+    pub start_block: Option<u64>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -136,9 +138,15 @@ impl Source {
         Parts {
             logs: takes_logs(settings) || settings.include_all_tx_logs,
             transactions: settings.include_native_txs
+                || settings.include_parent_txs
                 || self.rules.values().any(|rule| rule.with_transaction),
             calls: settings.include_internal_txs,
         }
+    }
+
+    /// Whether only a log can make a block match.
+    pub(crate) fn starts_from_logs(&self) -> bool {
+        !(self.settings.include_native_txs || self.settings.include_internal_txs)
     }
 
     /// Whether a log is delivered, given that it names a watched address or all are taken.
@@ -166,7 +174,7 @@ impl Source {
 
     pub(crate) fn wants_transaction_of(&self, log: &Log) -> bool {
         let rule = log.topics.first().and_then(|topic| self.rules.get(topic));
-        rule.is_some_and(|rule| rule.with_transaction)
+        self.settings.include_parent_txs || rule.is_some_and(|rule| rule.with_transaction)
     }
 }
 
@@ -194,6 +202,18 @@ fn check_shape(settings: &Settings) -> Result<(), Invalid> {
     if !takes_logs(settings) && !settings.advanced_options.is_empty() {
         let problem = "apply to logs; set `include_contract_logs` or remove them";
         return Err(Invalid::new(problem).at("advanced_options"));
+    }
+    if settings.include_parent_txs && !(takes_logs(settings) || settings.include_all_tx_logs) {
+        let problem = "applies to logs; set `include_contract_logs`, or leave it out";
+        return Err(Invalid::new(problem).at("include_parent_txs"));
+    }
+    if let Some(block) = settings.start_block {
+        check::number(block, 0..=i64::MAX.cast_unsigned()).at("start_block")?;
+        if settings.chain_ids.len() > 1 {
+            let problem =
+                "needs a stream of one chain; leave it out, and replay each chain's blocks";
+            return Err(Invalid::new(problem).at("start_block"));
+        }
     }
     if !(takes_logs(settings) || settings.include_native_txs || settings.include_internal_txs) {
         return Err(Invalid::new(

@@ -317,10 +317,27 @@ async fn a_name_that_hangs_holds_one_lookup_and_no_other_host() {
 async fn fetch_returns_the_whole_body_up_to_its_limit() {
     let answer = "HTTP/1.1 429 x\r\nretry-after: 7\r\ncontent-length: 4\r\n\r\nslow";
     let (server, client) = (Server::answering(answer).await, client(options()));
-    let Request { url, body, .. } = request(&server.url("http://hook.test"));
-    let expected = (StatusCode::TOO_MANY_REQUESTS, Some(Duration::from_secs(7)), "slow".into());
-    assert_eq!(client.fetch(&url, body.clone(), PATIENCE, 4).await, Ok(expected));
-    assert_eq!(client.fetch(&url, body, PATIENCE, 3).await.unwrap_err().cause, Cause::Transport);
+    let fetch = async |limit| client.fetch(request(&server.url("http://hook.test")), limit).await;
+    let (status, retry_after) = (StatusCode::TOO_MANY_REQUESTS, Some(Duration::from_secs(7)));
+    assert_eq!(fetch(4).await, Ok(Answer { status, retry_after, body: Some("slow".into()) }));
+    assert_eq!(fetch(3).await, Ok(Answer { status, retry_after, body: None }));
+}
+
+#[tokio::test]
+async fn fetch_unpacks_gzip_no_further_than_its_limit() {
+    let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    io::Write::write_all(&mut packer, &[b'a'; 100_000]).unwrap();
+    let (packed, client) = (packer.finish().unwrap(), client(options()));
+    let fetch = async |packed: &[u8], limit| {
+        let head = "HTTP/1.1 200 OK\r\ncontent-encoding: gzip\r\ncontent-length";
+        let head = format!("{head}: {}\r\n\r\n", packed.len());
+        let server = Server::answering([head.as_bytes(), packed].concat()).await;
+        let answer = client.fetch(request(&server.url("http://hook.test")), limit).await;
+        answer.map(|answer| answer.body.map(|body| body.len())).map_err(|failure| failure.cause)
+    };
+    assert_eq!(fetch(&packed, 100_000).await, Ok(Some(100_000)));
+    assert_eq!(fetch(&packed, 99_999).await, Ok(None));
+    assert_eq!(fetch(&packed[..packed.len() / 2], 100_000).await, Err(Cause::Transport));
 }
 
 #[test]

@@ -1,9 +1,9 @@
 use hookwright_domain::{
-    chain::{Chain, ChainKey, Progress},
+    chain::{Chain, ChainKey, HeaderText, NodeTexts, Nodes, Progress},
     name::ProjectKey,
-    target::TargetUrl,
     time::Timestamp,
 };
+use serde::{Deserialize, Serialize};
 
 use super::count;
 use crate::vault::Vault;
@@ -25,9 +25,22 @@ super::entity!("chains" (key: i64) {
     error_at: Option<i64>,
 });
 
+/// The JSON in the column `urls`.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum StoredNodes {
+    /// As databases from before migration 3 have it.
+    Urls(Vec<String>),
+    Whole {
+        urls: Vec<String>,
+        websocket: String,
+        headers: Vec<HeaderText>,
+    },
+}
+
 impl Model {
     pub(crate) fn new(chain: &Chain, revision: i64, vault: &Vault) -> crate::Result<Self> {
-        let urls: Vec<_> = chain.urls.iter().map(TargetUrl::expose).collect();
+        let NodeTexts { urls, websocket, headers } = chain.nodes.expose();
         let progress = &chain.progress;
         let (error, error_at) =
             progress.error.clone().map(|(text, at)| (text, at.millis())).unzip();
@@ -35,7 +48,11 @@ impl Model {
             key: chain.key.0,
             project: chain.project.0,
             id: chain.id.cast_signed(),
-            urls: vault.seal(&serde_json::to_vec(&urls)?)?,
+            urls: vault.seal(&serde_json::to_vec(&StoredNodes::Whole {
+                urls,
+                websocket,
+                headers,
+            })?)?,
             settings: serde_json::to_string(&chain.settings)?,
             created_at: chain.created_at.millis(),
             updated_at: chain.updated_at.millis(),
@@ -50,22 +67,31 @@ impl Model {
         })
     }
 
+    pub(crate) fn progress(&self) -> Progress {
+        Progress {
+            version: self.version,
+            head: count(self.head),
+            processed: count(self.processed),
+            confirmed: count(self.confirmed),
+            level_at: Timestamp::from_millis(self.level_at),
+            error: self.error.clone().zip(self.error_at.map(Timestamp::from_millis)),
+        }
+    }
+
     pub(crate) fn read(self, vault: &Vault) -> crate::Result<Chain> {
-        let urls: Vec<String> = serde_json::from_slice(&vault.open(&self.urls)?)?;
+        let nodes = match serde_json::from_slice(&vault.open(&self.urls)?)? {
+            StoredNodes::Urls(urls) => NodeTexts { urls, ..NodeTexts::default() },
+            StoredNodes::Whole { urls, websocket, headers } => {
+                NodeTexts { urls, websocket, headers }
+            }
+        };
         Ok(Chain {
             key: ChainKey(self.key),
             project: ProjectKey(self.project),
             id: count(self.id),
-            urls: urls.iter().map(|url| TargetUrl::parse(url)).collect::<Result<_, _>>()?,
+            nodes: Nodes::parse(&nodes, &Nodes::default())?,
             settings: serde_json::from_str(&self.settings)?,
-            progress: Progress {
-                version: self.version,
-                head: count(self.head),
-                processed: count(self.processed),
-                confirmed: count(self.confirmed),
-                level_at: Timestamp::from_millis(self.level_at),
-                error: self.error.zip(self.error_at.map(Timestamp::from_millis)),
-            },
+            progress: self.progress(),
             created_at: Timestamp::from_millis(self.created_at),
             updated_at: Timestamp::from_millis(self.updated_at),
         })

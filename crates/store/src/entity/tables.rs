@@ -36,6 +36,13 @@ tables! {
         transactions: String, body: Vec<u8>
     }
     chain_gap: "chain_gaps" (chain: i64, stream: i64, from_block: i64) { to_block: Option<i64> }
+    chain_stall: "chain_stalls" (chain: i64, waiter: i64) {
+        block: i64, cause: String, since: i64, alerted: bool
+    }
+    chain_skip: "chain_skips" (chain: i64, number: i64, stream: i64) {
+        cause: String, reason: String, skipped_at: i64
+    }
+    chain_start: "chain_starts" (stream: i64) { chain: i64, from_block: i64 }
     address_list: "address_lists" (list: i64) {
         project: i64, size: i64, recent_calls: String, members: i64
     }

@@ -45,7 +45,7 @@ pub struct Dropped {
 }
 
 impl Chains {
-    /// The stored hashes, oldest first.
+    /// The stored hashes, oldest first. That of a skipped block is empty, and some may be missing.
     pub async fn block_hashes(&self, chain: &Chain) -> Result<Vec<(u64, String)>> {
         let conn = self.db.background(Tenant::call(chain.project)).await?;
         let rows = chain_block::Entity::find().filter(chain_block::Column::Chain.eq(chain.key.0));
@@ -133,12 +133,46 @@ impl Tx {
         Ok(self.conn.run(&advance).await? == 1)
     }
 
-    /// The hash that the follower has for a block. No reorg changes it until this transaction ends.
-    pub async fn block_hash(&self, key: ChainKey, number: u64) -> Result<Option<String>> {
-        chain::Entity::find_by_id(key.0).lock_shared().one(&self.conn).await?;
-        let block =
-            chain_block::Entity::find_by_id((key.0, number.cast_signed())).one(&self.conn).await?;
-        Ok(block.map(|block| block.hash))
+    /// A chain's progress, which no other transaction changes until this one ends.
+    pub async fn lock_chain(&self, key: ChainKey) -> Result<Option<Progress>> {
+        let row = chain::Entity::find_by_id(key.0).lock_exclusive().one(&self.conn).await?;
+        Ok(row.map(|row| row.progress()))
+    }
+
+    /// Stores the newest `head`, and what holds the follower up. Its next commit is not affected.
+    pub async fn put_chain_error(
+        &mut self,
+        key: ChainKey,
+        head: u64,
+        error: Option<&str>,
+    ) -> Result<()> {
+        use chain::Column;
+        let mut update = Query::update();
+        update.table(chain::Entity).and_where(Column::Key.eq(key.0)).values([
+            (Column::Head, head.cast_signed().into()),
+            (Column::Error, error.map(str::to_owned).into()),
+            (Column::ErrorAt, error.map(|_| self.now.millis()).into()),
+        ]);
+        self.conn.run(&update).await.map(drop)
+    }
+
+    /// The follower's hashes of those of `numbers` that it has one for. Lock the chain first, or a reorg
+    /// may change them.
+    pub async fn known_hashes(
+        &self,
+        key: ChainKey,
+        numbers: Vec<u64>,
+    ) -> Result<FxHashMap<u64, String>> {
+        use chain_block::{Column, Entity};
+        let numbers = numbers.into_iter().map(u64::cast_signed);
+        let rows = Entity::find().filter(Column::Chain.eq(key.0)).filter(Column::Hash.ne(""));
+        let rows = rows.filter(self.conn.one_of(Expr::col(Column::Number), numbers));
+        Ok(rows
+            .all(&self.conn)
+            .await?
+            .into_iter()
+            .map(|row| (count(row.number), row.hash))
+            .collect())
     }
 
     /// Adds hashes, and forgets those below `keep_from`.
@@ -177,9 +211,14 @@ impl Tx {
         self.conn.insert(Rows::of(&self.conn, rows), Some(keep)).await.map(drop)
     }
 
-    pub async fn delete_reports_up_to(&mut self, key: ChainKey, last: u64) -> Result<()> {
-        let confirmed = chain_report::Entity::delete_many().filter(blocks(key, Expr::lte, last));
-        Ok(confirmed.exec(&self.conn).await.map(drop)?)
+    /// Returns how many there were.
+    pub async fn delete_reports(
+        &mut self,
+        key: ChainKey,
+        range: RangeInclusive<u64>,
+    ) -> Result<u64> {
+        let rows = blocks(key, Expr::gte, *range.start()).and(blocks(key, Expr::lte, *range.end()));
+        Ok(chain_report::Entity::delete_many().filter(rows).exec(&self.conn).await?.rows_affected)
     }
 
     /// Forgets the blocks above `fork`, marks their events invalid and cancels what is unsent. The

@@ -6,7 +6,8 @@ use hookwright_domain::{
     share::Tenant,
 };
 use sea_orm::{
-    ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect, Select, sea_query::Query,
+    ColumnTrait, EntityTrait, ExprTrait, QueryFilter, QueryOrder, QuerySelect, Select,
+    sea_query::{Expr, Query},
 };
 
 use super::Chains;
@@ -14,9 +15,18 @@ use crate::{
     Change, Result,
     entity::{
         chain::{Column, Entity, Model},
-        chain_block, chain_gap, upsert,
+        count, upsert,
     },
 };
+
+/// A chain, and the revision of its settings.
+#[derive(Clone, Copy, Debug)]
+pub struct ChainRevision {
+    pub key: ChainKey,
+    pub project: ProjectKey,
+    pub id: u64,
+    pub revision: i64,
+}
 
 fn of_project(project: ProjectKey) -> Select<Entity> {
     Entity::find().filter(Column::Project.eq(project.0))
@@ -42,12 +52,17 @@ impl Chains {
         rows.into_iter().map(|row| row.read(&self.config.vault)).collect()
     }
 
-    /// The chains of all projects, each with the revision of its settings.
-    pub async fn revisions(&self) -> Result<Vec<(ChainKey, i64)>> {
+    /// The chains of all projects.
+    pub async fn revisions(&self) -> Result<Vec<ChainRevision>> {
         let mut all = Query::select();
-        let rows =
-            self.db.node().all(all.columns([Column::Key, Column::Revision]).from(Entity)).await?;
-        Ok(rows.into_iter().map(|(key, revision)| (ChainKey(key), revision)).collect())
+        all.columns([Column::Key, Column::Project, Column::Id, Column::Revision]).from(Entity);
+        let read = |(key, project, id, revision)| ChainRevision {
+            key: ChainKey(key),
+            project: ProjectKey(project),
+            id: count(id),
+            revision,
+        };
+        Ok(self.db.node().all(&all).await?.into_iter().map(read).collect())
     }
 }
 
@@ -71,14 +86,10 @@ impl Change {
     /// Its webhooks that await confirmation may be many; [`Chains::sweep`] removes those.
     pub async fn delete_chain(&mut self, key: ChainKey) -> Result<()> {
         self.revise();
-        chain_block::Entity::delete_many()
-            .filter(chain_block::Column::Chain.eq(key.0))
-            .exec(&self.conn)
-            .await?;
-        chain_gap::Entity::delete_many()
-            .filter(chain_gap::Column::Chain.eq(key.0))
-            .exec(&self.conn)
-            .await?;
+        for table in ["chain_blocks", "chain_gaps", "chain_stalls", "chain_skips", "chain_starts"] {
+            let of_chain = Expr::col("chain").eq(key.0);
+            self.conn.run(Query::delete().from_table(table).and_where(of_chain)).await?;
+        }
         Ok(Entity::delete_by_id(key.0).exec(&self.conn).await.map(drop)?)
     }
 }

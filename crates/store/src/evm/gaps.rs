@@ -1,7 +1,10 @@
-//! The blocks that paused streams skip.
+//! Gaps: the blocks that the follower has passed without a stream. That happens during a pause, when a
+//! stream starts from a past block, and when its blocks are too slow for the others to wait.
 //!
 //! A pause or a resume moves the version of the project's chains. A follower therefore never commits
 //! a block that it matched under the other state, and a gap begins and ends exactly at its cursor.
+
+use std::ops::RangeInclusive;
 
 use hookwright_domain::{
     chain::{Chain, ChainKey},
@@ -21,11 +24,11 @@ use crate::{
     entity::{
         chain,
         chain_gap::{Column, Entity, Model},
-        count, upsert,
+        chain_start, count, upsert,
     },
 };
 
-/// The blocks that a resumed stream still has to catch up on, both ends included.
+/// The blocks that a stream still has to catch up on, both ends included.
 #[derive(Clone, Copy, Debug)]
 pub struct Gap {
     pub stream: StreamKey,
@@ -39,9 +42,14 @@ fn open_gap(chain: i64, stream: &Stream) -> Expr {
 }
 
 impl Chains {
-    pub async fn gaps(&self, chain: &Chain) -> Result<Vec<Gap>> {
+    /// Those of one stream, or of all.
+    pub async fn gaps(&self, chain: &Chain, stream: Option<StreamKey>) -> Result<Vec<Gap>> {
         let conn = self.db.background(Tenant::call(chain.project)).await?;
-        let rows = Entity::find().filter(Column::Chain.eq(chain.key.0)).all(&conn).await?;
+        let mut rows = Entity::find().filter(Column::Chain.eq(chain.key.0));
+        if let Some(stream) = stream {
+            rows = rows.filter(Column::Stream.eq(stream.0));
+        }
+        let rows = rows.all(&conn).await?;
         let gap = |row: Model| {
             Some(Gap {
                 stream: StreamKey(row.stream),
@@ -54,6 +62,39 @@ impl Chains {
 }
 
 impl Change {
+    /// Notes that a new stream is to catch up from `block` when [`Change::begin_backfill`] is called.
+    pub async fn plan_backfill(
+        &mut self,
+        chain: ChainKey,
+        stream: StreamKey,
+        block: u64,
+    ) -> Result<()> {
+        let from_block = block.cast_signed();
+        let start = chain_start::Model { stream: stream.0, chain: chain.0, from_block };
+        Ok(upsert(&self.conn, &[start]).await?)
+    }
+
+    /// Makes one gap of all blocks from a stream's planned start to now, if it has such a plan. Call it
+    /// when the stream gets addresses: until then it matched nothing.
+    pub async fn begin_backfill(&mut self, stream: &Stream) -> Result<()> {
+        let plan =
+            chain_start::Entity::delete_many().filter(chain_start::Column::Stream.eq(stream.key.0));
+        let Some(start) = plan.exec_with_returning(&self.conn).await?.pop() else { return Ok(()) };
+        self.revise();
+        let chains = self.halt_followers(stream).await?;
+        let Some((chain, processed)) = chains.into_iter().find(|(key, _)| *key == start.chain)
+        else {
+            return Ok(());
+        };
+        let own = Column::Chain.eq(chain).and(Column::Stream.eq(stream.key.0));
+        Entity::delete_many().filter(own).exec(&self.conn).await?;
+        let gap =
+            |from_block, to_block| Model { chain, stream: stream.key.0, from_block, to_block };
+        let past = (start.from_block <= processed).then(|| gap(start.from_block, Some(processed)));
+        let pause = (stream.health.state == StreamState::Paused).then(|| gap(processed + 1, None));
+        Ok(upsert(&self.conn, &past.into_iter().chain(pause).collect::<Vec<_>>()).await?)
+    }
+
     /// Keeps the blocks of a stream's pause to be evaluated. Call it before the resumed stream is put.
     pub async fn catch_up_on_pause(&mut self, stream: &Stream) -> Result<()> {
         for (chain, processed) in self.halt_followers(stream).await? {
@@ -99,20 +140,58 @@ impl Change {
 }
 
 impl Tx {
-    /// Takes the blocks below `next` out of a gap.
-    pub async fn narrow_gap(&mut self, chain: ChainKey, gap: Gap, next: u64) -> Result<()> {
-        Entity::delete_by_id((chain.0, gap.stream.0, gap.from.cast_signed()))
-            .exec(&self.conn)
-            .await?;
-        if next <= gap.to {
-            let (from_block, to_block) = (next.cast_signed(), Some(gap.to.cast_signed()));
-            upsert(
-                &self.conn,
-                &[Model { chain: chain.0, stream: gap.stream.0, from_block, to_block }],
-            )
-            .await?;
+    /// Leaves `blocks`, which the follower is passing, for each of `streams` to catch up on.
+    pub async fn add_gaps(
+        &mut self,
+        chain: ChainKey,
+        streams: &[StreamKey],
+        blocks: RangeInclusive<u64>,
+    ) -> Result<()> {
+        let (from_block, to_block) =
+            (blocks.start().cast_signed(), Some(blocks.end().cast_signed()));
+        let gap = |key: &StreamKey| Model { chain: chain.0, stream: key.0, from_block, to_block };
+        Ok(upsert(&self.conn, &streams.iter().map(gap).collect::<Vec<_>>()).await?)
+    }
+
+    /// As [`Tx::add_gaps`], but a gap that ends just before `blocks` grows to take them.
+    pub async fn extend_gaps(
+        &mut self,
+        chain: ChainKey,
+        streams: &[StreamKey],
+        blocks: RangeInclusive<u64>,
+    ) -> Result<()> {
+        if streams.is_empty() {
+            return Ok(());
         }
-        Ok(())
+        let mut extend = Query::update();
+        extend.table(Entity).value(Column::ToBlock, blocks.end().cast_signed());
+        extend.and_where(Column::Chain.eq(chain.0));
+        extend.and_where(Column::ToBlock.eq(blocks.start().cast_signed() - 1));
+        extend.and_where(
+            self.conn.one_of(Expr::col(Column::Stream), streams.iter().map(|key| key.0)),
+        );
+        let mut extended: Vec<i64> = self.conn.all(extend.returning_col(Column::Stream)).await?;
+        extended.sort_unstable();
+        let others = streams.iter().filter(|key| extended.binary_search(&key.0).is_err());
+        self.add_gaps(chain, &others.copied().collect::<Vec<_>>(), blocks).await
+    }
+
+    /// Takes `done` off the front of a stream's gap, and says whether there is a gap that begins so.
+    pub async fn narrow_gap(
+        &mut self,
+        chain: ChainKey,
+        stream: StreamKey,
+        done: RangeInclusive<u64>,
+    ) -> Result<bool> {
+        let (key, last) =
+            ((chain.0, stream.0, done.start().cast_signed()), done.end().cast_signed());
+        let gap = Entity::find_by_id(key).one(&self.conn).await?;
+        let Some(gap) = gap.filter(|gap| gap.to_block >= Some(last)) else { return Ok(false) };
+        Entity::delete_by_id(key).exec(&self.conn).await?;
+        if gap.to_block > Some(last) {
+            upsert(&self.conn, &[Model { from_block: last + 1, ..gap }]).await?;
+        }
+        Ok(true)
     }
 
     /// What follows `fork` will be matched again: by active streams at once, by paused ones later.

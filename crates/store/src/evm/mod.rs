@@ -7,11 +7,13 @@ mod blocks;
 mod chains;
 mod gaps;
 mod lists;
+mod stalls;
 
 use std::sync::Arc;
 
 pub use addresses::{AddressList, Edit, ListChange, ListInfo};
 pub use blocks::{BlockReport, Dropped};
+pub use chains::ChainRevision;
 pub use gaps::Gap;
 pub use lists::ListCopy;
 

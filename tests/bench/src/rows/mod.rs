@@ -1,6 +1,7 @@
 //! The rows of the report.
 
 mod backlog;
+mod chains;
 mod history;
 mod latency;
 mod migration;
@@ -56,6 +57,9 @@ impl Bench<'_> {
         }
         if options.wants(&[Row::Neighbours]) {
             self.neighbours().await;
+        }
+        if options.wants(&[Row::Chains]) {
+            self.chains().await?;
         }
         if options.wants(&[Row::Migration]) {
             self.migration().await?;

@@ -67,14 +67,23 @@ impl<'a> Bench<'a> {
         Some(Workload { launch: Launch { binary, ..workload.launch }, ..workload })
     }
 
-    /// Sets `workload` up on an empty database.
-    pub(super) async fn site(&self, workload: Workload<'_>, database: &str) -> Result<Site> {
-        let Workload { launch, route, streams, answer, .. } = workload;
+    pub(super) async fn empty_server(
+        &self,
+        launch: Launch<'_>,
+        route: Route,
+        database: &str,
+    ) -> Result<Server> {
         let url = match self.postgres {
             Some(postgres) => Some(postgres.fresh_database(database, route).await?),
             None => None,
         };
-        let server = Server::start(self.options, launch, Place::new(self.options, url)?).await?;
+        Server::start(self.options, launch, Place::new(self.options, url)?).await
+    }
+
+    /// Sets `workload` up on an empty database.
+    pub(super) async fn site(&self, workload: Workload<'_>, database: &str) -> Result<Site> {
+        let Workload { launch, route, streams, answer, .. } = workload;
+        let server = self.empty_server(launch, route, database).await?;
         let receiver = Receiver::start(answer).await?;
         let (destinations, health) = if answer == Answer::FailTenth {
             let retrying = |index| api::retrying(receiver.url(index), 1, RETRY_INTERVAL);

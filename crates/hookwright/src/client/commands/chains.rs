@@ -1,7 +1,7 @@
 //! `hookwright chains`.
 
 use clap::{Args, Subcommand};
-use hookwright_api::v1::{self, Chain};
+use hookwright_api::v1::{self, Chain, chain::RpcHeader};
 use prost_types::Duration;
 
 use crate::client::definition::{Create, Edit, Settings, set};
@@ -32,6 +32,20 @@ pub enum Command {
     },
     /// Delete a chain that no stream follows
     Delete(Id),
+    /// Get past a block that holds up a chain or a stream; its webhooks are not made
+    SkipBlock {
+        #[command(flatten)]
+        chain: Id,
+        /// The block's number
+        #[arg(value_parser = values::number)]
+        block: u64,
+        /// Why, for the record
+        #[arg(long, value_name = "TEXT")]
+        reason: String,
+        /// Only for this stream [default: for all that the block holds up]
+        #[arg(long, value_name = "ID", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        stream: Option<String>,
+    },
 }
 
 #[derive(Args)]
@@ -46,12 +60,28 @@ pub struct Flags {
     /// A node's JSON-RPC URL; repeat it for failover, best first. Replaces the list
     #[arg(long, value_name = "URL")]
     rpc_url: Option<Vec<String>>,
+    /// A request header, after the node's origin if there are several, as in
+    /// 'https://node.example Authorization: Bearer KEY'; repeatable. Replaces the list
+    #[arg(long, value_name = "[ORIGIN] NAME: VALUE", value_parser = rpc_header)]
+    rpc_header: Option<Vec<RpcHeader>>,
+    /// A ws:// or wss:// URL that announces new heads
+    #[arg(long, value_name = "URL")]
+    websocket_url: Option<String>,
+    /// The most calls per second to each node [default: learned from its refusals]
+    #[arg(long, value_name = "COUNT")]
+    max_calls_per_second: Option<u32>,
     /// A block is confirmed once this many follow it [default: by chain]
     #[arg(long, value_name = "COUNT")]
     confirmations: Option<u32>,
     /// Confirm blocks by the nodes' `finalized` tag
     #[arg(long, conflicts_with = "confirmations")]
     use_finalized_tag: bool,
+    /// Confirm blocks by the nodes' `safe` tag
+    #[arg(long, conflicts_with_all = ["confirmations", "use_finalized_tag"])]
+    use_safe_tag: bool,
+    /// Raise an alert once the chain or a stream has stood still this long [default: 2m]
+    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+    stall_alert_after: Option<Duration>,
     /// The time between looks at the head [default: 1s]
     #[arg(long, value_name = "DURATION", value_parser = values::duration)]
     poll_interval: Option<Duration>,
@@ -60,14 +90,42 @@ pub struct Flags {
     description: Option<String>,
 }
 
+fn rpc_header(text: &str) -> Result<RpcHeader, String> {
+    let with_origin = text.split_once(' ').filter(|(first, _)| {
+        ["http://", "https://", "ws://", "wss://"].iter().any(|scheme| first.starts_with(scheme))
+    });
+    let (origin, header) = with_origin.unwrap_or(("", text));
+    values::header(header).map(|(name, value)| RpcHeader { origin: origin.into(), name, value })
+}
+
+/// What most needs an operator's eye.
+fn note(chain: &Chain) -> String {
+    match chain.catch_ups.first() {
+        _ if !chain.last_error.is_empty() => chain.last_error.clone(),
+        Some(v1::chain::CatchUp { stream_id, next_block, last_block, last_error }) => {
+            if last_error.is_empty() {
+                format!("{stream_id} catches up on {next_block} to {last_block}")
+            } else {
+                format!("{stream_id} waits at {next_block}: {last_error}")
+            }
+        }
+        None => chain.description.clone(),
+    }
+}
+
 impl Settings<Chain> for Flags {
     fn apply(self, chain: &mut Chain) -> anyhow::Result<()> {
         set(&mut chain.rpc_urls, self.rpc_url);
+        set(&mut chain.rpc_headers, self.rpc_header);
+        set(&mut chain.websocket_url, self.websocket_url);
+        set(&mut chain.max_calls_per_second, self.max_calls_per_second);
+        set(&mut chain.stall_alert_after, self.stall_alert_after);
         set(&mut chain.poll_interval, self.poll_interval);
         set(&mut chain.description, self.description);
-        // Each way to confirm turns the other off.
-        if self.use_finalized_tag || self.confirmations.is_some() {
+        // Each way to confirm turns the others off.
+        if self.use_finalized_tag || self.use_safe_tag || self.confirmations.is_some() {
             chain.use_finalized_tag = self.use_finalized_tag;
+            chain.use_safe_tag = self.use_safe_tag;
             chain.confirmations = self.confirmations;
         }
         Ok(())
@@ -80,11 +138,10 @@ impl Row for Chain {
     fn cells(&self) -> Vec<String> {
         let numbers =
             [self.id, self.head_block, self.processed_block, self.confirmed_block, self.lag_blocks];
-        let note = if self.last_error.is_empty() { &self.description } else { &self.last_error };
         numbers
             .iter()
             .map(u64::to_string)
-            .chain([format::duration(self.lag), format::short(note)])
+            .chain([format::duration(self.lag), format::short(&note(self))])
             .collect()
     }
 }
@@ -117,6 +174,12 @@ impl Run for Command {
             Self::Delete(Id { id }) => {
                 client.delete_chain(v1::DeleteChainRequest { id }).await?;
                 out.deleted("chain", id)
+            }
+            Self::SkipBlock { chain: Id { id }, block, reason, stream } => {
+                let stream_id = stream.unwrap_or_default();
+                let request =
+                    v1::SkipBlockRequest { chain_id: id, block_number: block, stream_id, reason };
+                out.answer(client.skip_block(request).await?)
             }
         }
     }

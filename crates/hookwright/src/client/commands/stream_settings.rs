@@ -101,6 +101,12 @@ struct Evm {
     /// Add every log of each transaction that matched
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
     include_all_tx_logs: Option<bool>,
+    /// Add the transaction of each delivered log
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    include_parent_txs: Option<bool>,
+    /// Start a new stream from this block, and catch up once it has addresses
+    #[arg(long, value_name = "BLOCK", value_parser = values::number)]
+    start_block: Option<u64>,
     /// Leave out the logs of spam contracts
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
     drop_spam: Option<bool>,
@@ -124,6 +130,8 @@ impl Evm {
             set(&mut source.include_native_txs, self.include_native_txs);
             set(&mut source.include_internal_txs, self.include_internal_txs);
             set(&mut source.include_all_tx_logs, self.include_all_tx_logs);
+            set(&mut source.include_parent_txs, self.include_parent_txs);
+            set(&mut source.start_block, self.start_block);
             set(&mut source.drop_spam, self.drop_spam);
             set(&mut source.confirmed_only, self.confirmed_only);
             set(&mut source.send_retractions, self.send_retractions);

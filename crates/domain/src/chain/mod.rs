@@ -1,20 +1,22 @@
 //! An EVM chain, and how far its follower has come.
 
+mod nodes;
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::nodes::{HeaderText, NodeTexts, Nodes, origin};
 use crate::{
     At, Invalid, check,
-    name::{ProjectKey, Shard},
-    target::{MASK, TargetUrl},
+    name::{ProjectKey, Shard, StreamKey},
     time::{HOUR, Timestamp},
 };
 
 pub const DEFAULT_POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// How often a follower with no new block stores that it is alive.
 pub const HEARTBEAT: Duration = Duration::from_secs(5);
-const MAX_NODES: usize = 10;
+pub const DEFAULT_STALL_ALERT_AFTER: Duration = Duration::from_secs(120);
 
 /// One chain of one project. Unlike its id, it is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -31,7 +33,7 @@ pub struct Chain {
     pub key: ChainKey,
     pub project: ProjectKey,
     pub id: u64,
-    pub urls: Vec<TargetUrl>,
+    pub nodes: Nodes,
     pub settings: Settings,
     pub progress: Progress,
     pub created_at: Timestamp,
@@ -43,6 +45,15 @@ pub struct Settings {
     pub finality: Finality,
     pub poll_interval: Duration,
     pub description: String,
+    /// For each node.
+    #[serde(default)]
+    pub max_calls_per_second: Option<u32>,
+    #[serde(default = "default_stall_alert_after")]
+    pub stall_alert_after: Duration,
+}
+
+fn default_stall_alert_after() -> Duration {
+    DEFAULT_STALL_ALERT_AFTER
 }
 
 /// When a block is confirmed.
@@ -51,6 +62,7 @@ pub struct Settings {
 pub enum Finality {
     Depth(u32),
     FinalizedTag,
+    SafeTag,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -63,6 +75,48 @@ pub struct Progress {
     /// When the follower was last level with the head.
     pub level_at: Timestamp,
     pub error: Option<(String, Timestamp)>,
+}
+
+/// A part of a chain's work that can be held up while the others go on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Waiter {
+    /// The following of new blocks, for all streams.
+    Follower,
+    /// The `finalized` or `safe` tag.
+    Confirmations,
+    /// The nodes answer, but show no new block.
+    Head,
+    /// One stream, while it catches up.
+    Stream(StreamKey),
+}
+
+impl Waiter {
+    pub fn stream(self) -> Option<StreamKey> {
+        if let Self::Stream(stream) = self { Some(stream) } else { None }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stall {
+    pub waiter: Waiter,
+    /// The block that it waits for.
+    pub block: u64,
+    pub cause: String,
+    pub since: Timestamp,
+    pub alerted: bool,
+}
+
+/// The record of a block that an operator skipped.
+#[derive(Clone, Debug)]
+pub struct Skip {
+    pub block: u64,
+    /// `None` if it was skipped for all streams.
+    pub stream: Option<StreamKey>,
+    /// The error that it gave.
+    pub cause: String,
+    /// The operator's own words.
+    pub reason: String,
+    pub skipped_at: Timestamp,
 }
 
 impl Chain {
@@ -85,6 +139,10 @@ impl Settings {
             check::number(depth, 0..=10_000).at("confirmations")?;
         }
         check::duration(self.poll_interval, check::MIN_DURATION..=HOUR).at("poll_interval")?;
+        check::number(self.max_calls_per_second.unwrap_or(0), 0..=100_000)
+            .at("max_calls_per_second")?;
+        check::duration(self.stall_alert_after, Duration::from_secs(1)..=HOUR * 24 * 365)
+            .at("stall_alert_after")?;
         self.description = check::description(self.description)?;
         Ok(self)
     }
@@ -105,43 +163,4 @@ impl Finality {
 /// A chain id must fit a signed column.
 pub fn check_id(id: u64) -> Result<u64, Invalid> {
     check::number(id, 1..=i64::MAX.cast_unsigned())
-}
-
-/// A node's URL without its credentials, path and query, any of which may hold a key.
-pub fn hide(url: &TargetUrl) -> String {
-    let (origin, parts) = (url.url().origin().ascii_serialization(), url.url());
-    let bare = url.authorization().is_none() && parts.path() == "/" && parts.query().is_none();
-    if bare { origin } else { format!("{origin}/{MASK}") }
-}
-
-/// Reads node URLs. Each hidden form stands for the next of the `old` URLs that has that form.
-pub fn parse_urls(texts: &[String], old: &[TargetUrl]) -> Result<Vec<TargetUrl>, Invalid> {
-    if !(1..=MAX_NODES).contains(&texts.len()) {
-        return Err(Invalid::new(format!("has {} URLs; give 1 to {MAX_NODES}", texts.len())));
-    }
-    let mut unused = old.to_vec();
-    let mut parse = |text: &str| match unused.iter().position(|url| hide(url) == text) {
-        Some(i) => Ok(unused.remove(i)),
-        None if text.ends_with(MASK) => Err(Invalid::new(
-            "is hidden, but no such URL is saved for this chain; write it in full",
-        )),
-        None => TargetUrl::parse(text),
-    };
-    texts.iter().enumerate().map(|(i, text)| parse(text).at(format_args!("[{i}]"))).collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn hidden_urls_stand_for_the_stored_ones_and_for_no_other() {
-        let texts = ["https://a.test/v2/one", "https://u:two@a.test", "http://a.test:8545"];
-        let stored = parse_urls(&texts.map(String::from), &[]).unwrap();
-        let hidden: Vec<_> = stored.iter().map(hide).collect();
-        assert_eq!(hidden, ["https://a.test/***", "https://a.test/***", "http://a.test:8545"]);
-        assert_eq!(parse_urls(&hidden, &stored).unwrap(), stored);
-        assert_eq!(parse_urls(&hidden, &stored[1..]).unwrap_err().field(), "[1]");
-        assert!(parse_urls(&["https://b.test/***".into()], &stored).is_err());
-    }
 }

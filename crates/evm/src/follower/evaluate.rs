@@ -1,0 +1,111 @@
+//! Makes the reports of one new block for all streams. Each stream waits only for the parts and calls
+//! that it needs, so one that is slow can be left behind.
+
+use std::{collections::HashSet, time::Duration};
+
+use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use hookwright_domain::name::StreamKey;
+use hookwright_store::BlockReport;
+use tokio::time::{Instant, sleep_until};
+
+use super::Follower;
+use crate::{Result, matcher::Match, report::report, rpc::Fetched};
+
+/// How long the streams that are done with a block wait for the others.
+pub const WAIT_FOR_STREAM: Duration = Duration::from_secs(2);
+const MOMENT: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub struct Reports {
+    pub ready: Vec<BlockReport>,
+    /// The streams that were not waited for.
+    pub late: Vec<StreamKey>,
+}
+
+enum Progress<'a> {
+    /// By the matcher's place in the roster.
+    Matched(usize, Vec<Match<'a>>),
+    Reported(BlockReport),
+}
+
+impl Follower<'_> {
+    /// For all streams but the `detached`. From `deadline` on, streams that fail or are not done are left
+    /// behind, provided that this lets another stream go on.
+    pub(super) async fn evaluate<'a>(
+        &'a self,
+        block: &'a Fetched,
+        detached: &HashSet<StreamKey>,
+        deadline: Option<Instant>,
+    ) -> Result<Reports> {
+        let matchers = &self.roster.matchers;
+        let attached = |i: usize| matchers[i].streams().filter(|key| !detached.contains(key));
+        let mut unmatched: HashSet<_> =
+            (0..matchers.len()).filter(|&i| attached(i).next().is_some()).collect();
+        let mut work: FuturesUnordered<_> =
+            unmatched.iter().map(|&i| self.matches(i, block)).collect();
+        let (mut unreported, mut ready, mut failure) = (HashSet::new(), Vec::new(), None);
+        // Each attempt gets a moment, also one that begins after the deadline.
+        let (end, mut is_overdue) = (deadline.map(|own| own.max(Instant::now() + MOMENT)), false);
+        while !work.is_empty() {
+            let overdue = sleep_until(end.unwrap_or_else(Instant::now));
+            let progress = tokio::select! {
+                biased;
+                progress = work.next() => progress,
+                () = overdue, if deadline.is_some() && !is_overdue => {
+                    is_overdue = true;
+                    None
+                }
+            };
+            match progress {
+                Some(Ok(Progress::Matched(i, mut matches))) => {
+                    unmatched.remove(&i);
+                    matches.retain(|found| {
+                        let first = found.watcher.source.settings().start_block.unwrap_or(0);
+                        !detached.contains(&found.watcher.key) && block.header.number >= first
+                    });
+                    let receipts = matches.iter().map(|found| found.transactions.len()).sum();
+                    for found in matches {
+                        unreported.insert(found.watcher.key);
+                        let reported = async move {
+                            Ok(Progress::Reported(
+                                report(self.client, block, &found, receipts).await?,
+                            ))
+                        };
+                        work.push(reported.boxed());
+                    }
+                }
+                Some(Ok(Progress::Reported(report))) => {
+                    unreported.remove(&report.stream);
+                    ready.push(report);
+                }
+                Some(Err(error)) if deadline.is_none() => return Err(error),
+                Some(Err(error)) => _ = failure.get_or_insert(error),
+                None => {}
+            }
+            let undone = || unmatched.iter().map(|&i| attached(i).count()).sum::<usize>();
+            if is_overdue && undone() + unreported.len() < self.roster.watching {
+                break;
+            }
+        }
+        let late = unmatched.iter().flat_map(|&i| attached(i)).chain(unreported);
+        let late: Vec<_> = late.collect();
+        let may_leave = deadline.is_some_and(|deadline| deadline <= Instant::now());
+        match failure {
+            Some(error) if !may_leave || late.len() == self.roster.watching => Err(error),
+            _ => {
+                ready.sort_by_key(|report| report.stream);
+                Ok(Reports { ready, late })
+            }
+        }
+    }
+
+    fn matches<'a>(&'a self, i: usize, block: &'a Fetched) -> BoxFuture<'a, Result<Progress<'a>>> {
+        Box::pin(async move {
+            let matcher = &self.roster.matchers[i];
+            let block = self.client.complete(block, matcher.parts()).await?;
+            let mut mirror = self.mirror.lock().await;
+            let lists = mirror.recent(&self.evm.store, self.chain.project).await?;
+            Ok(Progress::Matched(i, matcher.matches(block, lists)))
+        })
+    }
+}

@@ -1,0 +1,166 @@
+//! Blocks by tag and by number, and the heights at which a chain has no block.
+
+use std::sync::atomic::Ordering;
+
+use alloy_primitives::B256;
+use hookwright_domain::chain::Finality;
+use serde_json::json;
+
+use super::{Check, Client, Error, Fault, Kind, Line, Result, about, hex};
+use crate::block::Header;
+
+/// The longest run of heights without a block that is crossed.
+const MAX_EMPTY_HEIGHTS: u64 = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tag {
+    Latest,
+    Safe,
+    Finalized,
+}
+
+impl Tag {
+    /// `None` where a depth confirms.
+    pub fn confirming(finality: Finality) -> Option<Self> {
+        match finality {
+            Finality::Depth(_) => None,
+            Finality::FinalizedTag => Some(Self::Finalized),
+            Finality::SafeTag => Some(Self::Safe),
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Latest => "latest",
+            Self::Safe => "safe",
+            Self::Finalized => "finalized",
+        }
+    }
+}
+
+impl Client {
+    /// The block with `tag`. While the answer is below `at_least`, the other nodes are asked too and
+    /// the highest wins, so a node that is stuck does not hold the chain up.
+    pub async fn tagged(&self, tag: Tag, at_least: u64) -> Result<Header> {
+        let kind = if tag == Tag::Latest { Kind::Head } else { Kind::Tag };
+        let question = |line| async move {
+            let params = json!([tag.name(), false]);
+            let header: Header = Line::request(line, kind, "eth_getBlockByNumber", params).await?;
+            Ok((line.node, header))
+        };
+        let (first, mut best) = self.ask(kind, question).await?;
+        for node in self.provider.in_order(kind) {
+            if best.number < at_least
+                && !(std::ptr::eq(node, first) || node.is_down())
+                && let Ok((_, header)) = question(Line { client: self, node }).await
+                && header.number > best.number
+            {
+                best = header;
+            }
+        }
+        if tag == Tag::Latest {
+            self.provider.head.store(best.number, Ordering::Relaxed);
+        }
+        Ok(best)
+    }
+
+    /// The head, as a node last gave it.
+    pub fn head(&self) -> u64 {
+        self.provider.head.load(Ordering::Relaxed)
+    }
+
+    /// With `whole` transactions, or only their hashes. `None` if the chain has no block at that height,
+    /// as in Filecoin's null rounds.
+    pub async fn header(&self, number: u64, whole: bool) -> Result<Option<Header>> {
+        match self.ask(Kind::Block, |line| line.header(number, whole)).await {
+            Err(error) if error.is_null_round() => Ok(None),
+            Err(error) if error.fault == Fault::Missing && self.is_passed_over(number).await => {
+                Ok(None)
+            }
+            answer => answer.map(Some),
+        }
+    }
+
+    /// The block at `number`, or the last one before it.
+    pub async fn header_up_to(&self, number: u64) -> Result<Header> {
+        for height in (number.saturating_sub(MAX_EMPTY_HEIGHTS)..=number).rev() {
+            if let Some(header) = self.header(height, false).await? {
+                return Ok(header);
+            }
+        }
+        Err(Error::new(Fault::Missing, format!("no block at or shortly before {number}")))
+    }
+
+    /// Whether the parents of a later block lead past `number`. A node that only lags cannot show that.
+    async fn is_passed_over(&self, number: u64) -> bool {
+        let (head, mut distance) = (self.head(), 1);
+        let mut later = loop {
+            let height = (number + distance).min(head);
+            if height <= number || distance > MAX_EMPTY_HEIGHTS {
+                return false;
+            }
+            match self.ask(Kind::Block, |line| line.header(height, false)).await {
+                Ok(header) => break header,
+                Err(error) if error.is_outage() || height == head => return false,
+                Err(_) => distance *= 2,
+            }
+        };
+        while later.number > number {
+            let params = &json!([later.parent_hash, false]);
+            let parent = self.ask(Kind::Block, |line| {
+                line.request::<Header>(Kind::Block, "eth_getBlockByHash", params.clone())
+            });
+            match parent.await {
+                Ok(parent) if parent.hash == later.parent_hash && parent.number < later.number => {
+                    later = parent;
+                }
+                _ => return false,
+            }
+        }
+        later.number < number
+    }
+}
+
+impl Line<'_> {
+    async fn header(self, number: u64, whole: bool) -> Result<Header> {
+        let params = json!([hex(number), whole]);
+        let header: Header = self.request(Kind::Block, "eth_getBlockByNumber", params).await?;
+        if header.number == number {
+            return Ok(header);
+        }
+        // Some nodes give the block before for a height that has none.
+        let fault = if header.number < number { Fault::Missing } else { Fault::Wrong };
+        Err(about(&header, fault, &format!("it was given in place of block {number}")))
+    }
+
+    /// Fails unless the block is on this node's chain, as an answer by number requires.
+    pub(super) async fn has(self, header: &Header) -> Result<()> {
+        match self.header(header.number, false).await {
+            Ok(own) if own.hash == header.hash => Ok(()),
+            Ok(_) => Err(about(header, Fault::Wrong, "the node has another block there")),
+            Err(error) => Err(Error { fault: error.fault.min(Fault::Missing), ..error }),
+        }
+    }
+
+    /// Checks the block hashes that the logs, receipts or traces of an answer name. Some chains leave
+    /// them zero, and some give another hash there than in the header.
+    pub(super) async fn check_branch(
+        self,
+        header: &Header,
+        what: &str,
+        hashes: Vec<B256>,
+    ) -> Result<()> {
+        let doubts = &self.client.provider.doubts;
+        if hashes.iter().all(|hash| hash.is_zero() || *hash == header.hash) {
+            if hashes.contains(&header.hash) {
+                doubts.passed(Check::BlockHash);
+            }
+            return Ok(());
+        }
+        self.has(header).await?;
+        if doubts.waives(Check::BlockHash, header) {
+            return Ok(());
+        }
+        Err(about(header, Fault::Wrong, &format!("{what} is from another fork")))
+    }
+}

@@ -1,0 +1,184 @@
+//! One node: its calls, and its rest after a failure.
+
+mod dispatch;
+mod pace;
+mod throttle;
+mod wire;
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use hookwright_domain::chain::origin;
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tokio::time::Instant;
+
+use self::{dispatch::Dispatcher, pace::backoff};
+pub use self::{
+    dispatch::Lane,
+    wire::{Endpoint, Message},
+};
+use super::{Error, Fault, Kind, Priority, Result, traces::Habit};
+use crate::block::Quantity;
+
+/// For this long after a node has failed a kind of call, the other nodes get those calls first.
+const PASSED_OVER_TIME: Duration = Duration::from_secs(60);
+const CHECKS: Lane = Lane { priority: Priority::Live, stream: None, kind: Kind::Head };
+
+#[derive(Default)]
+struct Health {
+    /// It has named the right chain since it was last down.
+    verified: bool,
+    failures: u32,
+    /// Set while it is down, with the time at which it may be asked again.
+    rest: Option<Error>,
+    passed_over_until: HashMap<Kind, Instant>,
+}
+
+pub struct Node {
+    endpoint: Arc<Endpoint>,
+    dispatcher: Dispatcher,
+    chain_id: u64,
+    health: Mutex<Health>,
+    /// Held during a check of the node, so that many calls share one. With the time of the last
+    /// [`Node::check_up`] that it passed.
+    checking: tokio::sync::Mutex<Option<Instant>>,
+    pub traces: Habit,
+}
+
+impl Node {
+    pub fn new(endpoint: Endpoint, chain_id: u64, max_per_second: Option<u32>) -> Self {
+        let endpoint = Arc::new(endpoint);
+        Self {
+            dispatcher: Dispatcher::start(endpoint.clone(), max_per_second),
+            endpoint,
+            chain_id,
+            health: Mutex::default(),
+            checking: tokio::sync::Mutex::default(),
+            traces: Habit::default(),
+        }
+    }
+
+    /// The rest of a URL often holds a key.
+    pub fn name(&self) -> String {
+        origin(&self.endpoint.url)
+    }
+
+    pub fn is_down(&self) -> bool {
+        self.health.lock().rest.is_some()
+    }
+
+    pub fn is_passed_over(&self, kind: Kind) -> bool {
+        self.health.lock().passed_over_until.get(&kind).is_some_and(|until| *until > Instant::now())
+    }
+
+    pub fn pass_over(&self, kind: Kind) {
+        self.health.lock().passed_over_until.insert(kind, Instant::now() + PASSED_OVER_TIME);
+    }
+
+    /// In calls per second, if it has a limit.
+    pub fn pace(&self) -> Option<f64> {
+        self.dispatcher.throttle.lock().pace.rate()
+    }
+
+    pub async fn request<T: DeserializeOwned>(
+        &self,
+        lane: Lane,
+        method: &'static str,
+        params: Value,
+    ) -> Result<T> {
+        self.verify().await?;
+        match self.call(lane, method, params).await {
+            Err(error) if error.fault == Fault::Down && lane.kind == Kind::Head => {
+                Err(self.rest(error))
+            }
+            // One method that hangs or fails must not take the node from all others.
+            Err(error) if error.fault == Fault::Down => {
+                self.check_up().await?;
+                self.pass_over(lane.kind);
+                Err(error.with_fault(Fault::Failed))
+            }
+            answer => answer.inspect(|_| self.health.lock().failures = 0),
+        }
+    }
+
+    /// Checks the chain id before first use, and after each rest.
+    pub async fn verify(&self) -> Result<()> {
+        if self.is_verified()? {
+            return Ok(());
+        }
+        let _checking = self.checking.lock().await;
+        if self.is_verified()? {
+            return Ok(());
+        }
+        let id = self.call(CHECKS, "eth_chainId", json!([])).await;
+        match id.and_then(|id| check_chain_id(id, self.chain_id)) {
+            Err(error) if error.fault == Fault::Busy => Err(error),
+            Err(error) => Err(self.rest(error)),
+            Ok(()) => {
+                let mut health = self.health.lock();
+                (health.verified, health.rest) = (true, None);
+                Ok(())
+            }
+        }
+    }
+
+    /// Fails while the node rests.
+    fn is_verified(&self) -> Result<bool> {
+        let health = self.health.lock();
+        match &health.rest {
+            Some(error) if error.until > Some(Instant::now()) => Err(error.clone()),
+            _ => Ok(health.verified),
+        }
+    }
+
+    /// Fails unless the node gives its head. A gateway can answer `eth_chainId` with no node behind it.
+    async fn check_up(&self) -> Result<()> {
+        let asked_at = Instant::now();
+        let mut passed_at = self.checking.lock().await;
+        self.is_verified()?;
+        if *passed_at < Some(asked_at) {
+            let params = json!(["latest", false]);
+            match self.call::<serde::de::IgnoredAny>(CHECKS, "eth_getBlockByNumber", params).await {
+                Err(error) if error.fault == Fault::Busy => return Err(error),
+                Err(error) => return Err(self.rest(error)),
+                Ok(_) => *passed_at = Some(Instant::now()),
+            }
+        }
+        Ok(())
+    }
+
+    /// Rests it, twice as long each time. Calls that fail together count once.
+    fn rest(&self, error: Error) -> Error {
+        let (mut health, now) = (self.health.lock(), Instant::now());
+        if let Some(earlier) = health.rest.as_ref().filter(|earlier| earlier.until > Some(now)) {
+            return earlier.clone();
+        }
+        let until = Some(now + backoff(health.failures, error.retry_after));
+        (health.failures, health.verified) = (health.failures.saturating_add(1), false);
+        health.rest.insert(Error { until, ..error.with_fault(Fault::Down) }).clone()
+    }
+
+    async fn call<T: DeserializeOwned>(
+        &self,
+        lane: Lane,
+        method: &'static str,
+        params: Value,
+    ) -> Result<T> {
+        if let Some(pause) = self.dispatcher.throttle.lock().pause(lane.kind, Instant::now()) {
+            return Err(pause);
+        }
+        let result = self.dispatcher.call(lane, Message { method, params }).await?;
+        serde_json::from_str(result.get()).map_err(|error| {
+            self.endpoint.error(Fault::Wrong, method, &format!("unreadable answer: {error}"))
+        })
+    }
+}
+
+pub fn check_chain_id(given: Quantity, wanted: u64) -> Result<()> {
+    if given.to_u64() == Some(wanted) {
+        return Ok(());
+    }
+    let given = given.0.unwrap_or_default();
+    Err(Error::new(Fault::Down, format!("serves chain {given}, not {wanted}")))
+}

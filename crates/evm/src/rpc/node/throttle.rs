@@ -1,0 +1,65 @@
+//! What a node's requests to slow down mean for each kind of call.
+//!
+//! Providers often have a separate budget for costly methods such as traces. A kind of call that is
+//! refused again while others pass is therefore paused alone, and leaves the node's pace as it is.
+
+use std::collections::HashMap;
+
+use tokio::time::Instant;
+
+use super::pace::{Pace, backoff};
+use crate::rpc::{Error, Kind};
+
+/// The refusals of one kind of call since one was last accepted.
+struct Strikes {
+    count: u32,
+    last_at: Instant,
+    /// The end of its own pause.
+    until: Option<Instant>,
+}
+
+pub struct Throttle {
+    pub pace: Pace,
+    strikes: HashMap<Kind, Strikes>,
+    /// When the latest call that was accepted had been sent.
+    accepted_at: Option<Instant>,
+    /// The latest refusal.
+    cause: Option<Error>,
+}
+
+impl Throttle {
+    pub fn new(max_per_second: Option<u32>) -> Self {
+        let pace = Pace::new(max_per_second, Instant::now());
+        Self { pace, strikes: HashMap::new(), accepted_at: None, cause: None }
+    }
+
+    /// If calls of this kind are paused: why, and until when.
+    pub fn pause(&self, kind: Kind, now: Instant) -> Option<Error> {
+        let own = self.strikes.get(&kind).and_then(|strikes| strikes.until);
+        let until = own.filter(|until| *until > now).max(self.pace.paused_until(now))?;
+        self.cause.clone().map(|cause| Error { until: Some(until), ..cause })
+    }
+
+    pub fn accepted(&mut self, kind: Kind, sent_at: Instant, now: Instant) {
+        self.pace.accepted(sent_at, now);
+        self.accepted_at = self.accepted_at.max(Some(sent_at));
+        if self.strikes.get(&kind).is_some_and(|strikes| strikes.last_at < sent_at) {
+            self.strikes.remove(&kind);
+        }
+    }
+
+    pub fn refused(&mut self, kind: Kind, sent_at: Instant, cause: &Error, now: Instant) {
+        self.cause = Some(cause.clone());
+        let earlier = self.strikes.get(&kind);
+        if earlier.is_some_and(|earlier| sent_at <= earlier.last_at) {
+            return;
+        }
+        let count = earlier.map_or(0, |earlier| earlier.count.saturating_add(1));
+        let is_alone = earlier.is_some_and(|earlier| self.accepted_at > Some(earlier.last_at));
+        if !is_alone {
+            self.pace.refused(sent_at, cause.retry_after, now);
+        }
+        let until = is_alone.then(|| now + backoff(count, cause.retry_after));
+        self.strikes.insert(kind, Strikes { count, last_at: now, until });
+    }
+}

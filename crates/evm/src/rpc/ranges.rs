@@ -1,0 +1,82 @@
+//! `eth_getLogs` over a range of blocks.
+
+use std::ops::RangeInclusive;
+
+use alloy_primitives::{Address, B256};
+use serde_json::{Value, json};
+
+use super::{Client, Error, Fault, Kind, Result, hex, known::Memo, logs::is_round};
+use crate::block::{Header, Log};
+
+/// An empty list lets everything pass.
+#[derive(Clone, Debug, Default)]
+pub struct LogFilter {
+    pub emitters: Vec<Address>,
+    /// By position.
+    pub topics: Vec<Vec<B256>>,
+}
+
+impl LogFilter {
+    fn to_json(&self, range: &RangeInclusive<u64>) -> Value {
+        let mut filter = json!({ "fromBlock": hex(*range.start()), "toBlock": hex(*range.end()) });
+        if !self.emitters.is_empty() {
+            filter["address"] = json!(self.emitters);
+        }
+        if self.topics.iter().any(|choices| !choices.is_empty()) {
+            let topics = self.topics.iter().map(|choices| (!choices.is_empty()).then_some(choices));
+            filter["topics"] = json!(topics.collect::<Vec<_>>());
+        }
+        json!([filter])
+    }
+}
+
+/// A block at or after the end of the ranges that are asked for. Only a node that has it is asked,
+/// because one that is behind answers with too few logs, and no error.
+pub struct Anchor {
+    pub header: Header,
+    /// By the node's place in the list.
+    seen: Memo<Option<usize>, ()>,
+}
+
+impl Anchor {
+    pub fn new(header: Header) -> Self {
+        Self { header, seen: Memo::default() }
+    }
+}
+
+impl Client {
+    /// Each log has its block's number.
+    pub async fn logs_in(
+        &self,
+        range: RangeInclusive<u64>,
+        filter: &LogFilter,
+        anchor: &Anchor,
+    ) -> Result<Vec<Log>> {
+        let range = &range;
+        self.ask(Kind::Range, |line| async move {
+            let place = self.provider.nodes.iter().position(|node| std::ptr::eq(node, line.node));
+            anchor.seen.get(place, line.has(&anchor.header)).await?;
+            let answer = line.request(Kind::Range, "eth_getLogs", filter.to_json(range)).await;
+            answer.and_then(|logs| checked(logs, range)).inspect_err(|error| {
+                if !error.is_outage() {
+                    line.node.pass_over(Kind::Range);
+                }
+            })
+        })
+        .await
+    }
+}
+
+fn checked(logs: Vec<Log>, range: &RangeInclusive<u64>) -> Result<Vec<Log>> {
+    let is_inside = |log: &Log| log.block_number.to_u64().is_some_and(|n| range.contains(&n));
+    if !logs.iter().all(is_inside) {
+        return Err(Error::new(
+            Fault::Wrong,
+            "eth_getLogs: a log is outside of what was asked for",
+        ));
+    }
+    if is_round(logs.len()) {
+        return Err(Error::new(Fault::Wrong, "eth_getLogs: the list may have been cut short"));
+    }
+    Ok(logs)
+}

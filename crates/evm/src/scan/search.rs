@@ -1,0 +1,228 @@
+//! Finds the blocks that a stream matches with ranged `eth_getLogs`, so that only those are fetched.
+//!
+//! The ranges give nothing but block numbers. Each such block is then evaluated like a new one, and so
+//! gives the same webhook.
+
+use std::{collections::BTreeSet, ops::RangeInclusive};
+
+use alloy_primitives::{Address, B256};
+use futures_util::{StreamExt, future::try_join_all, stream::FuturesOrdered};
+use hookwright_store::AddressList;
+
+use super::{Subject, span::Span};
+use crate::{
+    Error, Result,
+    block::Parts,
+    matcher::{Lists, addresses_of},
+    rpc::{self, Anchor, Fault, Kept, LogFilter, Tag},
+};
+
+/// Shorter ranges go block by block.
+const MIN_RANGE: u64 = 16;
+/// So do the newest blocks, which a node may not have indexed yet.
+const NEWEST: u64 = 8;
+/// And this many after ranges have failed.
+const FALLBACK: u64 = 1000;
+const RANGES_AT_ONCE: u64 = 8;
+/// Nodes limit both lists. Longer ones are left out of the filter, and applied to its answer.
+const MAX_ADDRESSES: usize = 1000;
+const MAX_EVENTS: usize = 32;
+
+/// The stream's source, and the last change to its project's address lists.
+type Basis = (Option<String>, i64);
+
+/// What a search has found in one stretch of blocks.
+pub struct Found {
+    basis: Basis,
+    stretch: RangeInclusive<u64>,
+    matching: BTreeSet<u64>,
+    pub anchor: (u64, B256),
+}
+
+impl Found {
+    /// The matching blocks from `start` to `end`, and then the first height that this says nothing of.
+    pub fn from(&self, start: u64, end: u64) -> impl Iterator<Item = u64> {
+        let end = end.min(*self.stretch.end());
+        self.matching.range(start..).copied().take_while(move |&n| n <= end).chain([end + 1])
+    }
+}
+
+#[derive(Default)]
+pub struct Search {
+    span: Span,
+    /// Whether the last ranges were all served. Only then are several asked for at once.
+    is_proven: bool,
+    /// These go block by block.
+    fallback: Option<RangeInclusive<u64>>,
+    found: Option<Found>,
+}
+
+impl Search {
+    /// For a stretch that begins with `range`. `None` if that must go block by block.
+    pub async fn matching_blocks(
+        &mut self,
+        subject: &Subject<'_>,
+        range: &RangeInclusive<u64>,
+        kept: &Kept,
+    ) -> Result<Option<&Found>> {
+        let Subject { store, client, stream, source, .. } = subject;
+        let start = *range.start();
+        let is_found = self.found.as_ref().is_some_and(|found| found.stretch.contains(&start));
+        let is_short = range.end().saturating_sub(start) < MIN_RANGE && !is_found;
+        if !source.starts_from_logs()
+            || is_short
+            || self.fallback.as_ref().is_some_and(|blocks| blocks.contains(&start))
+        {
+            return Ok(None);
+        }
+        let lists = store.chains.last_address_change(stream.project).await?;
+        let basis = (stream.settings.evm.as_deref().map(str::to_owned), lists);
+        if is_found && self.found.as_ref().is_some_and(|found| found.basis == basis) {
+            return Ok(self.found.as_ref());
+        }
+        if range.end() + NEWEST > client.head() {
+            client.tagged(Tag::Latest, *range.end()).await?;
+        }
+        let end = client.head().saturating_sub(NEWEST).min(*range.end());
+        if end.saturating_sub(start) < MIN_RANGE {
+            return Ok(None);
+        }
+        // This also fails where old logs are pruned, for which some nodes give empty ranges.
+        let sample = sample_filter(subject, start, kept).await?;
+        match self.search(subject, start..=end, basis, sample).await {
+            Ok(found) => Ok(Some(self.found.insert(found))),
+            Err(Error::Nodes(error)) if !error.is_outage() => {
+                tracing::info!(block = start, %error, "no ranges of logs; going block by block");
+                *self = Self { fallback: Some(start..=start + FALLBACK), ..Self::default() };
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    pub fn forget(&mut self) {
+        self.found = None;
+    }
+
+    /// Searches as much of `range` as one round of calls covers.
+    async fn search(
+        &mut self,
+        subject: &Subject<'_>,
+        range: RangeInclusive<u64>,
+        basis: Basis,
+        sample: Option<LogFilter>,
+    ) -> Result<Found> {
+        let (client, filters, start) = (subject.client, filters(subject).await?, *range.start());
+        let (mut span, count) =
+            (self.span.blocks().unwrap_or(1), if self.is_proven { RANGES_AT_ONCE } else { 1 });
+        let end = (start + span * count - 1).min(*range.end());
+        let anchor = Anchor::new(client.header_up_to(end).await?);
+        if let Some(filter) = sample
+            && client.logs_in(start..=start, &filter, &anchor).await?.is_empty()
+        {
+            let problem = format!("a range lacks the logs of block {start}");
+            return Err(rpc::Error::new(Fault::Wrong, problem).into());
+        }
+        let (mut matching, mut next, mut fullest) = (BTreeSet::new(), start, 0);
+        loop {
+            let count = if self.is_proven { RANGES_AT_ONCE } else { 1 };
+            let starts = (0..count).map(|i| start + i * span).filter(|&from| from <= end);
+            let ranges: Vec<_> = starts.map(|from| from..=(from + span - 1).min(end)).collect();
+            let ask = |range| matches_in(subject, range, &filters, &anchor);
+            let mut answers: FuturesOrdered<_> = ranges.iter().cloned().map(ask).collect();
+            self.is_proven = true;
+            for range in &ranges {
+                match answers.next().await.transpose() {
+                    Ok(answer) => {
+                        let (numbers, logs) = answer.unwrap_or_default();
+                        matching.extend(numbers);
+                        (next, fullest) = (range.end() + 1, fullest.max(logs));
+                    }
+                    Err(Error::Nodes(error)) if !error.is_outage() => {
+                        self.is_proven = false;
+                        self.span.failed(range.end() - range.start() + 1, &error.to_string());
+                        let narrower =
+                            self.span.blocks().filter(|_| error.fault != Fault::Unsupported);
+                        match narrower {
+                            Some(narrower) => span = narrower,
+                            None if next == start => return Err(error.into()),
+                            None => {}
+                        }
+                        break;
+                    }
+                    Err(error) if next == start => return Err(error),
+                    Err(_) => break,
+                }
+            }
+            if next > start {
+                if self.is_proven {
+                    self.span.served(fullest);
+                }
+                let anchor = (anchor.header.number, anchor.header.hash);
+                return Ok(Found { basis, stretch: start..=next - 1, matching, anchor });
+            }
+        }
+    }
+}
+
+/// A filter that a range must pass for block `number`, going by that block's own logs.
+async fn sample_filter(
+    subject: &Subject<'_>,
+    number: u64,
+    kept: &Kept,
+) -> Result<Option<LogFilter>> {
+    let whole = subject.matcher.parts().needs_whole_transactions();
+    let Some(header) = subject.client.header(number, whole).await? else { return Ok(None) };
+    let fetched = kept.with(header);
+    let block = subject.client.complete(&fetched, Parts { logs: true, ..Parts::default() }).await?;
+    Ok(block.logs.first().map(|log| LogFilter { emitters: vec![log.address], topics: Vec::new() }))
+}
+
+/// Filters that together pass every log that the stream can match.
+async fn filters(Subject { store, stream, source, .. }: &Subject<'_>) -> Result<Vec<LogFilter>> {
+    let mut events: Vec<_> = source.topics.iter().copied().collect();
+    if events.len() > MAX_EVENTS {
+        events.clear();
+    }
+    let by_event = LogFilter { emitters: Vec::new(), topics: vec![events] };
+    if source.settings().all_addresses {
+        return Ok(vec![by_event]);
+    }
+    let list = AddressList::Watched(stream.key);
+    let texts = store.chains.addresses(stream.project, list, "", MAX_ADDRESSES + 1).await?;
+    let watched: Vec<Address> = texts.iter().filter_map(|text| text.parse().ok()).collect();
+    if watched.is_empty() {
+        return Ok(Vec::new());
+    } else if watched.len() > MAX_ADDRESSES {
+        return Ok(vec![by_event]);
+    }
+    let in_topic = |position: usize| {
+        let mut filter = by_event.clone();
+        filter.topics.resize(position, Vec::new());
+        filter.topics.push(watched.iter().map(Address::into_word).collect());
+        filter
+    };
+    let by_emitter = LogFilter { emitters: watched.clone(), ..by_event.clone() };
+    Ok(vec![by_emitter, in_topic(1), in_topic(2), in_topic(3)])
+}
+
+/// The blocks of `range` with a match, and the most logs that one filter gave.
+async fn matches_in(
+    subject: &Subject<'_>,
+    range: RangeInclusive<u64>,
+    filters: &[LogFilter],
+    anchor: &Anchor,
+) -> Result<(Vec<u64>, usize)> {
+    let Subject { store, client, stream, matcher, .. } = subject;
+    let asked: Vec<_> =
+        filters.iter().map(|filter| client.logs_in(range.clone(), filter, anchor)).collect();
+    let answers = try_join_all(asked).await?;
+    let candidates = answers.iter().flatten().flat_map(addresses_of).collect();
+    let lists = Lists::about(store, stream.project, stream.key, candidates).await?;
+    let (mut numbers, mut takers) = (Vec::new(), Vec::new());
+    for log in answers.iter().flatten() {
+        matcher.takers(log, &lists, &mut takers);
+        numbers.extend(log.block_number.to_u64().filter(|_| !takers.is_empty()));
+    }
+    Ok((numbers, answers.iter().map(Vec::len).max().unwrap_or(0)))
+}
