@@ -20,7 +20,10 @@ on_sqlite!(
     a_reorg_is_found_when_the_head_falls_but_a_lagging_node_is_none,
     the_finalized_tag_confirms_in_place_of_a_depth,
 );
-on_postgres!(a_cluster_has_one_follower_and_another_takes_over);
+on_postgres!(
+    a_cluster_has_one_follower_and_another_takes_over,
+    a_reorg_cancels_deliveries_whose_retry_is_being_stored
+);
 
 async fn after_random_reorgs_and_crashes_exactly_the_canonical_blocks_are_confirmed(
     database: Database,
@@ -236,4 +239,23 @@ async fn a_cluster_has_one_follower_and_another_takes_over(database: Database) {
     assert_eq!(rig.stages("bob", ledger.pad(1)).await, expected);
     // A block that is under way when the chain changes hands is fetched again.
     assert!(node.calls("eth_getLogs").len() <= 8 + 3, "{:?}", node.calls("eth_getLogs"));
+}
+
+async fn a_reorg_cancels_deliveries_whose_retry_is_being_stored(database: Database) {
+    let (rig, ledger, _node) = watching_bob(&database, 99, logs()).await;
+    let hook = retrying_destination("hook", &rig.receiver.url(), 100, 10);
+    update_destination(&rig, hook, &["retry_policy"]).await.answer();
+    let health_policy = Some(HealthPolicy { min_success_rate: Some(0), ..Default::default() });
+    update_stream(&rig, Stream { id: "bob".into(), health_policy, ..Default::default() }, &[])
+        .await
+        .answer();
+    rig.receiver.set_status(500);
+    for round in 1..=10 {
+        let fork = ledger.pad(1);
+        rig.reach((0..20).map(|_| ledger.pay()).max().unwrap()).await;
+        rig.receiver.wait_for(rig.receiver.count() + 20).await;
+        ledger.rewind(fork);
+        rig.reach(ledger.pad(21)).await;
+        assert_eq!(rig.stats_of("bob").await.pending_count, 0, "round {round}");
+    }
 }

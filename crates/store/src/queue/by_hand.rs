@@ -75,7 +75,7 @@ impl Queue {
         tx.commit().await.map(|()| count)
     }
 
-    /// Cancels a delivery, unless an outcome that is being stored has just ended or replaced its row.
+    /// Cancels a delivery, unless an outcome that is being stored has just ended it.
     pub async fn cancel(&self, route: &Route, ticket: Ticket) -> Result<()> {
         let mut tx = self.writer.begin(route.tenant()).await?;
         let find = Entity::find_by_id(ticket.id.0.0).filter(tx.conn.in_bucket(ticket.bucket));

@@ -10,7 +10,7 @@ use hookwright_domain::{
 };
 use rustc_hash::{FxHashMap, FxHashSet};
 use sea_orm::{
-    EntityTrait, ExprTrait, QueryFilter,
+    EntityTrait, ExprTrait, QueryFilter, QuerySelect,
     sea_query::{Expr, OnConflict, Query},
 };
 
@@ -51,9 +51,9 @@ impl Tx {
             let part: FxHashMap<_, _> =
                 part.into_iter().map(|report| (report.ticket.id.0.0, report)).collect();
             let ids = self.conn.one_of(Expr::col(queue::Column::Id), part.keys().copied());
-            let taken = queue::Entity::delete_many().filter(bucket).filter(ids);
-            let mut rows = taken.exec_with_returning(&self.conn).await?;
-            for row in &mut rows {
+            let rows = queue::Entity::find().filter(bucket).filter(ids).lock_exclusive();
+            let mut changed = Vec::new();
+            for mut row in rows.all(&self.conn).await? {
                 if let Some(&report) =
                     part.get(&row.id).filter(|report| i64::from(report.attempts) == row.attempts)
                     && let Verdict::Retry(due) = report.verdict
@@ -62,10 +62,17 @@ impl Tx {
                     if report.is_free {
                         *row.free_attempts.get_or_insert(0) += 1;
                     }
+                    changed.push(row);
                     applied.push(report);
                 }
             }
-            self.conn.insert(Rows::of(&self.conn, rows), None).await?;
+            // The rows must be updated, not replaced: on PostgreSQL, a transaction that is waiting to
+            // cancel one would miss its replacement.
+            use queue::Column::{Attempts, Bucket, DueAt, FreeAttempts, Id};
+            let key = [Some(Id), self.conn.is_postgres().then_some(Bucket)];
+            let mut update = OnConflict::columns(key.into_iter().flatten());
+            update.update_columns([Attempts, FreeAttempts, DueAt]);
+            self.conn.insert(Rows::of(&self.conn, changed), Some(update)).await?;
         }
         self.count(&applied);
         Ok(applied)
