@@ -5,6 +5,8 @@ lint:
     - COMMENT_FIELD
     - COMMENT_RPC
     - COMMENT_SERVICE
+  ignore:
+    - google
   except:
     # Enums are nested in their message, and calls return the resource itself, as Google's AIPs ask.
     - ENUM_VALUE_PREFIX

@@ -1,17 +1,21 @@
 //! End-to-end tests of the built binary. `scripts/test` also runs those marked as ignored.
 
 mod api;
+mod apply;
 mod citus;
 mod cli;
 mod contracts;
 mod dashboard;
+mod edits;
 mod evm;
 mod faults;
+mod http;
 mod isolation;
 mod observability;
 mod production;
 mod quick_start;
 mod recovery;
 mod sending;
+mod sources;
 mod support;
 mod upgrade;

@@ -5,12 +5,15 @@
 //! store, and makes no request but test webhooks and, through the chain source, calls to nodes.
 
 mod convert;
+mod etag;
 mod evm;
 mod gate;
+mod inbound;
 mod listener;
 mod mask;
 mod paging;
 mod service;
+mod transcode;
 
 use std::sync::Arc;
 

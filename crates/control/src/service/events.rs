@@ -57,7 +57,7 @@ impl v1::event_service_server::EventService for Api {
 }
 
 impl Api {
-    async fn publish_events(
+    pub(crate) async fn publish_events(
         &self,
         caller: Caller,
         v1::PublishRequest { stream_id, events }: v1::PublishRequest,

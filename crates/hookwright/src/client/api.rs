@@ -166,6 +166,7 @@ clients! {
     projects: project_service_client::ProjectServiceClient,
     replay: replay_service_client::ReplayServiceClient,
     schedules: schedule_service_client::ScheduleServiceClient,
+    sources: source_service_client::SourceServiceClient,
     streams: stream_service_client::StreamServiceClient,
 }
 

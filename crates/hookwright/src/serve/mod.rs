@@ -120,9 +120,9 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
         routes = api.routes(with_reflection(routes)?, stop.clone());
     }
     let grpc = Gate::new(&api, routes);
-    let mut web = metrics::router(api);
+    let mut web = metrics::router(api.clone());
     if serves_api {
-        web = web.merge(hookwright_dashboard::router(
+        web = web.merge(api.inbound()).merge(hookwright_dashboard::router(
             grpc.clone().in_process(),
             hookwright_dashboard::Options { tls: tls.is_some() },
         ));
