@@ -27,6 +27,7 @@ use hookwright_store::Store;
 pub use listener::Site;
 use tokio_util::sync::CancellationToken;
 use tonic::{codec::CompressionEncoding::Gzip, service::Routes};
+pub use transcode::{HttpApi, Origin};
 
 type Result<T, E = Refusal> = std::result::Result<T, E>;
 

@@ -78,6 +78,12 @@ fn unwrapped(address: IpAddr) -> IpAddr {
     }
 }
 
+/// Whether the host of a URL is this machine whatever DNS says.
+pub fn is_loopback_host(host: &str) -> bool {
+    host.eq_ignore_ascii_case("localhost")
+        || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -15,6 +15,7 @@ use tonic::transport::{Channel, Endpoint};
 use crate::{
     options::Client,
     publisher::Publisher,
+    raw::RawPublisher,
     tasks::{in_parallel, until},
 };
 
@@ -23,7 +24,7 @@ const SHARDS: u32 = 256;
 
 /// A few HTTP/2 connections, which all callers share. They go to each node in turn.
 #[derive(Clone)]
-pub struct Api(Arc<[(Channel, Publisher)]>);
+pub struct Api(Arc<[(Channel, Publisher)]>, Arc<RawPublisher>);
 
 impl Api {
     pub async fn connect(urls: &[&str], client: Client) -> Result<Self> {
@@ -36,7 +37,7 @@ impl Api {
             };
             channels.push((channel, publisher));
         }
-        Ok(Self(channels.into()))
+        Ok(Self(channels.into(), Arc::new(RawPublisher::new(urls.first().context("no node")?)?)))
     }
 
     pub fn channel(&self, caller: usize) -> Channel {
@@ -45,6 +46,10 @@ impl Api {
 
     pub fn publisher(&self, caller: usize) -> Publisher {
         self.0[caller % self.0.len()].1.clone()
+    }
+
+    pub fn raw_publisher(&self) -> Arc<RawPublisher> {
+        self.1.clone()
     }
 
     /// Creates `destinations` as `NAME-INDEX`, and returns those ids.

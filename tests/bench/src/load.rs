@@ -13,6 +13,7 @@ use tokio::task::JoinSet;
 use crate::{
     api::Api,
     ledger::Call,
+    raw::Raw,
     receiver::{Answer, Receiver},
     tasks::in_parallel,
 };
@@ -38,12 +39,22 @@ pub struct Load {
     pub idempotent: bool,
     /// How many ordering keys the calls take in turn. Each key keeps to one stream.
     pub ordering_keys: Option<usize>,
+    /// Set to publish each event as the body of an HTTP request, in place of gRPC.
+    pub raw: Option<Raw>,
 }
 
 impl Load {
     pub fn new(publishers: usize, per_call: usize, events: usize) -> Self {
         let event_type = EVENT_TYPE;
-        Self { publishers, per_call, events, event_type, idempotent: false, ordering_keys: None }
+        Self {
+            publishers,
+            per_call,
+            events,
+            event_type,
+            idempotent: false,
+            ordering_keys: None,
+            raw: None,
+        }
     }
 
     /// Publishes to `streams` in turn.
@@ -84,9 +95,13 @@ impl Load {
             ..event(&PAYLOAD)
         });
         let (client, request) = (api.publisher(index), request(&streams[stream], events.collect()));
+        let raw = self.raw.map(|version| (version, api.raw_publisher()));
         async move {
             let started = Instant::now();
-            let event_ids = client.publish(request).await.context("Publish")?.event_ids;
+            let event_ids = match raw {
+                Some((version, raw)) => Box::pin(raw.publish(version, client, request)).await?,
+                None => client.publish(request).await.context("Publish")?.event_ids,
+            };
             ensure!(event_ids.len() == count, "{count} events were given {} ids", event_ids.len());
             Ok(Call { started, answered: Instant::now(), stream, ordering_key, event_ids })
         }

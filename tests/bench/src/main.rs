@@ -10,6 +10,7 @@ mod node;
 mod options;
 mod postgres;
 mod publisher;
+mod raw;
 mod receiver;
 mod report;
 mod rows;

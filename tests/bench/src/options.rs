@@ -54,6 +54,8 @@ pub enum Row {
     Ordering,
     /// `everyday` with a tenth of the first attempts answered 500
     Failures,
+    /// `everyday` with each event as the body of a POST, over HTTP/1.1 and HTTP/2
+    Http,
     /// One stream, 64 publishers, one event per call, no keys
     Plain,
     /// `plain` with 100 events per call and 4 publishers

@@ -1,4 +1,4 @@
-//! Calls every RPC of the descriptor set with each wrong key. A new RPC fails this test until it has
+//! Calls every RPC of the descriptor set with each wrong key, over gRPC and over HTTP. A new RPC fails this test until it has
 //! a line in [`RPCS`].
 
 use hookwright_harness::{
@@ -13,10 +13,14 @@ use crate::{
         rig::CHAIN,
         stub::{Ledger, StubNode},
     },
+    http::Http,
     support::*,
 };
 
-on_both_databases!(every_rpc_refuses_each_wrong_key);
+on_both_databases!(
+    every_rpc_refuses_each_wrong_key_over_grpc,
+    every_rpc_refuses_each_wrong_key_over_http
+);
 
 /// `METHOD ROLE REQUEST`, in an order in which the owner can make them all.
 ///
@@ -36,6 +40,7 @@ ListProjects operator {}
 UpdateProject operator {"project": {"id": "acme", "description": "Edited"}}
 DeleteProject operator {"id": "initech"}
 Publish publisher {"streamId": "acme-orders", "events": [{"payload": "1"}]}
+PublishRaw publisher {"streamId": "acme-orders", "body": {"data": "e30="}}
 RescheduleEvent publisher {"id": "$EVENT", "deliverTime": "%LATER"}
 CancelEvent publisher {"id": "$EVENT"}
 GetEvent viewer {"id": "$EVENT"}
@@ -107,9 +112,13 @@ fn methods() -> Vec<MethodDescriptor> {
     pool.services().flat_map(|service| service.methods().collect::<Vec<_>>()).collect()
 }
 
+fn method(name: &str) -> MethodDescriptor {
+    methods().into_iter().find(|method| method.name() == name).unwrap()
+}
+
 /// Makes a call with a request in JSON, and returns the first answer in JSON.
 async fn call(api: &Api, name: &str, request: &str) -> Result<serde_json::Value, tonic::Status> {
-    let method = methods().into_iter().find(|method| method.name() == name).unwrap();
+    let method = method(name);
     let json = &mut serde_json::Deserializer::from_str(request);
     let request = DynamicMessage::deserialize(method.input(), json).expect(request);
     let path = format!("/{}/{name}", method.parent_service().full_name()).parse().unwrap();
@@ -118,6 +127,21 @@ async fn call(api: &Api, name: &str, request: &str) -> Result<serde_json::Value,
     let answers =
         client.server_streaming(tonic::Request::new(request), path, Dynamic(method)).await?;
     Ok(serde_json::to_value(answers.into_inner().message().await?).unwrap())
+}
+
+/// One key's way to the server.
+enum Caller {
+    Grpc(Api),
+    Http(Http),
+}
+
+impl Caller {
+    async fn call(&self, name: &str, request: &str) -> Result<serde_json::Value, tonic::Status> {
+        match self {
+            Self::Grpc(api) => call(api, name, request).await,
+            Self::Http(http) => http.call(&method(name), request).await,
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -194,7 +218,18 @@ async fn furnish(acme: &Api, receiver: &Receiver, node: &StubNode) -> Vec<(Strin
         .collect()
 }
 
-async fn every_rpc_refuses_each_wrong_key(database: Database) {
+async fn every_rpc_refuses_each_wrong_key_over_grpc(database: Database) {
+    let caller = |server: &Server, key: Option<&str>| {
+        Caller::Grpc(key.map_or_else(|| Api::new(&server.url()), |key| server.with_key(key)))
+    };
+    refuse_each_wrong_key(database, caller).await;
+}
+
+async fn every_rpc_refuses_each_wrong_key_over_http(database: Database) {
+    refuse_each_wrong_key(database, |server, key| Caller::Http(Http::new(server, key))).await;
+}
+
+async fn refuse_each_wrong_key(database: Database, caller: fn(&Server, Option<&str>) -> Caller) {
     let listed = RPCS.trim().lines().map(|line| line.split(' ').next().unwrap().to_owned());
     assert_eq!(sorted(listed), sorted(methods().iter().map(|method| method.name().to_owned())));
 
@@ -203,28 +238,32 @@ async fn every_rpc_refuses_each_wrong_key(database: Database) {
         Receiver::answering(500).await,
         Ledger::new().node().await,
     );
-    let (acme, stranger) =
-        (new_project(&server, "acme").await, new_project(&server, "globex").await);
-    let key = async |role| server.with_key(&create_key(&acme, "", role).await.answer().secret);
-    let (viewer, publisher) = (key(Role::Viewer).await, key(Role::Publisher).await);
+    let owner = new_project(&server, "acme").await;
+    new_project(&server, "globex").await;
+    let key = async |project, role| {
+        caller(&server, Some(&create_key(&server, project, role).await.answer().secret))
+    };
+    let (acme, stranger) = (key("acme", Role::Admin).await, key("globex", Role::Admin).await);
+    let (viewer, publisher) = (key("acme", Role::Viewer).await, key("acme", Role::Publisher).await);
+    let operator = key("", Role::Operator).await;
     let revoked = create_key(&server, "", Role::Operator).await.answer();
     server.keys().revoke_api_key(RevokeApiKeyRequest { id: revoked.id }).await.answer();
     let nobodies =
-        [Api::new(&server.url()), server.with_key("hwk_made-up"), server.with_key(&revoked.secret)];
+        [None, Some("hwk_made-up"), Some(&revoked.secret)].map(|key| caller(&server, key));
 
-    for (line, names_acme) in furnish(&acme, &receiver, &node).await {
+    for (line, names_acme) in furnish(&owner, &receiver, &node).await {
         let [name, role, request] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else {
             panic!("{line}")
         };
-        let code = async |api| {
-            call(api, name, request).await.map_or_else(|status| status.code(), |_| Code::Ok)
+        let code = async |caller: &Caller| {
+            caller.call(name, request).await.map_or_else(|status| status.code(), |_| Code::Ok)
         };
         let (allowed, too_low) = match role {
             "any" => (&publisher, vec![]),
             "viewer" => (&viewer, vec![&publisher]),
             "publisher" => (&publisher, vec![&viewer]),
             "admin" => (&acme, vec![&viewer, &publisher]),
-            _ => (&*server, vec![&viewer, &publisher, &acme, &stranger]),
+            _ => (&operator, vec![&viewer, &publisher, &acme, &stranger]),
         };
         for api in &nobodies {
             assert_eq!(code(api).await, Code::Unauthenticated, "{line}");
@@ -232,7 +271,7 @@ async fn every_rpc_refuses_each_wrong_key(database: Database) {
         for api in too_low {
             assert_eq!(code(api).await, Code::PermissionDenied, "{line}");
         }
-        let foreign = call(&stranger, name, request).await;
+        let foreign = stranger.call(name, request).await;
         if names_acme {
             let refused = |code| matches!(code, Code::NotFound | Code::PermissionDenied);
             assert!(

@@ -23,6 +23,7 @@ async fn health_shows_a_database_restart_and_delivery_resumes_unaided() {
 
     postgres.kill().await;
     until("health to show the outage", async || !server.is_serving().await).await;
+    assert_eq!(server.http_get("/healthz").await.status(), 503);
     try_publish(&server, "orders", vec![event("{}")]).await.refused(Code::Unavailable);
     receiver.set_status(200);
     postgres.restart().await;

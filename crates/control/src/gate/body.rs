@@ -12,7 +12,7 @@ use tonic::Status;
 use super::{PUBLISH, gzip, shape};
 use crate::Result;
 
-const SHORT_MESSAGE_BYTES: usize = 64 << 10;
+pub(crate) const SHORT_MESSAGE_BYTES: usize = 64 << 10;
 const SHORT_CALLS_BYTES: usize = 64 << 20;
 const LONG_CALLS_BYTES: usize = 128 << 20;
 /// What a call costs beside its message.
@@ -20,11 +20,11 @@ const CALL_BYTES: usize = 8 << 10;
 /// A flag for compression, and the length.
 const PREFIX_BYTES: usize = 5;
 const COMPRESSED: u8 = 1;
-const TIMEOUT: Duration = Duration::from_secs(60);
+pub(crate) const UPLOAD_TIME: Duration = Duration::from_secs(60);
 
 /// The memory of the calls under way. A long message takes its share before it arrives. A short one
 /// takes it afterwards and from a part of its own, which callers that stall therefore cannot fill.
-pub(super) struct Memory {
+pub(crate) struct Memory {
     short: Shares,
     long: Shares,
 }
@@ -36,7 +36,7 @@ impl Default for Memory {
 }
 
 impl Memory {
-    fn reserve(&self, tenant: Tenant, length: usize) -> Result<Permit, Status> {
+    pub fn reserve(&self, tenant: Tenant, length: usize) -> Result<Permit, Status> {
         let shares = if length > SHORT_MESSAGE_BYTES { &self.long } else { &self.short };
         let problem =
             "the calls under way take this project's share of the server's memory; try again";
@@ -45,12 +45,36 @@ impl Memory {
     }
 }
 
-/// Puts the whole message, decompressed, in place of the request's body. Returns the permit that
-/// stands for its memory.
-pub(super) async fn read(request: &mut Request, memory: &Memory, tenant: Tenant) -> Result<Permit> {
+/// Gets the message of a call out of its request.
+pub(crate) trait Reader {
+    /// Puts the whole message, uncompressed and with gRPC's prefix, in place of the request's body.
+    /// Returns the permit that stands for its memory.
+    fn read(
+        self,
+        request: &mut Request,
+        memory: &Memory,
+        tenant: Tenant,
+    ) -> impl Future<Output = Result<Permit>> + Send;
+}
+
+/// The [`Reader`] of calls that come as gRPC.
+pub(super) struct Grpc;
+
+impl Reader for Grpc {
+    fn read(
+        self,
+        request: &mut Request,
+        memory: &Memory,
+        tenant: Tenant,
+    ) -> impl Future<Output = Result<Permit>> + Send {
+        read(request, memory, tenant)
+    }
+}
+
+async fn read(request: &mut Request, memory: &Memory, tenant: Tenant) -> Result<Permit> {
     let field = if request.uri().path() == PUBLISH { "events" } else { "request" };
     let read = message(request.body_mut(), field, memory, tenant);
-    let read = tokio::time::timeout(TIMEOUT, read).await;
+    let read = tokio::time::timeout(UPLOAD_TIME, read).await;
     let (mut bytes, mut permit) =
         read.map_err(|_| Status::deadline_exceeded("the request took over 60 s to arrive"))??;
     // tonic refuses any other compression.

@@ -17,14 +17,14 @@ pub(super) fn is_announced(headers: &HeaderMap) -> bool {
 }
 
 /// The length of the contents, which gzip states in its last four bytes. It may be untrue.
-pub(super) fn stated_length(compressed: &[u8]) -> Result<usize, Status> {
+pub(crate) fn stated_length(compressed: &[u8]) -> Result<usize, Status> {
     let stated = compressed.strip_prefix(&MAGIC).and_then(<[u8]>::last_chunk);
     stated.map(|bytes| u32::from_le_bytes(*bytes) as usize).ok_or_else(corrupt)
 }
 
 /// Appends the contents to `output`, and fails as soon as they pass `length`. Other tasks run
 /// between the steps.
-pub(super) async fn decompress(
+pub(crate) async fn decompress(
     mut compressed: &[u8],
     length: usize,
     output: &mut Vec<u8>,

@@ -5,23 +5,25 @@ mod auth;
 mod body;
 mod calls;
 mod deadline;
-mod gzip;
+pub(crate) mod gzip;
+mod schema;
 mod shape;
 
 use std::sync::Arc;
 
 pub use auth::authenticate;
 use axum::{Router, extract::Request, response::Response};
+pub(crate) use body::{Memory, Reader, SHORT_MESSAGE_BYTES, UPLOAD_TIME};
 use hookwright_delivery::Telemetry;
 use hookwright_domain::share::Tenant;
 use hookwright_store::{Permit, Store};
-pub(crate) use shape::DESCRIPTORS;
+pub(crate) use schema::{DESCRIPTORS, comment, is_output_only};
 use tonic::{Status, service::Routes};
 use tower::Service;
 
 use crate::{Api, Result};
 
-const OWN_PREFIX: &str = "/hookwright.v1.";
+pub(crate) const OWN_PREFIX: &str = "/hookwright.v1.";
 const PUBLISH: &str = "/hookwright.v1.EventService/Publish";
 
 /// The only way to the gRPC services. It stands before their router, because a middleware inside it
@@ -30,7 +32,7 @@ pub struct Gate {
     services: Router,
     store: Arc<Store>,
     telemetry: Arc<Telemetry>,
-    memory: body::Memory,
+    memory: Memory,
 }
 
 impl Gate {
@@ -39,7 +41,7 @@ impl Gate {
             services: routes.prepare().into_axum_router(),
             store: api.store.clone(),
             telemetry: api.telemetry.clone(),
-            memory: body::Memory::default(),
+            memory: Memory::default(),
         })
     }
 
@@ -48,12 +50,17 @@ impl Gate {
         Router::new().fallback(async move |request: Request| self.answer(request).await).into()
     }
 
-    pub(crate) async fn answer(&self, request: Request) -> Response {
+    pub(crate) fn answer(&self, request: Request) -> impl Future<Output = Response> {
+        self.answer_reading(request, body::Grpc)
+    }
+
+    /// Answers in gRPC, whatever form `reader` takes the message in.
+    pub(crate) async fn answer_reading(&self, request: Request, reader: impl Reader) -> Response {
         let method = calls::method(request.uri().path());
         let answer = match deadline::timeout(request.headers()) {
-            None => self.pass(request).await,
+            None => self.pass(request, reader).await,
             // In a box, so that calls without a deadline carry no timer.
-            Some(limit) => Box::pin(tokio::time::timeout(limit, self.pass(request)))
+            Some(limit) => Box::pin(tokio::time::timeout(limit, self.pass(request, reader)))
                 .await
                 .unwrap_or_else(|_| Err(deadline::exceeded().into())),
         };
@@ -64,20 +71,20 @@ impl Gate {
         response
     }
 
-    async fn pass(&self, mut request: Request) -> Result<Response> {
-        let _memory = self.admit(&mut request).await?;
+    async fn pass(&self, mut request: Request, reader: impl Reader) -> Result<Response> {
+        let _memory = self.admit(&mut request, reader).await?;
         // A router is always ready, and its clone is one pointer.
         let Ok(response) = self.services.clone().call(request).await;
         Ok(response)
     }
 
-    async fn admit(&self, request: &mut Request) -> Result<Option<Permit>> {
+    async fn admit(&self, request: &mut Request, reader: impl Reader) -> Result<Option<Permit>> {
         let path = request.uri().path();
         let Some(permission) = auth::permission(path) else { return Ok(None) };
         let own = path.starts_with(OWN_PREFIX);
         // A call sees every change that returned before it, on any node. A publish checks that in
         // its commit instead.
-        if own && path != PUBLISH && self.store.is_clustered() {
+        if own && !path.starts_with(PUBLISH) && self.store.is_clustered() {
             Box::pin(self.store.refresh()).await?;
         }
         let caller = authenticate(&self.store, request.headers(), permission).await?;
@@ -86,6 +93,6 @@ impl Gate {
         if !own {
             return Ok(None);
         }
-        body::read(request, &self.memory, tenant).await.map(Some)
+        reader.read(request, &self.memory, tenant).await.map(Some)
     }
 }

@@ -1,20 +1,17 @@
 //! Refuses a message that would swell when decoded. Two bytes on the wire can stand for an empty
 //! event, which takes hundreds in memory.
 
-use std::sync::LazyLock;
-
 use hookwright_domain::{At, Invalid};
 use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
-use prost_reflect::{DescriptorPool, Kind, MessageDescriptor};
+use prost_reflect::{Kind, MessageDescriptor};
+
+use super::DESCRIPTORS;
 
 /// Anything this short is harmless.
 const SMALL_BYTES: usize = 128 << 10;
 const MAX_COST: usize = 64 << 20;
 /// The decoder goes no deeper either.
 const MAX_DEPTH: usize = 100;
-
-pub(crate) static DESCRIPTORS: LazyLock<DescriptorPool> =
-    LazyLock::new(|| DescriptorPool::decode(hookwright_api::DESCRIPTOR_SET).unwrap_or_default());
 
 pub(super) fn check(path: &str, message: &[u8]) -> Result<(), Invalid> {
     let input = || {

@@ -1,4 +1,4 @@
-//! The one port: it accepts connections, and sends each request to gRPC or to the web pages.
+//! The one port: it accepts connections, and sends each request to gRPC, the HTTP API or the web pages.
 
 mod clients;
 
@@ -22,7 +22,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tower::ServiceExt;
 
-use crate::Gate;
+use crate::{Gate, HttpApi};
 
 /// How long a client may take to say what it wants.
 const GREETING: Duration = Duration::from_secs(30);
@@ -38,6 +38,7 @@ const HEALTH_PREFIX: &str = "/grpc.health.v1.Health/";
 
 pub struct Site {
     pub grpc: Arc<Gate>,
+    pub http: HttpApi,
     pub web: Router,
     pub tls: Option<TlsAcceptor>,
 }
@@ -106,7 +107,10 @@ impl Site {
         // Health needs no key, so anyone could hold all connections open with its `Watch`.
         let call = (!request.uri().path().starts_with(HEALTH_PREFIX)).then_some(call);
         let request = request.map(Body::new);
-        let response = if is_grpc(&request) {
+        let response = if HttpApi::takes(&request) {
+            // In a box, so that a gRPC call's future is no larger for it.
+            Box::pin(self.http.answer(request)).await
+        } else if is_grpc(&request) {
             self.grpc.answer(request).await
         } else {
             let Ok(response) = self.web.clone().oneshot(request).await;

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Instant};
 
-use hookwright_api::v1;
+use hookwright_api::{google::api::HttpBody, v1};
 use hookwright_delivery::{
     trace::{self, Context, Span},
     wire::{self, Refusal},
@@ -18,6 +18,7 @@ use hookwright_domain::{
 };
 use hookwright_store::{Basis, Fanout, MAX_FANOUT, Published};
 use tonic::{Request, Response, Status};
+use tonic_types::{FieldViolation, StatusExt};
 
 use super::{find, precondition};
 use crate::{Api, Result, convert};
@@ -28,10 +29,29 @@ impl v1::event_service_server::EventService for Api {
         &self,
         request: Request<v1::PublishRequest>,
     ) -> Result<Response<v1::PublishResponse>, Status> {
-        let caller = wire::caller(&request)?;
-        let header = request.metadata().get(trace::HEADER).and_then(|value| value.to_str().ok());
-        let parent = header.and_then(Context::parse);
+        let (caller, parent) = (wire::caller(&request)?, trace_parent(&request));
         Ok(Response::new(self.publish_events(caller, request.into_inner(), parent).await?))
+    }
+
+    async fn publish_raw(
+        &self,
+        request: Request<v1::PublishRawRequest>,
+    ) -> Result<Response<v1::PublishResponse>, Status> {
+        let (caller, parent) = (wire::caller(&request)?, trace_parent(&request));
+        let request = request.into_inner();
+        let HttpBody { content_type, data } = request.body.unwrap_or_default();
+        let event = v1::Event {
+            event_type: request.event_type,
+            body: Some(v1::event::Body::BinaryPayload(data)),
+            content_type,
+            attributes: request.attributes,
+            idempotency_key: request.idempotency_key,
+            ordering_key: request.ordering_key,
+            deliver_time: request.deliver_time,
+            ..v1::Event::default()
+        };
+        let batch = v1::PublishRequest { stream_id: request.stream_id, events: vec![event] };
+        Ok(Response::new(self.publish_events(caller, batch, parent).await.map_err(of_raw_request)?))
     }
 
     async fn reschedule_event(
@@ -54,6 +74,22 @@ impl v1::event_service_server::EventService for Api {
             change(self, wire::caller(&request)?, &request.get_ref().id, cancel).await?,
         ))
     }
+}
+
+fn trace_parent<T>(request: &Request<T>) -> Option<Context> {
+    Context::parse(request.metadata().get(trace::HEADER)?.to_str().ok()?)
+}
+
+/// Names the field of a `PublishRawRequest` in a refusal that names one of its event.
+fn of_raw_request(Refusal(status): Refusal) -> Refusal {
+    let violation = status.get_details_bad_request().and_then(|mut bad| bad.field_violations.pop());
+    let Some(FieldViolation { field, description, .. }) = violation else { return Refusal(status) };
+    let field = match field.trim_start_matches("events[0].") {
+        "binary_payload" | "events" => "body",
+        "content_type" => "body.content_type",
+        field => field,
+    };
+    Refusal::new(status.code(), field, description)
 }
 
 impl Api {

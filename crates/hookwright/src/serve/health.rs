@@ -1,14 +1,26 @@
-//! The standard gRPC health service: `SERVING` while the database answers and takes writes.
+//! The standard gRPC health service, and `/healthz`. Both are well while the database answers and takes writes.
 
 use std::sync::Arc;
 
+use axum::{Router, routing::get};
 use hookwright_store::Store;
+use http::StatusCode;
 use prost::Message;
 use tokio_util::sync::CancellationToken;
 use tonic::{codec::CompressionEncoding::Gzip, service::Routes};
 use tonic_health::{ServingStatus, server::HealthReporter};
 
 use super::MAX_LOOKUP_BYTES;
+
+pub fn router(store: Arc<Store>) -> Router {
+    let check =
+        async move || match (*store.reachable().borrow(), *store.primary.writable().borrow()) {
+            (true, true) => (StatusCode::OK, "ok\n"),
+            (true, false) => (StatusCode::SERVICE_UNAVAILABLE, "the database takes no writes\n"),
+            (false, _) => (StatusCode::SERVICE_UNAVAILABLE, "the database does not answer\n"),
+        };
+    Router::new().route("/healthz", get(check))
+}
 
 pub struct Health {
     reporter: HealthReporter,

@@ -10,7 +10,7 @@ mod traces;
 use std::{net::SocketAddr, sync::Arc};
 
 use anyhow::{Context, bail};
-use hookwright_control::{Api, Gate, Site};
+use hookwright_control::{Api, Gate, HttpApi, Site};
 use hookwright_delivery::{Telemetry, metrics::Metrics, trace::Exporter};
 use hookwright_domain::time::Timestamp;
 use hookwright_evm::Evm;
@@ -120,14 +120,15 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
         routes = api.routes(with_reflection(routes)?, stop.clone());
     }
     let grpc = Gate::new(&api, routes);
-    let mut web = metrics::router(api.clone());
+    let mut web = metrics::router(api.clone()).merge(health::router(store.clone()));
     if serves_api {
         web = web.merge(api.inbound()).merge(hookwright_dashboard::router(
             grpc.clone().in_process(),
             hookwright_dashboard::Options { tls: tls.is_some() },
         ));
     }
-    let site = Site { grpc, web: web.with_state(()), tls };
+    let http = HttpApi::new(grpc.clone(), store.clone(), options.allow_origin);
+    let site = Site { grpc, http, web: web.with_state(()), tls };
 
     parts.spawn(health.follow(store.clone(), stop.clone()));
     parts.spawn(delivery.run(stop.clone()));

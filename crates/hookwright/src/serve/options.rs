@@ -91,6 +91,15 @@ pub struct Options {
         help_heading = "Security"
     )]
     pub tls_client_ca: Option<PathBuf>,
+    /// The origins of web pages that may call the API, over HTTP or gRPC-Web [default: none]
+    #[arg(
+        long,
+        env = "HOOKWRIGHT_ALLOW_ORIGIN",
+        value_name = "ORIGIN",
+        value_delimiter = ',',
+        help_heading = "Security"
+    )]
+    pub allow_origin: Vec<hookwright_control::Origin>,
     /// Encrypts secrets in the database: 32 random characters or more. Prefer the variable
     #[arg(
         long,

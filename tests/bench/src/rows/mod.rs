@@ -35,7 +35,7 @@ pub struct Bench<'a> {
 impl Bench<'_> {
     pub async fn run(mut self) -> Result<()> {
         let options = self.options;
-        if options.wants(&[Row::Everyday, Row::Ordering, Row::Failures])
+        if options.wants(&[Row::Everyday, Row::Ordering, Row::Failures, Row::Http])
             || self.postgres.is_some() && options.wants(&[Row::Distant, Row::ThreeNodes])
         {
             self.everyday_rows().await?;

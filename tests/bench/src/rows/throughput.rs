@@ -13,6 +13,7 @@ use crate::{
     load::{self, Load},
     options::Row,
     postgres::{Postgres, Route},
+    raw::Raw,
     receiver::Answer,
     report::Unit,
     server::Launch,
@@ -42,6 +43,15 @@ impl<'a> Bench<'a> {
             if options.wants(&[Row::Failures]) {
                 let failing = Workload { answer: Answer::FailTenth, ..everyday };
                 self.variant("10% of first attempts fail", failing, "everyday", rate).await?;
+            }
+            if options.wants(&[Row::Http]) {
+                for (raw, name) in
+                    [(Raw::Http1, "Raw over HTTP/1.1"), (Raw::Http2, "Raw over HTTP/2")]
+                {
+                    let workload =
+                        Workload { load: Load { raw: Some(raw), ..everyday.load }, ..everyday };
+                    self.variant(name, workload, "gRPC", rate).await?;
+                }
             }
             if let Some(postgres) = self.postgres {
                 self.cluster_rows(postgres, rate).await?;

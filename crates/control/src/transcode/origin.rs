@@ -1,0 +1,84 @@
+//! Which web pages may call the API.
+
+use std::{str::FromStr, time::Duration};
+
+use axum::extract::Request;
+use hookwright_domain::{Invalid, network::is_loopback_host};
+use http::{
+    HeaderName, HeaderValue, Method,
+    header::{HOST, ORIGIN, RETRY_AFTER},
+    uri::Authority,
+};
+use tonic::Status;
+use tower_http::cors::{AllowHeaders, CorsLayer};
+
+const PREFLIGHT_LIFETIME: Duration = Duration::from_secs(600);
+
+/// A scheme, host and port, as a browser writes them in the header `Origin`.
+#[derive(Clone, Debug)]
+pub struct Origin(HeaderValue);
+
+impl FromStr for Origin {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let is_origin = |url: &url::Url| {
+            matches!(url.scheme(), "http" | "https")
+                && url[url::Position::BeforePath..] == *"/"
+                && !text.contains(['*', '@'])
+        };
+        let url = url::Url::parse(text.trim()).ok().filter(is_origin);
+        let origin = url.and_then(|url| url.origin().ascii_serialization().parse().ok());
+        origin.map(Self).ok_or_else(|| {
+            Invalid::new(
+                "use a scheme, host and port, such as https://app.example.com, with no path or *",
+            )
+        })
+    }
+}
+
+pub(super) struct Origins {
+    listed: Vec<HeaderValue>,
+    pub cors: CorsLayer,
+}
+
+impl Origins {
+    pub fn new(origins: Vec<Origin>) -> Self {
+        let listed: Vec<_> = origins.into_iter().map(|origin| origin.0).collect();
+        let of_grpc = ["grpc-status", "grpc-message", "grpc-status-details-bin"];
+        let exposed = of_grpc.map(HeaderName::from_static).into_iter().chain([RETRY_AFTER]);
+        let cors = CorsLayer::new()
+            .allow_origin(listed.clone())
+            .allow_methods([Method::GET, Method::POST, Method::PATCH, Method::DELETE])
+            .allow_headers(AllowHeaders::mirror_request())
+            .expose_headers(exposed.collect::<Vec<_>>())
+            .max_age(PREFLIGHT_LIFETIME);
+        Self { listed, cors }
+    }
+
+    /// A server without keys trusts whoever reaches it, and a browser lets any page send it a form.
+    /// A page can also point its own DNS name at 127.0.0.1, but cannot hide that name.
+    pub fn check_keyless(&self, request: &Request) -> Result<(), Status> {
+        let headers = request.headers();
+        let from_header = || Authority::try_from(headers.get(HOST)?.as_bytes()).ok();
+        let host = request.uri().authority().cloned().or_else(from_header);
+        let Some(host) = host.filter(|host| is_loopback_host(host.host())) else {
+            return Err(Status::permission_denied(
+                "this server has no API keys, so it answers only when the Host is localhost or a \
+                 loopback address; use one of those, or create a key with `hookwright keys create`",
+            ));
+        };
+        let is_allowed = match (headers.get(ORIGIN), headers.get("sec-fetch-site")) {
+            (Some(origin), _) => {
+                let own = origin.to_str().ok().and_then(|text| text.split_once("://"));
+                self.listed.contains(origin) || own.is_some_and(|(_, own)| host == own)
+            }
+            (None, site) => site.is_none_or(|site| site == "same-origin" || site == "none"),
+        };
+        is_allowed.then_some(()).ok_or_else(|| {
+            Status::permission_denied(
+                "this server has no API keys, so pages of other origins cannot call it; list this one in --allow-origin",
+            )
+        })
+    }
+}

@@ -1,0 +1,271 @@
+//! Makes the message of a call out of an HTTP request.
+
+use std::collections::BTreeMap;
+
+use axum::extract::Request;
+use bytes::Bytes;
+use hookwright_domain::{At, Invalid, share::Tenant};
+use hookwright_store::Permit;
+use http::{HeaderMap, Method, StatusCode, header::CONTENT_TYPE};
+use prost::Message;
+use prost_reflect::{
+    DynamicMessage, FieldDescriptor, Kind, MessageDescriptor, ReflectMessage, Value,
+};
+use serde::de::IgnoredAny;
+use serde_path_to_error::{Segment, Track};
+
+use super::{
+    query,
+    routes::{FieldPath, Payload, Route, field_named},
+    upload,
+};
+use crate::{
+    Result,
+    gate::{Memory, Reader, is_output_only},
+};
+
+/// Anything this short is harmless, and quick to read.
+const SMALL_BYTES: usize = 128 << 10;
+/// Three bytes of JSON can stand for an empty event, which takes hundreds in memory.
+const MAX_COST: usize = 64 << 20;
+const MAX_SHOWN_CHARS: usize = 200;
+/// Fields that say which resource an update is for, or that it cannot change. No mask names them.
+const NEVER_MASKED: [&str; 4] = ["id", "etag", "project_id", "role"];
+
+pub(super) struct Call<'a> {
+    pub route: &'static Route,
+    pub variables: Vec<(&'static FieldPath, &'a str)>,
+    pub query: &'a str,
+    /// Set if the request is refused for a reason that HTTP has a status of its own for.
+    pub status: Option<StatusCode>,
+}
+
+impl Reader for &mut Call<'_> {
+    async fn read(self, request: &mut Request, memory: &Memory, tenant: Tenant) -> Result<Permit> {
+        let (body, permit) =
+            upload::read(request, memory, tenant).await.map_err(|(http, status)| {
+                self.status = http;
+                status
+            })?;
+        let is_small = body.len() <= SMALL_BYTES;
+        let encode = || {
+            let message = self.message(request.headers(), body)?;
+            let mut frame = Vec::with_capacity(message.encoded_len() + 5);
+            frame.extend([0; 5]);
+            // A vector has room for anything.
+            let _ = message.encode(&mut frame);
+            let length = (frame.len() - 5) as u32;
+            frame[1..5].copy_from_slice(&length.to_be_bytes());
+            Ok::<_, Invalid>(frame)
+        };
+        let frame = if is_small { encode() } else { tokio::task::block_in_place(encode) }?;
+        *request.body_mut() = frame.into();
+        request.headers_mut().remove("grpc-encoding");
+        Ok(permit)
+    }
+}
+
+impl Call<'_> {
+    fn message(&self, headers: &HeaderMap, body: Bytes) -> Result<DynamicMessage, Invalid> {
+        let (route, input) = (self.route, self.route.call.input());
+        let mut message = DynamicMessage::new(input.clone());
+        match &route.payload {
+            Payload::Nothing if body.is_empty() => {}
+            Payload::Nothing => {
+                return Err(
+                    Invalid::new("is not taken here; put the fields in the query").at("body")
+                );
+            }
+            Payload::Message => message = parse(input, &body)?,
+            Payload::Field(field) => {
+                if let Kind::Message(resource) = field.kind() {
+                    let parsed = parse(resource, &body).map_err(|invalid| match invalid.field() {
+                        "body" => invalid,
+                        _ => invalid.at(field.name()),
+                    });
+                    message.set_field(field, Value::Message(parsed?));
+                }
+            }
+            Payload::Raw(field) => {
+                let content_type = header(headers, CONTENT_TYPE.as_str())?.unwrap_or_default();
+                if let Some(raw) = message.get_field_mut(field).as_message_mut() {
+                    raw.set_field_by_number(1, Value::String(content_type.into()));
+                    raw.set_field_by_number(2, Value::Bytes(body.clone()));
+                }
+            }
+        }
+        query::apply(&mut message, route, self.query)?;
+        for (path, text) in &self.variables {
+            let name = || path.iter().map(FieldDescriptor::name).collect::<Vec<_>>().join(".");
+            let set =
+                query::decode(text).and_then(|text| query::set(&mut message, path, None, &text));
+            set.map_err(|invalid| invalid.at(name()))?;
+        }
+        self.apply_headers(&mut message, headers)?;
+        if let (&Method::PATCH, Payload::Field(resource)) = (&route.method, &route.payload) {
+            mask_what_is_named(&mut message, resource, &body);
+        }
+        Ok(message)
+    }
+
+    fn apply_headers(
+        &self,
+        message: &mut DynamicMessage,
+        headers: &HeaderMap,
+    ) -> Result<(), Invalid> {
+        for (name, field) in &self.route.headers {
+            let Some(text) = header(headers, name)? else { continue };
+            // A stream that reconnects asks for its first URL again, with the first cursor in it.
+            if self.route.call.is_server_streaming() {
+                message.clear_field(field);
+            }
+            query::set(message, std::slice::from_ref(field), None, text).at(field.name())?;
+        }
+        let has_keyed_items = |field: FieldDescriptor| {
+            let item = field.kind().as_message().cloned().filter(|_| field.is_list());
+            item.is_some_and(|item| item.get_field_by_name("idempotency_key").is_some())
+        };
+        if headers.contains_key("idempotency-key")
+            && message.descriptor().fields().any(has_keyed_items)
+        {
+            let problem = "would protect nothing here; give each event its own `idempotencyKey`";
+            return Err(Invalid::new(problem).at("Idempotency-Key"));
+        }
+        Ok(())
+    }
+}
+
+fn header<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a str>, Invalid> {
+    let text = headers.get(name).map(|value| str::from_utf8(value.as_bytes())).transpose();
+    text.map_err(|_| Invalid::new("is not UTF-8; send it as that").at(name))
+}
+
+/// Protobuf cannot tell a field that is left out from one that is `""`, `0`, `[]` or `null`, but JSON
+/// can. A `PATCH` with no mask therefore changes the fields that its body names.
+fn mask_what_is_named(request: &mut DynamicMessage, resource: &FieldDescriptor, body: &[u8]) {
+    let mask = request.descriptor().get_field_by_name("update_mask");
+    let Some(mask) = mask.filter(|mask| !request.has_field(mask)) else { return };
+    let Some(given) = request.get_field(resource).as_message().cloned() else { return };
+    let named: BTreeMap<String, IgnoredAny> =
+        serde_json::from_slice(json_of(body)).unwrap_or_default();
+    let fields = named.keys().filter_map(|name| field_named(&given.descriptor(), name));
+    let fields =
+        fields.filter(|field| !is_output_only(field) && !NEVER_MASKED.contains(&field.name()));
+    // A read shows an empty secret, which no update may store.
+    let fields = fields.filter(|field| field.name() != "secret" || given.has_field(field));
+    let paths = fields.map(|field| field.name().to_owned()).collect();
+    request.set_field(&mask, query::field_mask(&mask, paths));
+}
+
+/// Without the byte order mark that some Windows tools write. No body counts as an empty object.
+fn json_of(body: &[u8]) -> &[u8] {
+    let json = body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(body);
+    if json.trim_ascii().is_empty() { b"{}" } else { json }
+}
+
+fn parse(descriptor: MessageDescriptor, body: &[u8]) -> Result<DynamicMessage, Invalid> {
+    let json = json_of(body);
+    if json.len() > SMALL_BYTES && cost(json) > MAX_COST {
+        let problem =
+            "holds too many entries; send at most 1000 events, and split other long lists";
+        return Err(Invalid::new(problem).at("body"));
+    }
+    let (mut reader, mut track) = (serde_json::Deserializer::from_slice(json), Track::new());
+    let tracked = serde_path_to_error::Deserializer::new(&mut reader, &mut track);
+    let parsed = DynamicMessage::deserialize(descriptor.clone(), tracked);
+    let error = match parsed.and_then(|message| reader.end().map(|()| message)) {
+        Ok(message) => return Ok(message),
+        Err(error) if error.is_data() => error,
+        Err(error) => {
+            return Err(Invalid::new(format!("is not JSON ({error}); correct it")).at("body"));
+        }
+    };
+
+    // The path is spelled as in the API's other errors, however the caller spelled it.
+    let (mut message, mut field, mut names) = (Some(descriptor), None, Vec::new());
+    for segment in &track.path() {
+        match segment {
+            Segment::Seq { index } => names.push(format!("[{index}]")),
+            Segment::Map { key } => {
+                let Some(own) = message.as_ref().and_then(|parent| field_named(parent, key)) else {
+                    break;
+                };
+                message = own.kind().as_message().filter(|_| !own.is_map()).cloned();
+                names.push(own.name().to_owned());
+                field = Some(own);
+            }
+            Segment::Enum { .. } | Segment::Unknown => break,
+        }
+    }
+    let text = error.to_string();
+    let unknown =
+        text.strip_prefix("unrecognized field name '").and_then(|rest| rest.rsplit_once('\''));
+    let invalid = match unknown {
+        Some((name, _)) => unknown_field(message.as_ref(), name),
+        None if names.is_empty() => json_problem(None, &error).at("body"),
+        None => json_problem(field.as_ref(), &error),
+    };
+    Err(names.iter().rev().fold(invalid, Invalid::at))
+}
+
+/// About how much memory the parsed JSON takes.
+fn cost(json: &[u8]) -> usize {
+    let (mut cost, mut is_in_string, mut is_escaped) = (0, false, false);
+    for byte in json {
+        match byte {
+            _ if is_escaped => is_escaped = false,
+            b'"' => is_in_string = !is_in_string,
+            b'\\' => is_escaped = true,
+            b'{' if !is_in_string => cost += 512,
+            b',' if !is_in_string => cost += 96,
+            _ => {}
+        }
+    }
+    cost
+}
+
+fn shown(text: &str) -> String {
+    text.chars().take(MAX_SHOWN_CHARS).flat_map(char::escape_debug).collect()
+}
+
+pub(super) fn unknown_field(parent: Option<&MessageDescriptor>, name: &str) -> Invalid {
+    let fields = parent.into_iter().flat_map(MessageDescriptor::fields);
+    let names: Vec<_> =
+        fields.filter(|own| !is_output_only(own)).map(|own| own.json_name().to_owned()).collect();
+    let fix = if names.is_empty() {
+        "leave it out".to_owned()
+    } else {
+        format!("use {}", names.join(", "))
+    };
+    Invalid::new(format!("there is no such field; {fix}")).at(shown(name))
+}
+
+/// Says what `field` takes. The parser's own words are left out where they would quote a value, which
+/// may be a secret.
+pub(super) fn json_problem(field: Option<&FieldDescriptor>, error: &serde_json::Error) -> Invalid {
+    let text = error.to_string();
+    if text.starts_with("multiple fields provided") {
+        return Invalid::new("has two fields that exclude each other; keep one");
+    }
+    let one = match field.map(FieldDescriptor::kind) {
+        _ if field.is_some_and(FieldDescriptor::is_map) => "an object of strings".to_owned(),
+        Some(Kind::String) => "a string".to_owned(),
+        Some(Kind::Bytes) => "a string in base64".to_owned(),
+        Some(Kind::Bool) => "true or false".to_owned(),
+        Some(Kind::Double | Kind::Float) => "a number".to_owned(),
+        Some(Kind::Uint32 | Kind::Uint64) => "a whole number, from 0 up to its limit".to_owned(),
+        Some(Kind::Enum(choices)) => {
+            let names: Vec<_> = choices.values().skip(1).map(|one| one.name().to_owned()).collect();
+            format!("one of {}", names.join(", "))
+        }
+        Some(Kind::Message(message)) => match message.full_name() {
+            "google.protobuf.Duration" => r#"seconds in a string, such as "1.5s""#.to_owned(),
+            "google.protobuf.Timestamp" => r#"a time such as "2030-01-31T09:00:00Z""#.to_owned(),
+            _ => "an object".to_owned(),
+        },
+        Some(_) => "a whole number within its limits".to_owned(),
+        None => "an object".to_owned(),
+    };
+    let list = if field.is_some_and(FieldDescriptor::is_list) { "a list, each item " } else { "" };
+    Invalid::new(format!("has the wrong form; use {list}{one}"))
+}
