@@ -8,17 +8,18 @@ use tokio::{
 };
 
 on_both_databases!(
-    ignore = "needs grpcurl, and Python's grpcio and standardwebhooks",
+    ignore = "needs curl, grpcurl, and Python's grpcio and standardwebhooks",
     the_readmes_commands_deliver_a_verified_webhook,
     the_python_example_delivers_a_verified_webhook,
 );
+on_sqlite!(ignore = "needs curl", the_commands_of_the_http_page_work);
 
 const VERIFY: &str = "
 import json, sys, standardwebhooks
 secret, headers, body = sys.argv[1:]
 print(standardwebhooks.Webhook(secret).verify(body, json.loads(headers)))";
 
-/// The `sh` blocks of the README's quick start, with the built binary in place of a release build.
+/// The code blocks of the README's quick start, with the built binary in place of a release build.
 fn quick_start_blocks() -> Vec<String> {
     let readme = std::fs::read_to_string(repository().join("README.md")).unwrap();
     let section = readme.split("\n## ").find(|section| section.starts_with("Quick start")).unwrap();
@@ -26,11 +27,14 @@ fn quick_start_blocks() -> Vec<String> {
     let section = section
         .replace("target/release/hookwright", &built)
         .replace("cargo run --release --", &built);
-    section
-        .split("```sh\n")
-        .skip(1)
-        .map(|block| block.split("```").next().unwrap().trim().into())
-        .collect()
+    let blocks = section.split("```").skip(1).step_by(2);
+    blocks.map(|block| block.split_once('\n').unwrap().1.trim().into()).collect()
+}
+
+/// Without the ids and times, which differ in each run.
+fn steady(output: &str) -> Vec<&str> {
+    let words = output.split([' ', '"', '\n']).filter(|word| !word.is_empty());
+    words.filter(|word| !(word.starts_with("evt_") || word.ends_with('Z'))).collect()
 }
 
 fn shell(script: &str) -> Command {
@@ -62,12 +66,23 @@ async fn relay(target: std::net::SocketAddr) -> (TcpServer, std::sync::mpsc::Rec
 }
 
 async fn the_readmes_commands_deliver_a_verified_webhook(database: Database) {
-    let [serve, receive, calls @ ..] = &quick_start_blocks()[..] else { panic!("no quick start") };
+    let [demo, servers, curl, output, grpcurl] = &quick_start_blocks()[..] else {
+        panic!("no quick start")
+    };
+    let [serve, receive] =
+        servers.lines().map(|line| line.trim_end_matches(" &")).collect::<Vec<_>>()[..]
+    else {
+        panic!("{servers}")
+    };
     let (api_port, receive_port) = (Port::reserve(), Port::reserve());
     let start = |command: &str, port: &Port| {
         let mut command = shell(&format!("exec {command} --listen {}", port.address()));
         Process::spawn(command.env("HOOKWRIGHT_DATABASE", database.url()))
     };
+    let mut tour = start(demo, &Port::reserve());
+    tour.wait_for_output("Dashboard").await;
+    assert!(tour.terminate().await.success());
+
     let (mut server, mut receiver) = (start(serve, &api_port), start(receive, &receive_port));
     server.wait_for_output("listens on").await;
     receiver.wait_for_output("Receiving").await;
@@ -82,17 +97,22 @@ async fn the_readmes_commands_deliver_a_verified_webhook(database: Database) {
     let mut live_log = Process::spawn(&mut shell(&with_ports(watch)));
     live_log.wait_for_output("cursor").await;
 
-    let calls = with_ports(&calls.join("\n"));
-    stdout_of(&mut shell(&calls)).await;
-
-    receiver.wait_for_output("signature valid").await;
-    let attempt = Api::new(&api_port.url()).wait_for_attempts("", 1).await.remove(0);
-    assert!(attempt.succeeded, "{attempt:?}");
-    live_log.wait_for_output(&attempt.id).await;
-    let list_attempts = calls.rsplit("grpcurl").next().unwrap();
-    assert!(stdout_of(&mut shell(&format!("grpcurl{list_attempts}"))).await.contains(&attempt.id));
-
+    let printed = stdout_of(&mut shell(&with_ports(curl))).await;
+    receiver.wait_for_output("42}").await;
+    let received = receiver.stdout().lines().skip(1).collect::<Vec<_>>().join("\n");
+    assert_eq!(steady(&format!("{}\n{received}", printed.lines().last().unwrap())), steady(output));
     let request = String::from_utf8(copied.try_iter().flatten().collect()).unwrap();
+
+    let calls = with_ports(grpcurl);
+    stdout_of(&mut shell(&calls)).await;
+    receiver.wait_for_output("invoice.sent attempt 1, signature valid").await;
+    let list_attempts = format!("grpcurl{}", calls.rsplit("grpcurl").next().unwrap());
+    for attempt in Api::new(&api_port.url()).wait_for_attempts("", 2).await {
+        assert!(attempt.succeeded, "{attempt:?}");
+        live_log.wait_for_output(&attempt.id).await;
+        assert!(stdout_of(&mut shell(&list_attempts)).await.contains(&attempt.id));
+    }
+
     let (head, body) = request.split_once("\r\n\r\n").unwrap();
     let headers: serde_json::Value =
         head.lines().filter_map(|line| line.split_once(": ")).collect();
@@ -101,6 +121,21 @@ async fn the_readmes_commands_deliver_a_verified_webhook(database: Database) {
         stdout_of(Command::new("python3").args(["-c", VERIFY, secret, &headers.to_string(), body]))
             .await;
     assert_eq!(verified.trim(), "{'order': 42}");
+}
+
+async fn the_commands_of_the_http_page_work(database: Database) {
+    let (server, receiver) = (Server::start(&database).await, Receiver::start().await);
+    let page = std::fs::read_to_string(repository().join("docs/http.md")).unwrap();
+    let page = page.replace("localhost:50051", &server.address().to_string());
+    let page =
+        page.replace("http://127.0.0.1:9000/", &receiver.url()).replace("curl ", "curl --fail ");
+    for block in page.split("```sh\n").skip(1) {
+        stdout_of(&mut shell(block.split("```").next().unwrap())).await;
+    }
+    server.resume_stream("orders").await;
+    let orders =
+        receiver.wait_for(2).await.into_iter().map(|webhook| webhook.json()["order"].as_u64());
+    assert_eq!(crate::support::sorted(orders), [Some(42), Some(43)]);
 }
 
 async fn the_python_example_delivers_a_verified_webhook(database: Database) {
