@@ -8,6 +8,7 @@ use crate::support::*;
 
 on_both_databases!(
     a_stream_starts_from_a_past_block_once_it_has_addresses,
+    after_a_long_downtime_new_blocks_do_not_wait_for_old_ones,
     ranges_give_the_same_webhooks_as_following_on_random_chains,
 );
 on_sqlite!(a_replay_fetches_only_the_blocks_that_match, ranges_adapt_to_what_a_provider_serves);
@@ -121,6 +122,37 @@ async fn a_stream_starts_from_a_past_block_once_it_has_addresses(database: Datab
     update(from(5)).await.invalid("stream.evm.start_block");
     update(from(100)).await.answer();
     update(logs()).await.answer();
+}
+
+async fn after_a_long_downtime_new_blocks_do_not_wait_for_old_ones(database: Database) {
+    let (mut rig, ledger, node) = watching_bob(&database, 5, logs()).await;
+    let mut paid = vec![ledger.pay()];
+    rig.sent("bob", paid[0]).await;
+    assert!(rig.server.terminate().await.success());
+    for _ in 0..3 {
+        ledger.pad(1500);
+        paid.push(ledger.pay());
+    }
+    let (held, before) = (format!("{:#x}", paid[1]), node.all_calls().len());
+    node.script(move |_, params| {
+        (params[0] == held).then(|| Answer::Http(Reply::status(500).held()))
+    });
+    rig.server.restart().await;
+
+    let head = ledger.pad(5);
+    until("the newest", async || {
+        rig.payloads("bob").iter().any(|sent| stage(sent) == (paid[3], true))
+    })
+    .await;
+    node.heal();
+    node.server.release();
+    assert_eq!(
+        rig.stages("bob", head).await,
+        Vec::from_iter(paid.iter().flat_map(|&n| [(n, false), (n, true)]))
+    );
+    let calls =
+        node.all_calls().split_off(before).into_iter().filter(|call| call["params"][0] != "latest");
+    assert!(calls.count() < 400);
 }
 
 /// What a stream sent, but for its id.

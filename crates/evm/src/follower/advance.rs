@@ -37,6 +37,9 @@ impl Follower<'_> {
     pub(super) async fn advance(&mut self) -> Result<Pace> {
         // It is read first, so that a block fetched later is final if it is below this one.
         let (tagged, processed) = (self.finality.tagged(), self.chain.progress.processed);
+        if let Some(pace) = self.jump(tagged).await? {
+            return Ok(pace);
+        }
         let mut taken = Taken::default();
         if self.head > processed {
             // If this step fails, the next is a short one.
@@ -49,7 +52,21 @@ impl Follower<'_> {
             stride.adapt(count, taken.hashes.len() as u64, started.elapsed());
             self.stride = stride;
         }
-        self.commit_step(taken, tagged).await
+        let target = self.confirmable(&taken, tagged);
+        self.commit_step(taken, target).await
+    }
+
+    /// Confirms all processed blocks, or as many as one commit takes.
+    pub(super) async fn confirm_processed(&mut self) -> Result<Pace> {
+        self.commit_step(Taken::default(), self.chain.progress.processed).await
+    }
+
+    /// The hash of a block that is processed, or about to be.
+    fn hash_at(&self, new: &[Option<B256>], number: u64) -> Option<B256> {
+        match number.checked_sub(self.chain.progress.processed + 1) {
+            Some(i) => new.get(i as usize).copied().flatten(),
+            None => self.trail.get(number),
+        }
     }
 
     /// The next heights, as far as they can be had and each block is the child of the one before. `None`
@@ -124,15 +141,12 @@ impl Follower<'_> {
         Ok(taken)
     }
 
-    async fn commit_step(&mut self, taken: Taken, tagged: Option<(u64, B256)>) -> Result<Pace> {
+    /// Stores the new blocks, and confirms up to `target`.
+    async fn commit_step(&mut self, taken: Taken, target: u64) -> Result<Pace> {
         let (store, old) = (&self.evm.store, self.chain.progress.clone());
         let Taken { hashes, reports, late, detached } = taken;
         let processed = old.processed + hashes.len() as u64;
-        let hash_at = |number: u64| match number.checked_sub(old.processed + 1) {
-            Some(i) => hashes.get(i as usize).copied().flatten(),
-            None => self.trail.get(number),
-        };
-        let target = self.confirmable(processed, tagged, hash_at).max(old.confirmed);
+        let (target, hash_at) = (target.max(old.confirmed), |number| self.hash_at(&hashes, number));
 
         let (mut events, mut confirmed) =
             (Events::new(store, self.chain.id, Origin::Event), target);
@@ -196,19 +210,15 @@ impl Follower<'_> {
         Ok(if processed < self.head || confirmed < target { Pace::Busy } else { Pace::Idle })
     }
 
-    /// The highest block that is confirmed once `processed` is.
-    fn confirmable(
-        &self,
-        processed: u64,
-        tagged: Option<(u64, B256)>,
-        hash_at: impl Fn(u64) -> Option<B256>,
-    ) -> u64 {
+    /// The highest block that is confirmed once `taken` is processed.
+    fn confirmable(&self, taken: &Taken, tagged: Option<(u64, B256)>) -> u64 {
         let old = &self.chain.progress;
+        let processed = old.processed + taken.hashes.len() as u64;
         if let Finality::Depth(depth) = self.chain.settings.finality {
             return processed.saturating_sub(depth.into());
         }
         let Some((number, hash)) = tagged else { return old.confirmed };
-        let own = hash_at(number);
+        let own = self.hash_at(&taken.hashes, number);
         self.finality.set_disputed(own.is_some_and(|own| own != hash));
         match own {
             Some(own) if own == hash => number,

@@ -9,6 +9,7 @@ mod alarm;
 mod catch_up;
 mod evaluate;
 mod finality;
+mod jump;
 mod reorg;
 mod roster;
 mod trail;

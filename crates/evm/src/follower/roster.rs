@@ -55,6 +55,12 @@ impl Roster {
         self.matchers.iter().any(|matcher| matcher.parts().needs_whole_transactions())
     }
 
+    /// How many of the streams that take new blocks have a source that passes `test`.
+    pub fn count(&self, test: fn(&Source) -> bool) -> usize {
+        let watching = self.streams.values().filter(|(stream, _)| takes_new_blocks(stream));
+        watching.filter(|(_, source)| source.as_deref().is_some_and(test)).count()
+    }
+
     /// Whether a stream takes the new blocks of this chain.
     pub fn is_watching(&self, key: StreamKey) -> bool {
         matches!(self.streams.get(&key), Some((stream, Some(_))) if takes_new_blocks(stream))

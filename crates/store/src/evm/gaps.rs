@@ -1,5 +1,5 @@
 //! Gaps: the blocks that the follower has passed without a stream. That happens during a pause, when a
-//! stream starts from a past block, and when its blocks are too slow for the others to wait.
+//! stream starts from a past block, after a long downtime, and when its blocks are too slow for the others to wait.
 //!
 //! A pause or a resume moves the version of the project's chains. A follower therefore never commits
 //! a block that it matched under the other state, and a gap begins and ends exactly at its cursor.
