@@ -104,7 +104,10 @@ pub async fn get_event(api: &Api, id: &str) -> Call<Event> {
 }
 
 pub async fn delete_stream(api: &Api, id: &str) {
-    api.streams().delete_stream(DeleteStreamRequest { id: id.into() }).await.answer();
+    api.streams()
+        .delete_stream(DeleteStreamRequest { id: id.into(), ..Default::default() })
+        .await
+        .answer();
 }
 
 pub async fn revoke_key(api: &Api, id: &str) -> Call<ApiKey> {

@@ -5,7 +5,7 @@ use prost::Message;
 use prost_reflect::{DynamicMessage, FieldDescriptor};
 use prost_types::FieldMask;
 
-use crate::gate::DESCRIPTORS;
+use crate::{Result, etag, gate::DESCRIPTORS};
 
 pub(crate) trait Resource: Message + Default {
     /// The message's name, such as `Destination`.
@@ -16,9 +16,11 @@ pub(crate) trait Resource: Message + Default {
     const OUTPUT_ONLY: &'static [&'static str];
     /// Those that they can set only at creation.
     const IMMUTABLE: &'static [&'static str] = &["id"];
+    /// Those that hold a secret in some answers, and so stay out of the etag.
+    const SECRETS: &'static [&'static str] = &[];
 }
 
-fn reflect<R: Resource>(resource: &R) -> Result<DynamicMessage, Invalid> {
+pub(crate) fn reflect<R: Resource>(resource: &R) -> Result<DynamicMessage, Invalid> {
     let descriptor = DESCRIPTORS.get_message_by_name(&format!("hookwright.v1.{}", R::NAME));
     let message = descriptor
         .and_then(|descriptor| DynamicMessage::decode(descriptor, &*resource.encode_to_vec()).ok());
@@ -66,7 +68,7 @@ pub(crate) fn required<R: Resource>(resource: Option<R>) -> Result<R, Invalid> {
     resource.ok_or_else(|| Invalid::new("is required; give it").at(R::FIELD))
 }
 
-/// The resource of a create request, which must set no output-only field.
+/// The resource of a create request, which must set no output-only field. Its etag has no effect.
 pub(crate) fn created<R: Resource>(resource: Option<R>) -> Result<R, Invalid> {
     let resource = required(resource)?;
     let message = reflect(&resource)?;
@@ -83,9 +85,12 @@ pub(crate) fn output_only() -> Invalid {
     Invalid::new("is set by the server; leave it out")
 }
 
-/// `old` with the fields of `new` that `mask` picks, and without output-only fields.
-pub(crate) fn merge<R: Resource>(old: &R, new: &R, mask: Option<&FieldMask>) -> Result<R, Invalid> {
+/// `old` with the fields of `new` that `mask` picks, and without output-only fields. `ABORTED` if
+/// `new` has an etag, and that is not the one of `old`.
+pub(crate) fn merge<R: Resource>(old: &R, new: &R, mask: Option<&FieldMask>) -> Result<R> {
     let (mut merged, new) = (reflect(old)?, reflect(new)?);
+    let field = format!("{}.{}", R::FIELD, etag::FIELD);
+    etag::compare::<R>(&etag::of(&merged), &etag::of(&new), &field)?;
     let descriptor = prost_reflect::ReflectMessage::descriptor(&new);
     let fields = descriptor.fields().filter(|field| !R::IMMUTABLE.contains(&field.name()));
     let paths = match mask.map_or(&[][..], |mask| &mask.paths) {
@@ -101,7 +106,10 @@ pub(crate) fn merge<R: Resource>(old: &R, new: &R, mask: Option<&FieldMask>) -> 
         let given =
             resolve(&new, name).and_then(|path| Some((get(&new, &path)?, get(&merged, &path))));
         if given.is_some_and(|(new, old)| Some(new) != old) {
-            return Err(Invalid::new("cannot be changed; leave it out").at(name).at(R::FIELD));
+            return Err(Invalid::new("cannot be changed; leave it out")
+                .at(name)
+                .at(R::FIELD)
+                .into());
         }
     }
     for path in paths {
@@ -110,7 +118,7 @@ pub(crate) fn merge<R: Resource>(old: &R, new: &R, mask: Option<&FieldMask>) -> 
     for path in R::OUTPUT_ONLY.iter().filter_map(|path| resolve(&new, path)) {
         set(&mut merged, &path, None);
     }
-    merged.transcode_to().map_err(|_| Invalid::new("cannot be read").at(R::FIELD))
+    merged.transcode_to().map_err(|_| Invalid::new("cannot be read").at(R::FIELD).into())
 }
 
 fn named<R: Resource>(

@@ -93,7 +93,7 @@ async fn a_deleted_destination_cancels_its_queue_and_keeps_its_history(database:
     server.publish("orders", numbered_events(0..20)).await;
     server.wait_for_attempts("orders", 20).await;
 
-    let request = DeleteDestinationRequest { id: "shop".into() };
+    let request = DeleteDestinationRequest { id: "shop".into(), ..Default::default() };
     server.destinations().delete_destination(request.clone()).await.answer();
     let cancelled = server.wait_for_deliveries("orders", delivery::State::Cancelled, 20).await;
     assert!(cancelled.iter().all(|d| d.cause() == failure::Cause::Deleted), "{cancelled:?}");

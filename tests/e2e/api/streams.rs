@@ -74,7 +74,11 @@ async fn a_deleted_stream_cancels_its_queue_and_keeps_its_history(database: Data
     server.pause_stream("orders").await;
     server.publish("orders", numbered_events(0..30)).await;
 
-    server.streams().delete_stream(DeleteStreamRequest { id: "orders".into() }).await.answer();
+    server
+        .streams()
+        .delete_stream(DeleteStreamRequest { id: "orders".into(), ..Default::default() })
+        .await
+        .answer();
 
     server.wait_for_deliveries("orders", delivery::State::Cancelled, 30).await;
     assert_eq!(server.events_of("orders").await.len(), 30);

@@ -57,7 +57,10 @@ async fn a_list_is_edited_paged_and_copied(database: Database) {
     assert_eq!((page.addresses, page.total_count), (vec![one], 3));
 
     // A new stream under the same id starts with no addresses, and the old ones are swept up.
-    rig.streams().delete_stream(DeleteStreamRequest { id: "copy".into() }).await.answer();
+    rig.streams()
+        .delete_stream(DeleteStreamRequest { id: "copy".into(), ..Default::default() })
+        .await
+        .answer();
     rig.watch("copy", logs(), &[]).await;
     assert!(list(&rig, "copy").await.is_empty());
     let mut rig = rig;

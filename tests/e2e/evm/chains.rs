@@ -48,9 +48,14 @@ async fn a_chain_is_created_listed_changed_and_deleted(database: Database) {
         update_chain(&rig, Chain { id: CHAIN, ..Default::default() }, &["confirmations"]).await;
     assert_eq!(reset.answer().confirmations, Some(100));
 
-    let delete = async || rig.chains().delete_chain(DeleteChainRequest { id: 1 }).await;
+    let delete = async || {
+        rig.chains().delete_chain(DeleteChainRequest { id: 1, ..Default::default() }).await
+    };
     assert!(delete().await.refused(Code::FailedPrecondition).message().contains("both"));
-    rig.streams().delete_stream(DeleteStreamRequest { id: "both".into() }).await.answer();
+    rig.streams()
+        .delete_stream(DeleteStreamRequest { id: "both".into(), ..Default::default() })
+        .await
+        .answer();
     delete().await.answer();
     delete().await.refused(Code::NotFound);
     assert_eq!((list(&rig).await.len(), rig.events_of("both").await.len()), (1, 4));

@@ -108,7 +108,10 @@ async fn a_job_can_be_cancelled_and_fails_when_its_stream_or_blocks_are_gone(dat
     assert!((3..=5).contains(&cancelled.replayed_count), "{cancelled:?}");
 
     let id = create_job(&rig, blocks("bob", 1, 30), false).await.answer().id;
-    rig.streams().delete_stream(DeleteStreamRequest { id: "bob".into() }).await.answer();
+    rig.streams()
+        .delete_stream(DeleteStreamRequest { id: "bob".into(), ..Default::default() })
+        .await
+        .answer();
     let job = finished_job(&rig, &id).await;
     assert!(job.state() == replay_job::State::Failed && job.error.contains("deleted"), "{job:?}");
 

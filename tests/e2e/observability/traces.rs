@@ -146,7 +146,11 @@ async fn sampling_follows_the_caller_and_else_the_ratio(database: Database) {
         server.connect("orders", destination("", &receiver.url())).await;
         publish(&server, &traceparent).await.answer();
         let passed = receiver.wait_for(1).await[0].header("traceparent").to_owned();
-        server.streams().delete_stream(DeleteStreamRequest { id: "orders".into() }).await.answer();
+        server
+            .streams()
+            .delete_stream(DeleteStreamRequest { id: "orders".into(), ..Default::default() })
+            .await
+            .answer();
         server.terminate().await;
 
         assert!(passed.ends_with(if sampled { "-01" } else { "-00" }), "{passed}");

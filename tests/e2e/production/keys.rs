@@ -93,12 +93,19 @@ async fn a_project_is_deleted_only_when_empty_and_takes_its_keys_along(database:
     admin.create_stream(stream("orders", &[])).await;
     admin.publish_one("orders", event("{}")).await;
     let delete = async |id: &str| {
-        server.projects().delete_project(DeleteProjectRequest { id: id.into() }).await
+        server
+            .projects()
+            .delete_project(DeleteProjectRequest { id: id.into(), ..Default::default() })
+            .await
     };
 
     delete("default").await.refused(Code::FailedPrecondition);
     delete("acme").await.refused(Code::FailedPrecondition);
-    admin.streams().delete_stream(DeleteStreamRequest { id: "orders".into() }).await.answer();
+    admin
+        .streams()
+        .delete_stream(DeleteStreamRequest { id: "orders".into(), ..Default::default() })
+        .await
+        .answer();
     delete("acme").await.answer();
 
     let successor = new_project(&server, "acme").await;

@@ -94,6 +94,6 @@ async fn the_system_stream_never_reports_on_itself(database: Database) {
 
     holds_for(WINDOW * 3, "no further alert", async || server.events_of("system").await.len() == 5)
         .await;
-    let delete = DeleteStreamRequest { id: "system".into() };
+    let delete = DeleteStreamRequest { id: "system".into(), ..Default::default() };
     server.streams().delete_stream(delete).await.refused(Code::FailedPrecondition);
 }

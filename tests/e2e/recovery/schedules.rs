@@ -125,11 +125,15 @@ async fn a_schedule_is_checked_edited_paused_and_deleted(database: Database) {
     assert_eq!(listed.iter().map(|s| &*s.id).collect::<Vec<_>>(), ["audit", "report"]);
     server
         .schedules()
-        .delete_schedule(DeleteScheduleRequest { id: "report".into() })
+        .delete_schedule(DeleteScheduleRequest { id: "report".into(), ..Default::default() })
         .await
         .answer();
     get(&server, "report").await.refused(Code::NotFound);
-    server.streams().delete_stream(DeleteStreamRequest { id: "orders".into() }).await.answer();
+    server
+        .streams()
+        .delete_stream(DeleteStreamRequest { id: "orders".into(), ..Default::default() })
+        .await
+        .answer();
     get(&server, "audit").await.refused(Code::NotFound);
 }
 

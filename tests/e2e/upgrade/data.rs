@@ -26,7 +26,8 @@ on_both_databases!(
 async fn every_list_stays_the_same_and_old_ids_find_their_items(database: Database) {
     let (scene, old) = Scene::write(&database).await;
     let projects = async |api: &Api| {
-        api.projects().list_projects(ListProjectsRequest::default()).await.answer().projects
+        let page = api.projects().list_projects(ListProjectsRequest::default()).await.answer();
+        Vec::from_iter(page.projects.into_iter().map(|it| Project { etag: String::new(), ..it }))
     };
     let (projects_before, sent) = (projects(&old).await, scene.receiver.count());
     let before = [Lists::of(&old).await, Lists::of(&old.with_key(&scene.acme_key)).await];

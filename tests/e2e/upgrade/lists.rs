@@ -57,6 +57,12 @@ impl Lists {
             deliveries: api.deliveries_of("").await,
             attempts: api.attempts_of("").await,
         };
+        // The last release has no etags.
+        lists.keys.iter_mut().for_each(|key| key.etag.clear());
+        lists.destinations.iter_mut().for_each(|destination| destination.etag.clear());
+        lists.streams.iter_mut().for_each(|stream| stream.etag.clear());
+        lists.schedules.iter_mut().for_each(|schedule| schedule.etag.clear());
+        lists.chains.iter_mut().for_each(|chain| chain.etag.clear());
         // The lag and the start of the window follow the time of the call.
         for chain in &mut lists.chains {
             chain.lag = None;

@@ -156,7 +156,7 @@ impl Scene {
             api.publish_one("reused", scheduled(HOUR, event("{}"))).await;
             delete_stream(api, "reused").await;
             api.wait_for_deliveries("", delivery::State::Cancelled, 3).await;
-            let request = DeleteDestinationRequest { id: "reused".into() };
+            let request = DeleteDestinationRequest { id: "reused".into(), ..Default::default() };
             api.destinations().delete_destination(request).await.answer();
         }
     }

@@ -14,7 +14,7 @@ use hookwright_net::Client;
 use hookwright_store::Catalog;
 
 use super::{duration_or, number_or, retry, warnings};
-use crate::mask::Resource;
+use crate::{etag, mask::Resource};
 
 impl Resource for v1::Destination {
     const NAME: &str = "Destination";
@@ -30,6 +30,7 @@ impl Resource for v1::Destination {
         "circuit_breaker.state",
         "circuit_breaker.probe_time",
     ];
+    const SECRETS: &[&str] = &["url", "secret"];
 }
 
 pub(crate) fn secret(text: &str) -> Result<Secret, Invalid> {
@@ -88,7 +89,7 @@ pub(crate) fn write(catalog: &Catalog, destination: &Destination) -> v1::Destina
     };
     let overlap_end =
         endpoint.iter().flat_map(|it| &it.previous_secrets).map(|(_, end)| *end).max();
-    v1::Destination {
+    etag::tagged(v1::Destination {
         id: destination.id.to_string(),
         url: endpoint.map(|endpoint| endpoint.url.redacted()).unwrap_or_default(),
         headers: endpoint.map(|endpoint| endpoint.headers.masked()).unwrap_or_default(),
@@ -113,7 +114,8 @@ pub(crate) fn write(catalog: &Catalog, destination: &Destination) -> v1::Destina
         update_time: Some(wire::timestamp(destination.updated_at)),
         pause_end_time: destination.breaker.pause_end(now).map(wire::timestamp),
         warnings: warnings::of_destination(catalog, destination),
-    }
+        etag: String::new(),
+    })
 }
 
 /// For the answers to a creation and a rotation.

@@ -14,7 +14,7 @@ use hookwright_domain::{
 use hookwright_store::Catalog;
 
 use super::{duration_or, warnings};
-use crate::{Result, evm::source, mask::Resource};
+use crate::{Result, etag, evm::source, mask::Resource};
 
 /// With the limits of each expression, this bounds the time that one call spends compiling.
 const MAX_EXPRESSION_BYTES: usize = 4 << 20;
@@ -25,6 +25,7 @@ impl Resource for v1::Stream {
     const OUTPUT_ONLY: &[&str] = &[
         "state",
         "success_rate",
+        "connections.success_rate",
         "state_reason",
         "state_time",
         "create_time",
@@ -33,10 +34,13 @@ impl Resource for v1::Stream {
     ];
 }
 
+/// A connection whose destination has yet to be looked up.
+type Wanted = (DestinationId, Option<Filter>, Option<Transform>);
+
 /// A stream as a caller asks for it. Its destinations are looked up once the configuration is locked.
 pub(crate) struct Draft {
     pub settings: Settings,
-    connections: Vec<(DestinationId, Option<Filter>, Option<Transform>)>,
+    connections: Vec<Wanted>,
     seen: BTreeSet<DestinationId>,
 }
 
@@ -51,21 +55,31 @@ pub(crate) fn read(given: &v1::Stream) -> Result<Draft, Invalid> {
         evm: given.evm.as_ref().map(source::read).transpose().at("evm")?,
     }
     .checked()?;
-    if given.connections.len() > MAX_CONNECTIONS {
-        let problem =
-            format!("has {} entries; use at most {MAX_CONNECTIONS}", given.connections.len());
-        return Err(Invalid::new(problem).at("connections"));
-    }
-    let bytes: usize =
-        given.connections.iter().map(|it| it.filter.len() + it.transform.len()).sum();
-    if bytes > MAX_EXPRESSION_BYTES {
-        let problem = format!(
-            "have {bytes} bytes of filters and transforms; use at most {MAX_EXPRESSION_BYTES}, or \
-             spread them over several streams"
-        );
-        return Err(Invalid::new(problem).at("connections"));
-    }
+    let bytes = given.connections.iter().map(|it| it.filter.len() + it.transform.len());
+    check_size(given.connections.len(), bytes.sum()).at("connections")?;
     Ok(Draft { settings, connections: Vec::new(), seen: BTreeSet::new() })
+}
+
+/// The limits on a list of `count` connections, with `bytes` of expressions.
+pub(crate) fn check_size(count: usize, bytes: usize) -> Result<(), Invalid> {
+    if count > MAX_CONNECTIONS {
+        return Err(Invalid::new(format!("has {count} entries; use at most {MAX_CONNECTIONS}")));
+    }
+    if bytes > MAX_EXPRESSION_BYTES {
+        return Err(Invalid::new(format!(
+            "has {bytes} bytes of filters and transforms; use at most {MAX_EXPRESSION_BYTES}, or \
+             spread them over several streams"
+        )));
+    }
+    Ok(())
+}
+
+pub(crate) fn read_connection(given: &v1::Connection) -> Result<Wanted, Invalid> {
+    let id = given.destination_id.parse().at("destination_id")?;
+    let filter = (!given.filter.is_empty()).then(|| Filter::compile(&given.filter));
+    let filter = filter.transpose().at("filter")?;
+    let transform = (!given.transform.is_empty()).then(|| Transform::compile(&given.transform));
+    Ok((id, filter, transform.transpose().at("transform")?))
 }
 
 impl Draft {
@@ -77,15 +91,12 @@ impl Draft {
     }
 
     fn add(&mut self, given: &v1::Connection) -> Result<(), Invalid> {
-        let id: DestinationId = given.destination_id.parse().at("destination_id")?;
+        let (id, filter, transform) = read_connection(given)?;
         if !self.seen.insert(id.clone()) {
             return Err(Invalid::new("is connected twice; join the two filters with `||`")
                 .at("destination_id"));
         }
-        let filter = (!given.filter.is_empty()).then(|| Filter::compile(&given.filter));
-        let filter = filter.transpose().at("filter")?;
-        let transform = (!given.transform.is_empty()).then(|| Transform::compile(&given.transform));
-        self.connections.push((id, filter, transform.transpose().at("transform")?));
+        self.connections.push((id, filter, transform));
         Ok(())
     }
 
@@ -131,7 +142,7 @@ pub(crate) fn write<S: std::hash::BuildHasher>(
         success_rate: rates.get(&route.key).unwrap_or(&SuccessRate::FULL).get().into(),
     });
     let (connections, policy): (Vec<_>, _) = (connections.collect(), stream.settings.health_policy);
-    v1::Stream {
+    etag::tagged(v1::Stream {
         id: stream.id.to_string(),
         success_rate: connections
             .iter()
@@ -154,5 +165,6 @@ pub(crate) fn write<S: std::hash::BuildHasher>(
         create_time: Some(wire::timestamp(stream.created_at)),
         update_time: Some(wire::timestamp(stream.updated_at)),
         warnings: warnings::of_stream(catalog, stream),
-    }
+        etag: String::new(),
+    })
 }

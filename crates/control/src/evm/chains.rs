@@ -19,7 +19,7 @@ use super::{
     progress::{show, skip_block},
 };
 use crate::{
-    Api, Result, convert,
+    Api, Result, convert, etag,
     mask::{self, Resource},
     paging::{Pager, pager},
     service::{precondition, service, taken},
@@ -93,7 +93,7 @@ pub(super) fn write(chain: &Chain) -> v1::Chain {
     let (progress, settings, nodes) = (&chain.progress, &chain.settings, chain.nodes.hidden());
     let (last_error, error_time) = progress.error.clone().unzip();
     let header = |HeaderText { origin, name, value }| v1::chain::RpcHeader { origin, name, value };
-    v1::Chain {
+    etag::tagged(v1::Chain {
         id: chain.id,
         rpc_urls: nodes.urls,
         rpc_headers: nodes.headers.into_iter().map(header).collect(),
@@ -119,7 +119,8 @@ pub(super) fn write(chain: &Chain) -> v1::Chain {
         last_error_time: error_time.map(wire::timestamp),
         create_time: Some(wire::timestamp(chain.created_at)),
         update_time: Some(wire::timestamp(chain.updated_at)),
-    }
+        etag: String::new(),
+    })
 }
 
 /// A way to confirm that an update has turned on turns the old one off.
@@ -247,10 +248,11 @@ async fn update_chain(
 
         let mut tx = api.begin(&caller).await?;
         let current = found(tx.chain(project, id).await?, "chain.id", id)?;
-        if (current.key, &current.nodes, &current.settings)
-            == (base.key, &base.nodes, &base.settings)
+        if (current.key, current.updated_at, &current.nodes, &current.settings)
+            == (base.key, base.updated_at, &base.nodes, &base.settings)
         {
-            let new = Chain { progress: current.progress, updated_at: tx.now, ..new };
+            let updated_at = etag::update_time(current.updated_at, tx.now);
+            let new = Chain { progress: current.progress, updated_at, ..new };
             tx.put_chain(&new).await?;
             tx.commit().await?;
             return show(api, &new).await;
@@ -261,6 +263,7 @@ async fn update_chain(
 async fn delete_chain(api: &Api, caller: Caller, request: v1::DeleteChainRequest) -> Result<()> {
     let mut tx = api.begin(&caller).await?;
     let chain = found(tx.chain(caller.project, request.id).await?, "id", request.id)?;
+    etag::check(&write(&chain), &request.etag)?;
     if let Some(stream) = follower(api, &caller, chain.id, |_| true) {
         let problem =
             format!("the stream {stream} follows this chain; change or delete that first");

@@ -135,7 +135,7 @@ pub(crate) async fn before_resume(
 }
 
 /// Sends the test webhook to each destination that is not disabled.
-async fn test(
+pub(crate) async fn test(
     api: &Api,
     id: &StreamId,
     destinations: Vec<DestinationKey>,

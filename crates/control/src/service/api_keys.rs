@@ -15,7 +15,7 @@ use tonic::Code;
 
 use super::{precondition, projects, service};
 use crate::{
-    Api, Result, convert,
+    Api, Result, convert, etag,
     mask::{self, Resource},
     paging::{Pager, pager},
 };
@@ -41,7 +41,7 @@ fn project_id(api: &Api, project: ProjectKey) -> String {
 }
 
 fn write(api: &Api, key: &ApiKey) -> v1::ApiKey {
-    v1::ApiKey {
+    etag::tagged(v1::ApiKey {
         id: key.id.to_string(),
         project_id: project_id(api, key.project),
         role: key.role.code(),
@@ -49,7 +49,8 @@ fn write(api: &Api, key: &ApiKey) -> v1::ApiKey {
         secret: String::new(),
         create_time: Some(wire::timestamp(key.created_at)),
         revoke_time: key.revoked_at.map(wire::timestamp),
-    }
+        etag: String::new(),
+    })
 }
 
 /// The project that `id` names, or the caller's own. Only an operator may name another.
@@ -144,7 +145,7 @@ async fn change(
     caller: &Caller,
     field: &str,
     id: &str,
-    edit: impl FnOnce(&mut ApiKey, Timestamp) -> Result<(), Invalid>,
+    edit: impl FnOnce(&mut ApiKey, Timestamp) -> Result<()>,
 ) -> Result<v1::ApiKey> {
     let mut tx = api.begin(caller).await?;
     let mut key = (*find(api, caller, field, id)?).clone();

@@ -24,7 +24,7 @@ use crate::{
         self,
         destination::{read, write, write_with_secret},
     },
-    mask,
+    etag, mask,
     paging::pager,
 };
 
@@ -97,13 +97,14 @@ async fn change(
     caller: &Caller,
     field: &str,
     id: &str,
-    edit: impl FnOnce(&mut Destination, Timestamp) -> Result<(), Invalid>,
+    edit: impl FnOnce(&mut Destination, Timestamp) -> Result<()>,
     show: fn(&Catalog, &Destination) -> v1::Destination,
 ) -> Result<v1::Destination> {
     let mut tx = api.begin(caller).await?;
     let old = api.destination(caller, field, id)?;
-    let mut destination = Destination { updated_at: tx.now, ..(*old).clone() };
+    let mut destination = (*old).clone();
     edit(&mut destination, tx.now)?;
+    destination.updated_at = etag::update_time(old.updated_at, tx.now);
     if resets_breaker(&old, &destination) {
         destination.breaker.reset();
     }
@@ -149,7 +150,9 @@ async fn delete_destination(
     request: v1::DeleteDestinationRequest,
 ) -> Result<()> {
     let mut tx = api.begin(&caller).await?;
-    tx.delete_destination(&*api.destination(&caller, "id", &request.id)?).await?;
+    let destination = api.destination(&caller, "id", &request.id)?;
+    etag::check(&write(&api.store.catalog(), &destination), &request.etag)?;
+    tx.delete_destination(&destination).await?;
     Ok(tx.commit().await?)
 }
 
@@ -187,7 +190,7 @@ async fn rotate_secret(
         .at("overlap")?;
     let edit = |destination: &mut Destination, now| {
         let endpoint = destination.endpoint.as_mut().map(Arc::make_mut);
-        endpoint.map_or(Ok(()), |endpoint| endpoint.rotate(secret, overlap, now))
+        Ok(endpoint.map_or(Ok(()), |endpoint| endpoint.rotate(secret, overlap, now))?)
     };
     change(api, &caller, "id", &request.id, edit, write_with_secret).await
 }

@@ -14,7 +14,7 @@ use hookwright_domain::{
 
 use super::{precondition, service, taken};
 use crate::{
-    Api, Result,
+    Api, Result, etag,
     mask::{self, Resource},
     paging::pager,
 };
@@ -38,11 +38,12 @@ impl Resource for v1::Project {
 }
 
 fn write(project: &Project) -> v1::Project {
-    v1::Project {
+    etag::tagged(v1::Project {
         id: project.id.to_string(),
         description: project.description.clone(),
         create_time: Some(wire::timestamp(project.created_at)),
-    }
+        etag: String::new(),
+    })
 }
 
 pub(super) fn find(api: &Api, field: &str, id: &str) -> Result<Arc<Project>> {
@@ -109,6 +110,7 @@ async fn delete_project(
 ) -> Result<()> {
     let mut tx = api.begin(&caller).await?;
     let project = find(api, "id", &request.id)?;
+    etag::check(&write(&project), &request.etag)?;
     if project.id == ProjectId::default_project() {
         return Err(precondition(
             "id",

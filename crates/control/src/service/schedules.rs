@@ -9,7 +9,7 @@ use hookwright_domain::{
 
 use super::{service, taken};
 use crate::{
-    Api, Result, convert,
+    Api, Result, convert, etag,
     mask::{self, Resource},
     paging::pager,
 };
@@ -66,7 +66,7 @@ fn read(api: &Api, caller: &Caller, given: v1::Schedule, now: Timestamp) -> Resu
 fn write(api: &Api, schedule: &Schedule) -> v1::Schedule {
     let stream = api.store.catalog().stream(schedule.stream).cloned();
     let warnings = stream.as_ref().map(|it| convert::warnings::of_events(it, [&schedule.event]));
-    v1::Schedule {
+    etag::tagged(v1::Schedule {
         id: schedule.id.to_string(),
         stream_id: stream.map(|stream| stream.id.to_string()).unwrap_or_default(),
         warnings: warnings.unwrap_or_default(),
@@ -79,7 +79,8 @@ fn write(api: &Api, schedule: &Schedule) -> v1::Schedule {
         last_run_time: schedule.last_run_at.map(wire::timestamp),
         create_time: Some(wire::timestamp(schedule.created_at)),
         update_time: Some(wire::timestamp(schedule.updated_at)),
-    }
+        etag: String::new(),
+    })
 }
 
 async fn create_schedule(
@@ -142,7 +143,8 @@ async fn change(
         .lock_schedule(&tx, caller.project, &id.parse().at(field)?)
         .await?
         .ok_or_else(|| Refusal::not_found(field, "schedule", id))?;
-    let new = Schedule { updated_at: tx.now, ..edit(old, tx.now)? };
+    let updated_at = etag::update_time(old.updated_at, tx.now);
+    let new = Schedule { updated_at, ..edit(old, tx.now)? };
     tx.put_schedule(caller.project, &new).await?;
     tx.commit().await?;
     Ok(write(api, &new))
@@ -182,9 +184,9 @@ async fn delete_schedule(
 ) -> Result<()> {
     let mut tx = api.begin(&caller).await?;
     let id = request.id.parse().at("id")?;
-    if api.store.timers.lock_schedule(&tx, caller.project, &id).await?.is_none() {
-        return Err(Refusal::not_found("id", "schedule", id));
-    }
+    let schedule = api.store.timers.lock_schedule(&tx, caller.project, &id).await?;
+    let schedule = schedule.ok_or_else(|| Refusal::not_found("id", "schedule", &id))?;
+    etag::check(&write(api, &schedule), &request.etag)?;
     tx.delete_schedule(caller.project, &id).await?;
     Ok(tx.commit().await?)
 }

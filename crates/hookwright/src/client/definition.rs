@@ -1,19 +1,30 @@
-//! What `create` and `edit` share: a JSON file under the flags, and the mask of what changed.
+//! What `create` and `edit` share: a JSON file under the flags, the mask of what changed, and
+//! the etag that keeps an edit from undoing someone else's.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use prost_reflect::{DynamicMessage, ReflectMessage};
+use prost_reflect::{DynamicMessage, FieldDescriptor, MessageDescriptor, ReflectMessage, Value};
 use prost_types::FieldMask;
-use tonic::{Response, Status};
+use tonic::{Code, Response, Status};
 
 use super::input::{Source, message};
 use super::output::Output;
 use super::schema::{Described, is_output_only};
-use crate::exit::bad_input;
+use crate::exit::{Exit, Failure, bad_input};
 use crate::terminal;
+
+const ETAG: &str = "etag";
+/// In each round one of the rivals wins, so this many edits at once all get through.
+const MAX_TRIES: u64 = 50;
 
 /// Flags that set fields of a `T`. A flag that is not given leaves its field alone.
 pub trait Settings<T> {
+    /// Reads the files that flags name. An edit may be applied again, but a pipe cannot be read again.
+    fn read_files(&mut self) -> anyhow::Result<()> {
+        Ok(())
+    }
+
     fn apply(self, to: &mut T) -> anyhow::Result<()>;
 }
 
@@ -46,17 +57,32 @@ pub struct Create<S: clap::Args> {
 }
 
 impl<S: clap::Args> Create<S> {
-    pub fn build<T: Described>(self) -> anyhow::Result<T>
+    pub fn build<T: Described>(mut self) -> anyhow::Result<T>
     where
         S: Settings<T>,
     {
         let mut resource = DynamicMessage::new(T::descriptor());
         if let Some(path) = &self.file {
-            overlay(&mut resource, path)?;
+            Overlay::read(T::descriptor(), path)?.apply(&mut resource);
         }
+        self.settings.read_files()?;
         let mut resource = resource.transcode_to()?;
         self.settings.apply(&mut resource)?;
         Ok(resource)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct IfUnchanged {
+    /// Only if it still has this etag, from `show`; otherwise exit with 4
+    #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    etag: Option<String>,
+}
+
+impl IfUnchanged {
+    /// Empty means any, as in the API.
+    pub fn etag(self) -> String {
+        self.etag.unwrap_or_default()
     }
 }
 
@@ -70,53 +96,100 @@ pub struct Edit<S: clap::Args> {
     #[arg(long, value_name = "FIELD")]
     reset: Vec<String>,
     #[command(flatten)]
+    condition: IfUnchanged,
+    /// Apply --file even if its etag is out of date
+    #[arg(long, requires = "file", conflicts_with = "etag")]
+    force: bool,
+    #[command(flatten)]
     settings: S,
 }
 
-impl<S: clap::Args> Edit<S> {
-    /// Makes the changes to `current`, saves them with `update` and shows the result.
+impl<S: clap::Args + Clone> Edit<S> {
+    /// Makes the changes to what `get` returns, saves them with `update` and shows the result.
     pub async fn save<T: Described>(
-        self,
+        mut self,
         out: Output,
-        current: Response<T>,
-        update: impl AsyncFnOnce(Option<T>, Option<FieldMask>) -> Result<Response<T>, Status>,
+        get: impl AsyncFnMut() -> Result<Response<T>, Status>,
+        update: impl AsyncFnMut(Option<T>, Option<FieldMask>) -> Result<Response<T>, Status>,
     ) -> anyhow::Result<()>
     where
         S: Settings<T>,
     {
-        let current = current.into_inner();
-        let mut changed = current.to_dynamic()?;
-        for path in &self.reset {
-            reset(&mut changed, &path.replace('-', "_"))?;
-        }
-        if let Some(path) = &self.file {
-            overlay(&mut changed, path)?;
-        }
-        let mut changed = changed.transcode_to()?;
-        self.settings.apply(&mut changed)?;
-        save(out, &current, changed, update).await
+        let file = self.file.as_deref().map(|path| Overlay::read(T::descriptor(), path));
+        let file = file.transpose()?;
+        self.settings.read_files()?;
+        let required = self.condition.etag;
+        let of_file = file.as_ref().map(|file| etag(&file.given));
+        let of_file = of_file.filter(|etag| !etag.is_empty() && !self.force && required.is_none());
+        let change = |current: &T| {
+            let before = current.to_dynamic()?;
+            if required.as_ref().is_some_and(|required| *required != etag(&before)) {
+                return Err(conflict("--etag: is out of date; see what has changed with `show`"));
+            }
+            let mut changed = before.clone();
+            for path in &self.reset {
+                reset(&mut changed, &path.replace('-', "_"))?;
+            }
+            if let Some(file) = &file {
+                file.apply(&mut changed);
+            }
+            let mut changed: T = changed.transcode_to()?;
+            self.settings.clone().apply(&mut changed)?;
+            // A file that has been applied is out of date, but applying it again undoes nothing.
+            if of_file.as_ref().is_some_and(|of_file| *of_file != etag(&before))
+                && !differences(&before, &changed.to_dynamic()?).is_empty()
+            {
+                return Err(conflict(
+                    "--file: its etag is out of date, so it could undo a later change; start again \
+                     from `show --json`, or add --force",
+                ));
+            }
+            Ok(changed)
+        };
+        save(out, get, change, update).await
     }
 }
 
-/// Sends only the fields that differ, so that someone else's change to another field survives.
+/// Reads a resource, changes it, and sends the fields that differ under the etag that was read. If
+/// someone else was faster it starts again, on top of their change.
 pub async fn save<T: Described>(
     out: Output,
-    current: &T,
-    changed: T,
-    update: impl AsyncFnOnce(Option<T>, Option<FieldMask>) -> Result<Response<T>, Status>,
+    mut get: impl AsyncFnMut() -> Result<Response<T>, Status>,
+    change: impl Fn(&T) -> anyhow::Result<T>,
+    mut update: impl AsyncFnMut(Option<T>, Option<FieldMask>) -> Result<Response<T>, Status>,
 ) -> anyhow::Result<()> {
-    let paths = differences(&current.to_dynamic()?, &changed.to_dynamic()?);
-    if paths.iter().any(|path| path == "id") {
-        return Err(bad_input("id: cannot change; take it out of the file, or use `create`"));
+    for round in 1..=MAX_TRIES {
+        let current = get().await?.into_inner();
+        let changed = change(&current)?;
+        let paths = differences(&current.to_dynamic()?, &changed.to_dynamic()?);
+        if paths.iter().any(|path| path == "id") {
+            return Err(bad_input("id: cannot change; take it out of the file, or use `create`"));
+        }
+        if paths.is_empty() {
+            terminal::note("Nothing to change.");
+            return out.show(&current);
+        }
+        match update(Some(changed), Some(FieldMask { paths })).await {
+            Err(status) if status.code() == Code::Aborted => {
+                tokio::time::sleep(Duration::from_millis(fastrand::u64(..round * 20))).await;
+            }
+            answer => return out.answer(answer?),
+        }
     }
-    if paths.is_empty() {
-        terminal::note("Nothing to change.");
-        return out.show(current);
-    }
-    out.answer(update(Some(changed), Some(FieldMask { paths })).await?)
+    Err(conflict(format!("others changed it first, {MAX_TRIES} times in a row; try again later")))
+}
+
+fn conflict(message: impl Into<String>) -> anyhow::Error {
+    Failure { exit: Exit::Conflict, message: message.into() }.into()
+}
+
+fn etag(resource: &DynamicMessage) -> String {
+    let etag = resource.get_field_by_name(ETAG);
+    etag.as_deref().and_then(Value::as_str).unwrap_or_default().to_owned()
 }
 
 fn differences(before: &DynamicMessage, after: &DynamicMessage) -> Vec<String> {
+    let [before, after] = [before, after].map(settings_of);
     let descriptor = before.descriptor();
     let differing = descriptor.fields().filter(|field| {
         before.has_field(field) != after.has_field(field)
@@ -125,27 +198,61 @@ fn differences(before: &DynamicMessage, after: &DynamicMessage) -> Vec<String> {
     differing.map(|field| field.name().to_owned()).collect()
 }
 
-fn overlay(resource: &mut DynamicMessage, path: &Path) -> anyhow::Result<()> {
-    let source = Source::open(path)?;
-    let name = source.name().to_owned();
-    let (mut given, fields) = message::parse(resource.descriptor(), &source.text()?)
-        .map_err(|problem| problem.in_file(&name))?;
-    for field in fields {
-        match given.take_field(&field) {
-            Some(value) => resource.set_field(&field, value),
-            None => resource.clear_field(&field),
+/// A copy without output-only fields, at any depth.
+fn settings_of(message: &DynamicMessage) -> DynamicMessage {
+    fn drop_output(messages: &mut [&mut DynamicMessage]) {
+        let Some(descriptor) = messages.first().map(|first| first.descriptor()) else { return };
+        for field in descriptor.fields() {
+            if is_output_only(&field) {
+                messages.iter_mut().for_each(|message| message.clear_field(&field));
+                continue;
+            }
+            let present = messages.iter_mut().filter(|message| message.has_field(&field));
+            let values = present.flat_map(|message| match message.get_field_mut(&field) {
+                Value::List(items) => items.as_mut_slice(),
+                value => std::slice::from_mut(value),
+            });
+            drop_output(&mut values.filter_map(Value::as_message_mut).collect::<Vec<_>>());
         }
     }
-    Ok(())
+    let mut copy = message.clone();
+    drop_output(&mut [&mut copy]);
+    copy
+}
+
+/// The fields that a JSON file names.
+struct Overlay {
+    given: DynamicMessage,
+    fields: Vec<FieldDescriptor>,
+}
+
+impl Overlay {
+    fn read(descriptor: MessageDescriptor, path: &Path) -> anyhow::Result<Self> {
+        let source = Source::open(path)?;
+        let name = source.name().to_owned();
+        let (given, fields) = message::parse(descriptor, &source.text()?)
+            .map_err(|problem| problem.in_file(&name))?;
+        Ok(Self { given, fields })
+    }
+
+    fn apply(&self, resource: &mut DynamicMessage) {
+        for field in self.fields.iter().filter(|field| field.name() != ETAG) {
+            if self.given.has_field(field) {
+                resource.set_field(field, self.given.get_field(field).into_owned());
+            } else {
+                resource.clear_field(field);
+            }
+        }
+    }
 }
 
 fn reset(message: &mut DynamicMessage, path: &str) -> anyhow::Result<()> {
     let (name, rest) = path.split_once('.').map_or((path, None), |(name, rest)| (name, Some(rest)));
     let descriptor = message.descriptor();
     let fields = || {
-        descriptor
-            .fields()
-            .filter(|field| !is_output_only(field) && !matches!(field.name(), "id" | "secret"))
+        descriptor.fields().filter(|field| {
+            !is_output_only(field) && !matches!(field.name(), "id" | "secret" | ETAG)
+        })
     };
     let Some(field) = fields().find(|field| field.name() == name || field.json_name() == name)
     else {

@@ -2,6 +2,7 @@
 
 use hookwright_api::v1::{self, ApiKey, api_key::Role};
 
+use crate::client::definition::IfUnchanged;
 use crate::client::input::values;
 use crate::client::output::{Output, Row, format, pages};
 use crate::client::{Run, api::Api};
@@ -34,6 +35,8 @@ pub enum Command {
         /// Free text on one line
         #[arg(long, value_name = "TEXT")]
         description: String,
+        #[command(flatten)]
+        condition: IfUnchanged,
     },
     /// Revoke a key for good
     Revoke { id: String },
@@ -75,9 +78,14 @@ impl Run for Command {
                 });
                 out.answer(client.create_api_key(v1::CreateApiKeyRequest { api_key }).await?)
             }
-            Self::Edit { id, description } => {
+            Self::Edit { id, description, condition } => {
                 let request = v1::UpdateApiKeyRequest {
-                    api_key: Some(ApiKey { id, description, ..ApiKey::default() }),
+                    api_key: Some(ApiKey {
+                        id,
+                        description,
+                        etag: condition.etag(),
+                        ..ApiKey::default()
+                    }),
                     update_mask: Some(prost_types::FieldMask { paths: vec!["description".into()] }),
                 };
                 out.answer(client.update_api_key(request).await?)

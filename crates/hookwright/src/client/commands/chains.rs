@@ -4,7 +4,7 @@ use clap::{Args, Subcommand};
 use hookwright_api::v1::{self, Chain, chain::RpcHeader};
 use prost_types::Duration;
 
-use crate::client::definition::{Create, Edit, Settings, set};
+use crate::client::definition::{Create, Edit, IfUnchanged, Settings, set};
 use crate::client::input::values;
 use crate::client::output::{Output, Row, format, pages};
 use crate::client::{Run, api::Api};
@@ -31,7 +31,12 @@ pub enum Command {
         changes: Edit<Flags>,
     },
     /// Delete a chain that no stream follows
-    Delete(Id),
+    Delete {
+        #[command(flatten)]
+        chain: Id,
+        #[command(flatten)]
+        condition: IfUnchanged,
+    },
     /// Get past a block that holds up a chain or a stream; its webhooks are not made
     SkipBlock {
         #[command(flatten)]
@@ -55,7 +60,7 @@ pub struct Id {
     id: u64,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct Flags {
     /// A node's JSON-RPC URL; repeat it for failover, best first. Replaces the list
     #[arg(long, value_name = "URL")]
@@ -165,14 +170,14 @@ impl Run for Command {
                 )
             }
             Self::Edit { chain: Id { id }, changes } => {
-                let current = client.get_chain(v1::GetChainRequest { id }).await?;
+                let get = async || api.chains().get_chain(v1::GetChainRequest { id }).await;
                 let update = async |chain, update_mask| {
                     client.update_chain(v1::UpdateChainRequest { chain, update_mask }).await
                 };
-                changes.save(out, current, update).await
+                changes.save(out, get, update).await
             }
-            Self::Delete(Id { id }) => {
-                client.delete_chain(v1::DeleteChainRequest { id }).await?;
+            Self::Delete { chain: Id { id }, condition } => {
+                client.delete_chain(v1::DeleteChainRequest { id, etag: condition.etag() }).await?;
                 out.deleted("chain", id)
             }
             Self::SkipBlock { chain: Id { id }, block, reason, stream } => {

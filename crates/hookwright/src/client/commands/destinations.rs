@@ -7,7 +7,7 @@ use hookwright_api::v1::{self, Destination};
 use prost_types::Duration;
 
 use super::flags::Retries;
-use crate::client::definition::{Create, Edit, Settings, set, set_within};
+use crate::client::definition::{Create, Edit, IfUnchanged, Settings, set, set_within};
 use crate::client::input::values;
 use crate::client::output::{Output, Row, format, pages};
 use crate::client::{Run, api::Api};
@@ -36,7 +36,11 @@ pub enum Command {
         changes: Edit<Flags>,
     },
     /// Delete a destination and cancel its pending deliveries
-    Delete { id: String },
+    Delete {
+        id: String,
+        #[command(flatten)]
+        condition: IfUnchanged,
+    },
     /// Send one signed test webhook; exits 1 unless the answer is 2xx
     Test {
         id: String,
@@ -61,7 +65,7 @@ pub enum Command {
     ResetBreaker { id: String },
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct Flags {
     /// Where to send; user:password@ becomes Basic authentication
     #[arg(long)]
@@ -172,7 +176,11 @@ impl Run for Command {
                 out.answer(client.create_destination(request).await?)
             }
             Self::Edit { id, changes } => {
-                let current = client.get_destination(v1::GetDestinationRequest { id }).await?;
+                let get = async || {
+                    api.destinations()
+                        .get_destination(v1::GetDestinationRequest { id: id.clone() })
+                        .await
+                };
                 let update = async |destination, update_mask| {
                     client
                         .update_destination(v1::UpdateDestinationRequest {
@@ -181,10 +189,12 @@ impl Run for Command {
                         })
                         .await
                 };
-                changes.save(out, current, update).await
+                changes.save(out, get, update).await
             }
-            Self::Delete { id } => {
-                client.delete_destination(v1::DeleteDestinationRequest { id: id.clone() }).await?;
+            Self::Delete { id, condition } => {
+                let request =
+                    v1::DeleteDestinationRequest { id: id.clone(), etag: condition.etag() };
+                client.delete_destination(request).await?;
                 out.deleted("destination", id)
             }
             Self::Test { id, payload } => {

@@ -2,6 +2,7 @@
 
 use hookwright_api::v1::{self, Project};
 
+use crate::client::definition::IfUnchanged;
 use crate::client::output::{Output, Row, format, pages};
 use crate::client::{Run, api::Api};
 
@@ -25,9 +26,15 @@ pub enum Command {
         /// Free text on one line
         #[arg(long, value_name = "TEXT")]
         description: String,
+        #[command(flatten)]
+        condition: IfUnchanged,
     },
     /// Delete an empty project and revoke its keys
-    Delete { id: String },
+    Delete {
+        id: String,
+        #[command(flatten)]
+        condition: IfUnchanged,
+    },
 }
 
 impl Row for Project {
@@ -41,7 +48,8 @@ impl Row for Project {
 impl Run for Command {
     async fn run(self, api: &Api, out: Output) -> anyhow::Result<()> {
         let mut client = api.projects();
-        let project = |id, description| Some(Project { id, description, create_time: None });
+        let project =
+            |id, description, etag| Some(Project { id, description, etag, create_time: None });
         match self {
             Self::List => {
                 out.list(
@@ -54,18 +62,20 @@ impl Run for Command {
                 out.answer(client.get_project(v1::GetProjectRequest { id }).await?)
             }
             Self::Create { id, description } => {
-                let project = project(id.unwrap_or_default(), description.unwrap_or_default());
+                let project =
+                    project(id.unwrap_or_default(), description.unwrap_or_default(), String::new());
                 out.answer(client.create_project(v1::CreateProjectRequest { project }).await?)
             }
-            Self::Edit { id, description } => {
+            Self::Edit { id, description, condition } => {
                 let request = v1::UpdateProjectRequest {
-                    project: project(id, description),
+                    project: project(id, description, condition.etag()),
                     update_mask: Some(prost_types::FieldMask { paths: vec!["description".into()] }),
                 };
                 out.answer(client.update_project(request).await?)
             }
-            Self::Delete { id } => {
-                client.delete_project(v1::DeleteProjectRequest { id: id.clone() }).await?;
+            Self::Delete { id, condition } => {
+                let request = v1::DeleteProjectRequest { id: id.clone(), etag: condition.etag() };
+                client.delete_project(request).await?;
                 out.deleted("project", id)
             }
         }

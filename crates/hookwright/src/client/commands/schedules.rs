@@ -4,7 +4,7 @@ use clap::{Args, Subcommand};
 use hookwright_api::v1::{self, Schedule, event::Body};
 
 use super::flags::{EventFlags, is_json};
-use crate::client::definition::{Create, Edit, Settings, set, set_within};
+use crate::client::definition::{Create, Edit, IfUnchanged, Settings, set, set_within};
 use crate::client::input::message;
 use crate::client::output::{Output, Row, format, pages};
 use crate::client::{Run, api::Api};
@@ -34,14 +34,18 @@ pub enum Command {
         changes: Edit<Flags>,
     },
     /// Delete a schedule; the events it has published stay
-    Delete { id: String },
+    Delete {
+        id: String,
+        #[command(flatten)]
+        condition: IfUnchanged,
+    },
     /// Stop a schedule from firing
     Pause { id: String },
     /// Fire again from the next occurrence
     Resume { id: String },
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct Flags {
     /// The stream to publish to
     #[arg(long, value_name = "ID")]
@@ -123,16 +127,19 @@ impl Run for Command {
                 )
             }
             Self::Edit { id, changes } => {
-                let current = client.get_schedule(v1::GetScheduleRequest { id }).await?;
+                let get = async || {
+                    api.schedules().get_schedule(v1::GetScheduleRequest { id: id.clone() }).await
+                };
                 let update = async |schedule, update_mask| {
                     client
                         .update_schedule(v1::UpdateScheduleRequest { schedule, update_mask })
                         .await
                 };
-                changes.save(out, current, update).await
+                changes.save(out, get, update).await
             }
-            Self::Delete { id } => {
-                client.delete_schedule(v1::DeleteScheduleRequest { id: id.clone() }).await?;
+            Self::Delete { id, condition } => {
+                let request = v1::DeleteScheduleRequest { id: id.clone(), etag: condition.etag() };
+                client.delete_schedule(request).await?;
                 out.deleted("schedule", id)
             }
             Self::Pause { id } => {

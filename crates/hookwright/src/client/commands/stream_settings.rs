@@ -10,7 +10,7 @@ use crate::client::definition::{Settings, set, set_within};
 use crate::client::input::{Source, values};
 use crate::exit::bad_input;
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct Flags {
     /// The destinations, separated by commas; replaces the list
     #[arg(long, value_name = "DESTINATIONS", value_delimiter = ',')]
@@ -40,6 +40,15 @@ pub struct Expressions {
 }
 
 impl Expressions {
+    pub fn connection(self, destination_id: &str) -> Connection {
+        Connection {
+            destination_id: destination_id.into(),
+            filter: self.filter.unwrap_or_default(),
+            transform: self.transform.unwrap_or_default(),
+            ..Connection::default()
+        }
+    }
+
     /// Adds the connection if it is new. What no flag names stays as it was.
     pub fn connect(self, stream: &mut Stream, destination_id: &str) {
         let is_it = |connection: &Connection| connection.destination_id == destination_id;
@@ -57,7 +66,7 @@ impl Expressions {
     }
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Health")]
 struct Health {
     /// ERROR below this success rate; 0 turns the rule off [default: 70]
@@ -74,7 +83,7 @@ struct Health {
     terminate_after: Option<Duration>,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "EVM (advanced options, balances and triggers go in --file)")]
 struct Evm {
     /// The chains to follow, by id, separated by commas
@@ -83,6 +92,8 @@ struct Evm {
     /// A JSON ABI, or a Hardhat or Foundry artifact
     #[arg(long, value_name = "FILE")]
     abi: Option<PathBuf>,
+    #[arg(skip)]
+    abi_text: Option<String>,
     /// Only this event, such as 'Transfer(address,address,uint256)'; repeatable
     #[arg(long, value_name = "EVENT")]
     topic0: Option<Vec<String>>,
@@ -119,11 +130,10 @@ struct Evm {
 }
 
 impl Evm {
-    fn apply(self, source: &mut Option<EvmSource>) -> anyhow::Result<()> {
-        let abi = self.abi.map(|path| Source::open(&path)?.json()).transpose()?;
+    fn apply(self, source: &mut Option<EvmSource>) {
         set_within(source, |source| {
             set(&mut source.chain_ids, self.chain);
-            set(&mut source.abi, abi);
+            set(&mut source.abi, self.abi_text);
             set(&mut source.topic0, self.topic0);
             set(&mut source.all_addresses, self.all_addresses);
             set(&mut source.include_contract_logs, self.include_contract_logs);
@@ -136,11 +146,16 @@ impl Evm {
             set(&mut source.confirmed_only, self.confirmed_only);
             set(&mut source.send_retractions, self.send_retractions);
         });
-        Ok(())
     }
 }
 
 impl Settings<Stream> for Flags {
+    fn read_files(&mut self) -> anyhow::Result<()> {
+        let abi = self.evm.abi.as_deref().map(|path| Source::open(path)?.json());
+        self.evm.abi_text = abi.transpose()?;
+        Ok(())
+    }
+
     fn apply(self, stream: &mut Stream) -> anyhow::Result<()> {
         if !self.to.is_empty() {
             stream.connections.retain(|connection| self.to.contains(&connection.destination_id));
@@ -160,6 +175,7 @@ impl Settings<Stream> for Flags {
             set(&mut policy.probe_interval, self.health.probe_interval);
             set(&mut policy.terminate_after, self.health.terminate_after);
         });
-        self.evm.apply(&mut stream.evm)
+        self.evm.apply(&mut stream.evm);
+        Ok(())
     }
 }

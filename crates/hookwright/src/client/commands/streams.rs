@@ -5,11 +5,11 @@ use hookwright_api::v1::stream::State;
 use hookwright_api::v1::stream_stats::Counts;
 use hookwright_api::v1::{self, Stream, StreamStats};
 use prost_types::{Duration, FieldMask};
-use tonic::{Response, Status};
+use tonic::{Code, Response, Status};
 
 use super::flags::Period;
 use super::stream_settings::{Expressions, Flags};
-use crate::client::definition::{self, Create, Edit, set};
+use crate::client::definition::{self, Create, Edit, IfUnchanged, set};
 use crate::client::input::values;
 use crate::client::output::{Output, Row, Table, format, pages};
 use crate::client::{Run, api::Api};
@@ -40,7 +40,11 @@ pub enum Command {
         changes: Edit<Flags>,
     },
     /// Delete a stream and its schedules, and cancel its pending deliveries
-    Delete { id: String },
+    Delete {
+        id: String,
+        #[command(flatten)]
+        condition: IfUnchanged,
+    },
     /// Connect a destination, or change the filter or transform of its connection
     Connect {
         id: String,
@@ -54,8 +58,9 @@ pub enum Command {
     Disconnect {
         id: String,
         destination: String,
-        #[command(flatten)]
-        test: TestWebhook,
+        /// Accepted for older scripts: this command sends no test webhook
+        #[arg(long = "skip-test-webhook", hide = true)]
+        _skip_test_webhook: bool,
     },
     /// Stop sending, and hold what is published
     Pause { id: String },
@@ -151,7 +156,7 @@ async fn get(api: &Api, id: &str) -> Result<Response<Stream>, Status> {
 fn update(
     api: &Api,
     test: TestWebhook,
-) -> impl AsyncFnOnce(Option<Stream>, Option<FieldMask>) -> Result<Response<Stream>, Status> {
+) -> impl AsyncFn(Option<Stream>, Option<FieldMask>) -> Result<Response<Stream>, Status> {
     async move |stream, update_mask| {
         let request = v1::UpdateStreamRequest { stream, update_mask, skip_test_webhook: test.skip };
         api.streams().update_stream(request).await
@@ -199,27 +204,34 @@ impl Run for Command {
                 out.answer(client.create_stream(request).await?)
             }
             Self::Edit { id, test, changes } => {
-                changes.save(out, get(api, &id).await?, update(api, test)).await
+                changes.save(out, async || get(api, &id).await, update(api, test)).await
             }
-            Self::Delete { id } => {
-                client.delete_stream(v1::DeleteStreamRequest { id: id.clone() }).await?;
+            Self::Delete { id, condition } => {
+                let request = v1::DeleteStreamRequest { id: id.clone(), etag: condition.etag() };
+                client.delete_stream(request).await?;
                 out.deleted("stream", id)
             }
             Self::Connect { id, destination, expressions, test } => {
-                let current = get(api, &id).await?.into_inner();
-                let mut changed = current.clone();
-                expressions.connect(&mut changed, &destination);
-                definition::save(out, &current, changed, update(api, test)).await
-            }
-            Self::Disconnect { id, destination, test } => {
-                let current = get(api, &id).await?.into_inner();
-                let mut changed = current.clone();
-                changed.connections.retain(|connection| connection.destination_id != destination);
-                if changed == current {
-                    let message = format!("stream {id} has no connection to {destination}");
-                    return Err(Failure { exit: Exit::NotFound, message }.into());
+                let request = v1::AddConnectionRequest {
+                    stream_id: id.clone(),
+                    connection: Some(expressions.clone().connection(&destination)),
+                    skip_test_webhook: test.skip,
+                };
+                match client.add_connection(request).await {
+                    Err(status) if status.code() == Code::AlreadyExists => {}
+                    answer => return out.answer(answer?),
                 }
-                definition::save(out, &current, changed, update(api, test)).await
+                let change = |current: &Stream| {
+                    let mut changed = current.clone();
+                    expressions.clone().connect(&mut changed, &destination);
+                    Ok(changed)
+                };
+                definition::save(out, async || get(api, &id).await, change, update(api, test)).await
+            }
+            Self::Disconnect { id, destination, .. } => {
+                let request =
+                    v1::RemoveConnectionRequest { stream_id: id, destination_id: destination };
+                out.answer(client.remove_connection(request).await?)
             }
             Self::Pause { id } => {
                 out.state(client.pause_stream(v1::PauseStreamRequest { id }).await?)

@@ -113,7 +113,16 @@ async fn churn(abuser: Abuser, turn: usize, url: String) -> Result<()> {
     let request = UpdateDestinationRequest { destination, update_mask: None };
     abuser.call(destinations.update_destination(request)).await?;
     if created {
-        abuser.call(streams.delete_stream(DeleteStreamRequest { id: id.clone() })).await?;
+        abuser
+            .call(
+                streams.delete_stream(DeleteStreamRequest { id: id.clone(), ..Default::default() }),
+            )
+            .await?;
     }
-    abuser.call(destinations.delete_destination(DeleteDestinationRequest { id })).await.map(drop)
+    abuser
+        .call(
+            destinations.delete_destination(DeleteDestinationRequest { id, ..Default::default() }),
+        )
+        .await
+        .map(drop)
 }

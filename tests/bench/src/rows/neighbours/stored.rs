@@ -28,7 +28,7 @@ pub async fn delete(scene: &Scene<'_>) -> Result<Observed> {
     scene.fill(NOISY, event, scene.options.scaled(300_000)).await?;
     let channel = scene.abuser.api.channel(0);
     let abuse = async {
-        let request = DeleteStreamRequest { id: NOISY.to_owned() };
+        let request = DeleteStreamRequest { id: NOISY.to_owned(), ..Default::default() };
         StreamServiceClient::new(channel.clone()).delete_stream(request).await?;
         // The server may go on cancelling the events after it has answered.
         let mut history = HistoryServiceClient::new(channel);

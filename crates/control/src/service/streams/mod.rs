@@ -1,6 +1,8 @@
 //! `StreamService`.
 
-use std::{sync::Arc, time::Instant};
+mod connections;
+
+use std::{collections::HashMap, sync::Arc, time::Instant};
 
 use hookwright_api::v1;
 use hookwright_domain::{
@@ -14,10 +16,12 @@ use hookwright_domain::{
 };
 use hookwright_store::Router;
 
+use self::connections::{add_connection, connections_of, remove_connection};
 use super::{precondition, service, stats::get_stream_stats, taken};
 use crate::{
     Api, Result,
     convert::stream::{Draft, read, write},
+    etag,
     evm::{
         addresses::{add_addresses, list_addresses, remove_addresses, replace_addresses},
         streams::{Saving, before_resume, begin_backfill, plan_backfill, settle},
@@ -32,6 +36,8 @@ service!(v1::stream_service_server::StreamService {
     list_streams(ListStreamsRequest) -> v1::ListStreamsResponse;
     update_stream(UpdateStreamRequest) -> v1::Stream;
     delete_stream(DeleteStreamRequest) -> ();
+    add_connection(AddConnectionRequest) -> v1::Stream;
+    remove_connection(RemoveConnectionRequest) -> v1::Stream;
     pause_stream(PauseStreamRequest) -> v1::Stream;
     resume_stream(ResumeStreamRequest) -> v1::Stream;
     duplicate_stream(DuplicateStreamRequest) -> v1::Stream;
@@ -157,7 +163,7 @@ async fn update_stream(
     let given = mask::required(request.stream)?;
     loop {
         let base = api.live_stream(&caller, "stream.id", &given.id)?;
-        let old = write(&api.store.catalog(), &base, &std::collections::HashMap::new());
+        let old = write(&api.store.catalog(), &base, &HashMap::new());
         let merged = mask::merge(&old, &given, request.update_mask.as_ref())?;
         if merged.evm.is_some() != base.is_evm() {
             return Err(Invalid::new(
@@ -182,17 +188,15 @@ async fn update_stream(
         let mut tx = api.begin(&caller).await?;
         saving.check_chains(&tx, &caller).await?;
         let current = api.live_stream(&caller, "stream.id", &given.id)?;
-        let routes = |stream: &Stream| {
-            stream.connections.iter().map(|route| route.connection.clone()).collect::<Vec<_>>()
-        };
-        if current.key != base.key
-            || current.settings != base.settings
-            || routes(&current) != routes(&base)
+        if (current.key, current.updated_at, &current.settings)
+            != (base.key, base.updated_at, &base.settings)
+            || connections_of(&current) != connections_of(&base)
         {
             continue;
         }
         let connections = draft.connections(&api.store.catalog(), caller.project)?;
-        let new = Stream { settings: draft.settings, updated_at: tx.now, ..(*current).clone() };
+        let updated_at = etag::update_time(current.updated_at, tx.now);
+        let new = Stream { settings: draft.settings, updated_at, ..(*current).clone() };
         begin_backfill(&mut tx, &new).await?;
         tx.connect(new, connections).await?;
         tx.commit().await?;
@@ -203,6 +207,7 @@ async fn update_stream(
 async fn delete_stream(api: &Api, caller: Caller, request: v1::DeleteStreamRequest) -> Result<()> {
     let mut tx = api.begin(&caller).await?;
     let stream = api.stream(&caller, "id", &request.id)?;
+    etag::check(&write(&api.store.catalog(), &stream, &HashMap::new()), &request.etag)?;
     if stream.id.is_system() {
         return Err(precondition(
             "id",
@@ -276,8 +281,7 @@ async fn duplicate_stream(
         tx.adopt_addresses(addresses, key).await?;
     }
     plan_backfill(&mut tx, &copy).await?;
-    tx.connect(copy, original.connections.iter().map(|route| route.connection.clone()).collect())
-        .await?;
+    tx.connect(copy, connections_of(&original)).await?;
     tx.commit().await?;
     show(api, key).await
 }
