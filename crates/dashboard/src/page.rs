@@ -71,7 +71,7 @@ pub async fn frame(params: Params, request: Request, next: Next) -> Response {
     parts.headers.remove(header::CONTENT_LENGTH);
     let caller = parts.extensions.remove::<Caller>();
     let notice = params.choice(Notice::PARAM).ok().flatten();
-    (parts, Html(layout::document(&page, caller.as_ref(), notice).into_string())).into_response()
+    (parts, Html(view::finished(layout::document(&page, caller.as_ref(), notice)))).into_response()
 }
 
 /// Why a request failed, in words for the visitor.

@@ -44,6 +44,11 @@ impl Role {
         }
     }
 
+    /// Whether it may read the path and query of a destination's URL, which often hold a token.
+    pub fn sees_whole_urls(self) -> bool {
+        self.grants(Permission::Manage)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Viewer => "viewer",

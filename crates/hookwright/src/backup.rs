@@ -14,6 +14,7 @@ pub struct Options {
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
+    options.database.require_existing()?;
     hookwright_store::backup(&options.database.location()?, &options.file).await?;
     terminal::note(format_args!("Wrote {}", terminal::escape(&options.file.to_string_lossy())));
     Ok(())

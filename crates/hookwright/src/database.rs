@@ -7,19 +7,20 @@ use hookwright_store::{Location, Purpose};
 
 use crate::{exit::bad_input, terminal};
 
+const DEFAULT: &str = "sqlite://hookwright.db";
+
 #[derive(Clone, clap::Args)]
 #[group(skip)]
 pub struct Options {
-    /// The database: sqlite://PATH, which is created if need be, or postgres://USER:PASSWORD@HOST/NAME
+    /// The database: sqlite://PATH or postgres://USER:PASSWORD@HOST/NAME [default: sqlite://hookwright.db]
     #[arg(
         long,
         env = "HOOKWRIGHT_DATABASE",
         hide_env_values = true,
         value_name = "URL",
-        default_value = "sqlite://hookwright.db",
         global = true
     )]
-    database: String,
+    database: Option<String>,
     /// Connect through a pooler in transaction mode, such as PgBouncer
     #[arg(long, env = "HOOKWRIGHT_DATABASE_POOLER", value_parser = clap::builder::BoolishValueParser::new(), global = true)]
     database_pooler: bool,
@@ -30,9 +31,43 @@ pub fn parse_secret<T: FromStr<Err = Invalid>>(flag: &str, text: &str) -> anyhow
     text.parse().map_err(|invalid| bad_input(format!("{flag} {invalid}")))
 }
 
+fn is_missing(location: &Location) -> bool {
+    matches!(location, Location::Sqlite(path) if path.try_exists().is_ok_and(|exists| !exists))
+}
+
+/// The database, in words that mean the same in any folder.
+pub fn full_name(location: &Location) -> String {
+    match location {
+        Location::Sqlite(path) => {
+            std::path::absolute(path).as_ref().unwrap_or(path).display().to_string()
+        }
+        Location::Postgres(_) => location.to_string(),
+    }
+}
+
 impl Options {
     pub fn location(&self) -> anyhow::Result<Location> {
-        parse_secret("--database", &self.database)
+        parse_secret("--database", self.database.as_deref().unwrap_or(DEFAULT))
+    }
+
+    /// Whether someone chose the database, rather than the folder that they happen to be in.
+    pub fn is_named(&self) -> bool {
+        self.database.is_some()
+    }
+
+    /// Refuses a SQLite file that is not there, which opening it would create.
+    pub fn require_existing(&self) -> anyhow::Result<()> {
+        let location = self.location()?;
+        if !is_missing(&location) {
+            return Ok(());
+        }
+        let message = format!(
+            "there is no database at {}; go to the server's folder, or name its database with \
+             --database. `hookwright serve` makes a new one, as does `hookwright keys create \
+             --database URL`",
+            full_name(&location)
+        );
+        Err(anyhow::Error::msg(message))
     }
 
     /// With one connection for reading, and no master key.
@@ -40,6 +75,9 @@ impl Options {
         let location = self.location()?;
         if self.database_pooler && matches!(location, Location::Sqlite(_)) {
             return Err(bad_input("--database-pooler is for PostgreSQL; leave it out with SQLite"));
+        }
+        if purpose == Purpose::Serve && is_missing(&location) {
+            tracing::info!("there is no database at {}; creating one", full_name(&location));
         }
         for warning in location.warnings() {
             match purpose {

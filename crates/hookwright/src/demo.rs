@@ -1,5 +1,6 @@
 //! `hookwright demo`: a throwaway server, three receivers, a trickle of events and an outage.
 
+use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use clap::{CommandFactory, FromArgMatches};
 use hookwright_api::v1::circuit_breaker::State as Breaker;
 use hookwright_api::v1::{self, event::Body, replay_job, retry_policy::Backoff};
 use http::StatusCode;
+use tempfile::TempDir;
 use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep};
 
@@ -24,9 +26,10 @@ const DEAD: &str = "dead";
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// The loopback address of the dashboard and the API
-    #[arg(long, value_name = "ADDRESS", default_value = DEFAULT_SERVER)]
-    listen: SocketAddr,
+    /// The loopback address of the dashboard and the API [default: 127.0.0.1:50051, or a free port if
+    /// that one is taken]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<SocketAddr>,
     /// The time between events, 20ms to 1m. Retries and outages keep pace with it
     #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = humantime::parse_duration)]
     interval: Duration,
@@ -39,6 +42,30 @@ fn server_options(listen: SocketAddr, folder: &Path) -> anyhow::Result<serve::Op
     let flags =
         command.try_get_matches_from(["serve", &format!("--listen={listen}"), &database])?;
     Ok(serve::Options::from_arg_matches(&flags)?)
+}
+
+/// A server, and the folder of its database.
+async fn start_server(listen: Option<SocketAddr>) -> anyhow::Result<(serve::Running, TempDir)> {
+    let start = async |address| {
+        let folder = tempfile::tempdir().context("cannot make a folder for the demo's database")?;
+        anyhow::Ok((serve::start(server_options(address, folder.path())?).await?, folder))
+    };
+    let is_taken = |error: &anyhow::Error| {
+        error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::AddrInUse)
+    };
+    match start(listen.unwrap_or(DEFAULT_SERVER.parse()?)).await {
+        Err(error) if listen.is_none() && is_taken(&error) => {
+            start((Ipv4Addr::LOCALHOST, 0).into()).await
+        }
+        started => started,
+    }
+}
+
+/// What a command needs to reach the demo, and not a real server beside it.
+fn server_flag(address: SocketAddr) -> String {
+    let is_default =
+        address.to_string() == DEFAULT_SERVER && std::env::var_os("HOOKWRIGHT_SERVER").is_none();
+    if is_default { String::new() } else { format!(" --server {address}") }
 }
 
 /// Starts the three receivers, as paths of one server. `/dead` answers only while `revived` is set.
@@ -174,7 +201,7 @@ impl Demo {
         ))
     }
 
-    async fn story(&self) -> anyhow::Result<()> {
+    async fn story(&self, flag: &str) -> anyhow::Result<()> {
         self.say("`flaky` fails one request in three, and retries make up for it.")?;
         self.outage().await?;
         sleep(self.interval * 5).await;
@@ -185,18 +212,16 @@ impl Demo {
         sleep(self.interval * 15).await;
         loop {
             self.outage().await?;
-            self.say("Replay them in the dashboard, or with `hookwright replay dead-letters`.")?;
+            self.say(&format!(
+                "Replay them in the dashboard, or with `hookwright replay dead-letters{flag}`."
+            ))?;
             sleep(self.interval * 60).await;
         }
     }
 
     async fn play(&self, address: SocketAddr) -> anyhow::Result<()> {
         self.set_up().await?;
-        let flag = if address.to_string() == DEFAULT_SERVER {
-            String::new()
-        } else {
-            format!(" --server {address}")
-        };
+        let flag = server_flag(address);
         terminal::print(format!(
             "Dashboard: http://{address}/\n\
              Live log:  hookwright tail{flag}\n\n\
@@ -205,7 +230,7 @@ impl Demo {
             humantime::format_duration(self.interval)
         ))?;
         // Visitors may delete what the script needs, and should still have a server to play with.
-        let script = tokio::try_join!(self.trickle(), self.story());
+        let script = tokio::try_join!(self.trickle(), self.story(&flag));
         if let Err(error) = script {
             let cause = self.api.explain(&error.downcast()?);
             self.say(&terminal::escape(&format!(
@@ -220,12 +245,11 @@ pub async fn run(Options { listen, interval }: Options) -> anyhow::Result<()> {
     if !(Duration::from_millis(20)..=Duration::from_secs(60)).contains(&interval) {
         return Err(bad_input("--interval: use 20ms to 1m"));
     }
-    if !listen.ip().is_loopback() {
+    if listen.is_some_and(|listen| !listen.ip().is_loopback()) {
         return Err(bad_input("--listen: the demo has no API key; use a loopback address"));
     }
     let interrupted = terminal::interrupted()?;
-    let folder = tempfile::tempdir().context("cannot make a folder for the demo's database")?;
-    let server = serve::start(server_options(listen, folder.path())?).await?;
+    let (server, _folder) = start_server(listen).await?;
     let api = Connection::plain(server.address().to_string()).open()?;
     let demo = Demo { api, interval, start: Instant::now(), revived: Arc::default() };
     let outcome = tokio::select! {

@@ -8,6 +8,7 @@ use hookwright_domain::{
     access::{ApiKey, Role},
     check,
     name::{ApiKeyId, ProjectId},
+    time::Timestamp,
 };
 use hookwright_store::{Purpose, Store};
 
@@ -55,10 +56,20 @@ fn role(name: &str) -> Result<Role, &'static str> {
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
+    // A first key may come before the first start, but not in a database that nobody asked for.
+    if !(options.database.is_named() && matches!(options.command, Command::Create { .. })) {
+        options.database.require_existing()?;
+    }
     let store_options = options.database.store(Purpose::Access)?;
-    let location = store_options.location.to_string();
+    let (location, start) = (database::full_name(&store_options.location), Timestamp::now());
     let store =
         Store::open(store_options).await.with_context(|| format!("cannot open {location}"))?;
+    let born = store.catalog().project_by_id(&ProjectId::default_project()).map(|it| it.created_at);
+    if born.is_some_and(|born| (start..=Timestamp::now()).contains(&born)) {
+        terminal::warn(&[format!(
+            "made a new database at {location}; if the server has one already, check --database"
+        )]);
+    }
     let outcome = match options.command {
         Command::Create { project, role, description } => {
             create(&store, project, role, description).await

@@ -3,6 +3,8 @@
 use std::fmt::{Display, Write as _};
 use std::io::{self, Write as _};
 
+use hookwright_domain::check;
+
 /// The reader of standard output has seen enough, as in `hookwright events list | head`.
 #[derive(Debug, thiserror::Error)]
 #[error("standard output was closed")]
@@ -32,23 +34,10 @@ pub fn warn(warnings: &[String]) {
     warnings.iter().for_each(|warning| note(format_args!("warning: {}", escape(warning))));
 }
 
-/// Control characters, and those that break lines or reorder what is shown.
-fn is_unsafe(c: char) -> bool {
-    c.is_control()
-        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-/// `text` on one line, with unsafe characters spelled out.
+/// `text` on one line, with the characters that command a terminal, or reorder or hide text, spelled
+/// out.
 pub fn escape(text: &str) -> String {
-    let mut safe = String::with_capacity(text.len());
-    for c in text.chars() {
-        if is_unsafe(c) {
-            safe.extend(c.escape_default());
-        } else {
-            safe.push(c);
-        }
-    }
-    safe
+    check::reveal(text, check::spell)
 }
 
 /// As [`escape`], but line feeds stay.
@@ -58,15 +47,16 @@ pub fn escape_lines(text: &str) -> String {
 
 /// The value as one line of JSON. JSON itself escapes only the controls below U+0020.
 pub fn json(value: &serde_json::Value) -> String {
-    let mut safe = String::new();
-    for c in value.to_string().chars() {
-        if is_unsafe(c) {
-            let _ = write!(safe, "\\u{:04x}", u32::from(c));
-        } else {
-            safe.push(c);
+    json_text(&value.to_string())
+}
+
+/// JSON on one line, with what [`escape`] spells out in JSON's own escapes.
+pub fn json_text(json: &str) -> String {
+    check::reveal(json, |safe, c| {
+        for unit in c.encode_utf16(&mut [0; 2]) {
+            let _ = write!(safe, "\\u{unit:04x}");
         }
-    }
-    safe
+    })
 }
 
 /// Resolves on Ctrl-C or SIGTERM. The handlers are in place once this returns.
@@ -86,18 +76,18 @@ pub fn interrupted() -> io::Result<impl Future<Output = ()>> {
 mod tests {
     use super::*;
 
-    const HOSTILE: &str = "é\x1b[2J\u{9b}\r\n\u{202e}\x7f";
+    const HOSTILE: &str = "é\x1b[2J\u{9b}\r\n\u{202e}\x7f\u{200b}\u{e0041}";
 
     #[test]
     fn escapes_what_a_terminal_would_obey() {
-        assert_eq!(escape(HOSTILE), r"é\u{1b}[2J\u{9b}\r\n\u{202e}\u{7f}");
+        assert_eq!(escape(HOSTILE), r"é\u{1b}[2J\u{9b}\r\n\u{202e}\u{7f}\u{200b}\u{e0041}");
         assert_eq!(escape_lines("a\x07\nb"), "a\\u{7}\nb");
     }
 
     #[test]
     fn json_is_safe_and_reads_back_the_same() {
         let line = json(&HOSTILE.into());
-        assert!(!line.chars().any(is_unsafe), "{line}");
+        assert_eq!(escape(&line), line);
         assert_eq!(serde_json::from_str::<String>(&line).unwrap(), HOSTILE);
     }
 }

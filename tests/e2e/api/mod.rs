@@ -7,6 +7,8 @@ mod framing;
 mod history;
 mod idle_clients;
 mod limits;
+mod one_event;
 mod publishing;
+mod roles;
 mod streams;
 mod watch;

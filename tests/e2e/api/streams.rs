@@ -25,7 +25,15 @@ async fn a_stream_shows_its_defaults_and_is_listed_with_the_system_stream(databa
 
     let tagged = Stream { tag: "eu".into(), description: "Unused".into(), ..stream("orders", &[]) };
     let updated = update_stream(&server, tagged, &["tag"]).await.answer();
-    assert_eq!(updated, Stream { tag: "eu".into(), update_time: updated.update_time, ..orders });
+    assert_eq!(
+        updated,
+        Stream {
+            tag: "eu".into(),
+            etag: updated.etag.clone(),
+            update_time: updated.update_time,
+            ..orders
+        }
+    );
 
     server.create_stream(stream("users", &[])).await;
     let request = ListStreamsRequest { page_size: 1, ..Default::default() };

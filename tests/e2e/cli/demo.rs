@@ -34,3 +34,20 @@ async fn it_shows_retries_a_breaker_and_a_replay_and_leaves_nothing_behind() {
     assert!(demo.terminate().await.success());
     assert_eq!(folder.path().read_dir().unwrap().count(), 0);
 }
+
+#[tokio::test]
+async fn a_second_demo_takes_a_free_port_and_names_it_in_its_commands() {
+    let (mut demos, mut addresses) = (Vec::new(), Vec::new());
+    for _ in 0..2 {
+        let mut demo = Process::spawn(&mut hookwright(&["demo"]));
+        demo.wait_for_output("Ctrl-C").await;
+        addresses.push(demo.stdout().split('/').nth(2).unwrap().to_owned());
+        demos.push(demo);
+    }
+    assert_ne!(addresses[0], addresses[1]);
+    assert!(demos[1].stdout().contains(&format!("tail --server {}", addresses[1])));
+    Cli::at(&addresses[1]).text("streams show orders").await;
+    for demo in &mut demos {
+        assert!(demo.terminate().await.success());
+    }
+}

@@ -3,8 +3,12 @@
 mod addresses;
 mod api_reference;
 mod connection;
+mod database;
 mod demo;
+mod edits;
 mod examples;
+mod files;
+mod finding;
 mod manual;
 mod publish;
 mod receive;

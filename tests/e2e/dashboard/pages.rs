@@ -45,10 +45,16 @@ async fn a_stream_shows_its_state_reason_rate_backlog_and_charts(database: Datab
     let tiles = "Events 5 in the last hour Delivered 3 in the last hour \
                  Failed attempts 2 40.0% of attempts Backlog 2 pending now Dead letters 0";
     visitor.wait_for("/streams/orders", tiles).await;
-    visitor.page("/").await.says(&format!("orders Error {reason} 98% 2 0"));
+    visitor
+        .page("/")
+        .await
+        .says(&format!("orders Error {reason} 98 2 0"))
+        .says("Health score")
+        .omits("Success rate");
     for range in ["15m", "1h", "24h", "7d", "30d"] {
         let page = visitor.page(&format!("/streams/orders?range={range}")).await;
-        page.says("In error since").says(&reason).says("Error below 99%");
+        page.says("In error since").says(&reason).says("Health score Error below 99");
+        page.says("Health score 98").omits("Success rate").omits("98%");
         let charts = page.between(r#"role="img" aria-label=""#, "\"");
         assert_eq!(charts[0], "3 delivered, 2 failed", "{range}");
         assert!(charts[1].starts_with("mean "), "{charts:?}");

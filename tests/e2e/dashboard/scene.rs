@@ -37,11 +37,12 @@ pub struct Scene {
 
 impl Scene {
     pub async fn set(api: &Api, text: &'static str) -> Self {
-        let reply = Reply::status(500).header("x-note", text).body(text);
+        let note = text.replace(|c: char| !c.is_ascii(), "");
+        let reply = Reply::status(500).header("x-note", &note).body(text);
         let receiver = Receiver::with(move |_| reply.clone()).await;
         let shop = retrying_destination("shop", &receiver.url(), 0, 10);
         api.create_destination(Destination { description: text.into(), ..shop }).await;
-        let filter = format!("event_type == {text:?}");
+        let filter = format!("event_type == {}", serde_json::json!(text));
         api.create_stream(Stream {
             connections: vec![Connection { filter, ..connection("shop") }],
             description: text.into(),

@@ -9,6 +9,7 @@ use super::{
     scene::{HOSTILE, LISTS, Scene},
     visitor::{Answer, Visitor, encode},
 };
+use crate::support::{create_key, first_attempt, with_operator};
 
 on_sqlite!(
     stored_markup_is_shown_as_text,
@@ -16,6 +17,8 @@ on_sqlite!(
     json_is_indented_but_never_reinterpreted,
     any_payload_can_be_shown_and_downloads_unchanged,
     no_page_shows_a_secret,
+    characters_that_reorder_or_hide_text_are_shown_as_escapes,
+    no_page_shows_a_viewer_the_token_in_a_url,
 );
 
 #[track_caller]
@@ -129,4 +132,29 @@ async fn no_page_shows_a_secret(database: Database) {
     }
     let page = visitor.post("/destinations/shop/test", &[]).await;
     page.says("http://***@127.0.0.1").says("x-token").omits("planted");
+}
+
+async fn characters_that_reorder_or_hide_text_are_shown_as_escapes(database: Database) {
+    let server = Server::start(&database).await;
+    let (scene, visitor) = (Scene::set(&server, "a\u{202e}b\u{200b}").await, Visitor::of(&server));
+    for path in scene.pages().into_iter().chain(["/events?stream_id=%E2%80%AE".into()]) {
+        visitor.get(&path).await.omits("\u{202e}").omits("\u{200b}");
+    }
+    for path in scene.details() {
+        visitor.page(&path).await.says(r"a\u{202e}b\u{200b}");
+    }
+}
+
+async fn no_page_shows_a_viewer_the_token_in_a_url(database: Database) {
+    let receiver = Receiver::with(|webhook| Reply::status(404).body(webhook.target.clone())).await;
+    let server = with_operator(&database).await;
+    let attempt = first_attempt(&server, "shop", &(receiver.url() + "planted?k=planted")).await;
+    let key = create_key(&server, "", api_key::Role::Viewer).await.answer();
+    let viewer = Visitor::signed_in(&server, &key.secret).await;
+    let delivery = format!("/deliveries/{}", attempt.delivery_id);
+    for path in LISTS.into_iter().chain(["/streams/shop", "/destinations/shop", &delivery]) {
+        viewer.page(path).await.omits("planted");
+    }
+    viewer.page(&delivery).await.says("/***?k=***");
+    viewer.page("/destinations?q=planted").await.says("Nothing matches");
 }

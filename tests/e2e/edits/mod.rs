@@ -1,1 +1,4 @@
-//! Tests of edits.
+//! Edits that happen at the same time.
+
+mod connections;
+mod etags;

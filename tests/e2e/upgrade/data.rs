@@ -107,9 +107,9 @@ async fn unfinished_work_goes_on_in_its_order(database: Database) {
 }
 
 /// Reads the first page of a list. Makes a check that another server goes on from its token with
-/// the same items.
+/// the same items, but for a field that is `new` since the last release.
 macro_rules! after_first_page {
-    ($api:expr, $client:ident, $method:ident, $request:ident $({ $field:ident: $value:expr })?, $items:ident) => {{
+    ($api:expr, $client:ident, $method:ident, $request:ident $({ $field:ident: $value:expr })?, $items:ident $(, new: $new:ident)?) => {{
         let mut request = $request { $($field: $value,)? page_size: 2, ..Default::default() };
         request.page_token = $api.$client().$method(request.clone()).await.answer().next_page_token;
         assert_ne!(request.page_token, "", "{} has one page only", stringify!($method));
@@ -117,6 +117,10 @@ macro_rules! after_first_page {
         let rest = all_pages!($api.$client(), $method, request.clone(), $items);
         async move |api: &Api| {
             let items = all_pages!(api.$client(), $method, request, $items);
+            $(
+                let mut items = items;
+                items.iter_mut().for_each(|item| item.$new.clear());
+            )?
             assert_same(stringify!($method), &items, &rest);
         }
     }};
@@ -136,7 +140,7 @@ async fn page_tokens_and_cursors_keep_their_place(database: Database) {
         after_first_page!(old, history, list_deliveries, ListDeliveriesRequest, deliveries),
         after_first_page!(old, history, list_attempts, ListAttemptsRequest, attempts),
         after_first_page!(old, dead_letters, list_dead_letters, ListDeadLettersRequest, deliveries),
-        after_first_page!(old, streams, list_streams, ListStreamsRequest, streams),
+        after_first_page!(old, streams, list_streams, ListStreamsRequest, streams, new: etag),
     );
     let total = old.attempts_of("").await.len();
     let mut watch = Watch::resume(&old, &scene.first_cursor).await;

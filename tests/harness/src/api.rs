@@ -16,14 +16,19 @@ use crate::PATIENCE;
 /// What the clients of an [`Api`] run on.
 pub type Transport = InterceptedService<Channel, Bearer>;
 
-/// Adds the API key to each call.
-#[derive(Clone, Debug)]
-pub struct Bearer(Option<AsciiMetadataValue>);
+/// Adds the API key to each call, and the project if one is named.
+#[derive(Clone, Debug, Default)]
+pub struct Bearer {
+    key: Option<AsciiMetadataValue>,
+    project: Option<AsciiMetadataValue>,
+}
 
 impl Interceptor for Bearer {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        if let Some(value) = &self.0 {
-            request.metadata_mut().insert("authorization", value.clone());
+        for (name, value) in [("authorization", &self.key), ("hookwright-project", &self.project)] {
+            if let Some(value) = value {
+                request.metadata_mut().insert(name, value.clone());
+            }
         }
         Ok(request)
     }
@@ -54,12 +59,19 @@ impl Api {
     }
 
     pub fn over(endpoint: Endpoint) -> Self {
-        Self { channel: endpoint.timeout(PATIENCE).connect_lazy(), bearer: Bearer(None) }
+        Self { channel: endpoint.timeout(PATIENCE).connect_lazy(), bearer: Bearer::default() }
     }
 
     /// The same connection, calling with this key.
     pub fn with_key(&self, secret: &str) -> Self {
-        let bearer = Bearer(Some(format!("Bearer {secret}").parse().unwrap()));
+        let bearer =
+            Bearer { key: Some(format!("Bearer {secret}").parse().unwrap()), project: None };
+        Self { channel: self.channel.clone(), bearer }
+    }
+
+    /// The same connection and key, acting in this project.
+    pub fn in_project(&self, id: &str) -> Self {
+        let bearer = Bearer { project: Some(id.parse().unwrap()), ..self.bearer.clone() };
         Self { channel: self.channel.clone(), bearer }
     }
 

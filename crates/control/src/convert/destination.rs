@@ -4,6 +4,7 @@ use hookwright_api::v1::{self, circuit_breaker::State as BreakerState, destinati
 use hookwright_delivery::wire;
 use hookwright_domain::{
     At, Invalid,
+    access::Role,
     breaker::BreakerPolicy,
     destination::{Destination, Endpoint, Method, Settings},
     signing::Secret,
@@ -116,6 +117,19 @@ pub(crate) fn write(catalog: &Catalog, destination: &Destination) -> v1::Destina
         warnings: warnings::of_destination(catalog, destination),
         etag: String::new(),
     })
+}
+
+/// As a caller with `role` may read it.
+pub(crate) fn write_for(
+    role: Role,
+    catalog: &Catalog,
+    destination: &Destination,
+) -> v1::Destination {
+    let mut shown = write(catalog, destination);
+    if let Some(endpoint) = destination.endpoint.as_ref().filter(|_| !role.sees_whole_urls()) {
+        shown.url = endpoint.url.concealed();
+    }
+    shown
 }
 
 /// For the answers to a creation and a rotation.

@@ -1,13 +1,15 @@
-//! Deliveries, dead letter filters and replay jobs.
+//! Deliveries, attempts, dead letter filters and replay jobs.
 
 use hookwright_api::v1::{self, replay_job};
 use hookwright_delivery::wire;
 use hookwright_domain::{
     At,
+    access::Caller,
     delivery::{Delivery, DeliveryState, Origin},
     name::{ProjectKey, StreamKey},
     outcome::Cause,
     replay::{DeadLetterFilter, ReplayJob, Scope, Source},
+    target::{Echoes, MASK},
     time::TimeRange,
 };
 use hookwright_store::Catalog;
@@ -28,6 +30,31 @@ impl Resource for v1::ReplayJob {
         "create_time",
         "finish_time",
     ];
+}
+
+/// An attempt as `caller` may read it. Receivers echo the URL that they were called at, so for a
+/// caller who may not see that, it is hidden in the answer. If the destination has changed since, that
+/// URL is not known any more, and all of the answer is hidden.
+pub(crate) fn attempt_for(
+    caller: &Caller,
+    catalog: &Catalog,
+    mut attempt: v1::Attempt,
+) -> v1::Attempt {
+    if caller.role.sees_whole_urls() {
+        return attempt;
+    }
+    let echoes = || {
+        let id = attempt.destination_id.parse().ok()?;
+        let destination = catalog.destination_by_id(caller.project, &id)?;
+        let is_unchanged = destination.updated_at <= super::timestamp(attempt.start_time?).ok()?;
+        destination.endpoint.as_ref().filter(|_| is_unchanged).map(|it| Echoes::of(&it.url))
+    };
+    let echoes = echoes();
+    let texts = attempt.response_headers.values_mut().chain([&mut attempt.response_body]);
+    for text in texts.filter(|text| !text.is_empty()) {
+        *text = echoes.as_ref().map_or_else(|| MASK.to_owned(), |echoes| echoes.hide(text));
+    }
+    attempt
 }
 
 pub(crate) fn delivery(catalog: &Catalog, delivery: Delivery) -> v1::Delivery {

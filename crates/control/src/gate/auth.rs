@@ -1,16 +1,20 @@
-//! Who is calling, and whether their role is enough.
+//! Who is calling, in which project, and whether their role is enough.
 
 use hookwright_delivery::wire::Refusal;
 use hookwright_domain::{
+    At, Invalid,
     access::{Caller, KeyHash, Permission, Role},
     name::ProjectId,
 };
 use hookwright_store::{Catalog, Store};
 use http::{HeaderMap, header::AUTHORIZATION};
-use tonic::Status;
+use tonic::{Code, Status};
 
 use super::OWN_PREFIX;
 use crate::Result;
+
+/// The header by which an operator acts in another project.
+const PROJECT: &str = "hookwright-project";
 
 /// What a call needs; `None` for health. A new method needs an admin unless its name says it reads.
 pub(super) fn permission(path: &str) -> Option<Permission> {
@@ -57,7 +61,30 @@ pub async fn authenticate(
         );
         return Err(Status::permission_denied(problem).into());
     }
-    Ok(caller)
+    // Projects and nodes belong to no project, so the one that is named may be about to be created.
+    if permission == Permission::Operate || !headers.contains_key(PROJECT) {
+        return Ok(caller);
+    }
+    // In a box, so that other calls do not carry its state.
+    Box::pin(enter_project(store, headers, caller)).await
+}
+
+/// The caller within the project that they name. Only an operator learns whether another one exists.
+async fn enter_project(store: &Store, headers: &HeaderMap, caller: Caller) -> Result<Caller> {
+    let [name] = Vec::from_iter(headers.get_all(PROJECT))[..] else {
+        return Err(Invalid::new("is given more than once; name one project").at(PROJECT).into());
+    };
+    let id: ProjectId = String::from_utf8_lossy(name.as_bytes()).parse().at(PROJECT)?;
+    let find = || store.catalog().project_by_id(&id).map(|project| project.key);
+    if caller.role != Role::Operator && find() != Some(caller.project) {
+        let problem = "is not this key's project; leave it out, or use an operator's key";
+        return Err(Refusal::new(Code::PermissionDenied, PROJECT, problem));
+    }
+    if find().is_none() {
+        store.refresh().await?;
+    }
+    let project = find().ok_or_else(|| Refusal::not_found(PROJECT, "project", &id))?;
+    Ok(Caller { project, ..caller })
 }
 
 fn identify(catalog: &Catalog, hash: Option<&KeyHash>) -> Option<Caller> {

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
 use hookwright_api::v1::{self, delivery_service_server::DeliveryService};
-use hookwright_delivery::{Watch, WatchStream, wire};
+use hookwright_delivery::{Watch, wire};
 use hookwright_domain::{
     access::Caller,
     delivery::{Delivery, DeliveryState},
@@ -30,13 +31,19 @@ pub(crate) struct Deliveries {
 
 #[tonic::async_trait]
 impl DeliveryService for Deliveries {
-    type WatchAttemptsStream = WatchStream;
+    type WatchAttemptsStream = BoxStream<'static, Result<v1::WatchAttemptsResponse, Status>>;
 
     async fn watch_attempts(
         &self,
         request: Request<v1::WatchAttemptsRequest>,
-    ) -> Result<Response<WatchStream>, Status> {
-        Ok(Response::new(self.watch.open(wire::caller(&request)?, request.into_inner()).await?))
+    ) -> Result<Response<Self::WatchAttemptsStream>, Status> {
+        let (caller, store) = (wire::caller(&request)?, self.api.store.clone());
+        let messages = self.watch.open(caller.clone(), request.into_inner()).await?;
+        let shown = messages.map_ok(move |message| v1::WatchAttemptsResponse {
+            attempt: message.attempt.map(|it| history::attempt_for(&caller, &store.catalog(), it)),
+            ..message
+        });
+        Ok(Response::new(shown.boxed()))
     }
 
     async fn send_delivery_now(

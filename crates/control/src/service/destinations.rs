@@ -22,7 +22,7 @@ use crate::{
     Api, Result,
     convert::{
         self,
-        destination::{read, write, write_with_secret},
+        destination::{read, write, write_for, write_with_secret},
     },
     etag, mask,
     paging::pager,
@@ -75,7 +75,7 @@ async fn get_destination(
     request: v1::GetDestinationRequest,
 ) -> Result<v1::Destination> {
     let destination = api.destination(&caller, "id", &request.id)?;
-    Ok(write(&api.store.catalog(), &destination))
+    Ok(write_for(caller.role, &api.store.catalog(), &destination))
 }
 
 async fn list_destinations(
@@ -86,7 +86,7 @@ async fn list_destinations(
     let (pager, catalog) = (pager!(caller, request)?, api.store.catalog());
     let all = catalog
         .destinations(caller.project, pager.last.as_ref())
-        .map(|found| write(&catalog, found));
+        .map(|found| write_for(caller.role, &catalog, found));
     let (destinations, next_page_token) = pager.take(all, |found| &found.id);
     Ok(v1::ListDestinationsResponse { destinations, next_page_token })
 }

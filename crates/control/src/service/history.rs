@@ -1,12 +1,14 @@
 //! `HistoryService`.
 
+use std::time::Duration;
+
 use hookwright_api::v1;
 use hookwright_delivery::wire::{self, optional};
 use hookwright_domain::{
     At, Invalid,
     access::Caller,
     check,
-    delivery::{Delivery, DeliveryState},
+    delivery::{Attempt, Delivery, DeliveryState},
     id::AttemptId,
 };
 use hookwright_store::{AttemptFilter, DeliveryFilter, EventFilter, Selection};
@@ -47,11 +49,6 @@ async fn list_events(
     let pager = pager!(caller, request)?;
     let stream =
         wire::scope(&api.store.catalog(), caller.project, "", &request.stream_id, "")?.stream;
-    if stream.is_none() && !request.idempotency_key.is_empty() {
-        return Err(Invalid::new("belongs to a stream; give `stream_id` too")
-            .at("idempotency_key")
-            .into());
-    }
     let hash = request.transaction_hash.to_ascii_lowercase();
     let is_hash = hash
         .strip_prefix("0x")
@@ -71,10 +68,21 @@ async fn list_events(
         block_number: request.block_number,
         transaction_hash: is_hash.then_some(hash),
     };
-    let page = api.store.history.events(caller.project, &filter, pager.paging()).await?;
+    let (history, wanted) =
+        (&api.store.history, text(request.payload_contains).at("payload_contains")?);
+    let page = match &wanted {
+        Some(text) => history.search_events(caller.project, &filter, text, pager.paging()).await?,
+        None => history.events(caller.project, &filter, pager.paging()).await?,
+    };
+    // Others of the same millisecond may be left.
+    let unsearched_end = wanted.and(page.next).map(|next| next.time() + Duration::from_millis(1));
     let (events, next_page_token) =
         pager.finish(page, |event| convert::event::write(&api.store.catalog(), &event));
-    Ok(v1::ListEventsResponse { events, next_page_token })
+    Ok(v1::ListEventsResponse {
+        events,
+        next_page_token,
+        unsearched_end_time: unsearched_end.map(wire::timestamp),
+    })
 }
 
 async fn get_delivery(
@@ -121,6 +129,11 @@ async fn list_deliveries(
     Ok(v1::ListDeliveriesResponse { deliveries, next_page_token })
 }
 
+fn show_attempt(api: &Api, caller: &Caller, attempt: Attempt) -> v1::Attempt {
+    let catalog = api.store.catalog();
+    convert::history::attempt_for(caller, &catalog, wire::attempt(&catalog, attempt))
+}
+
 async fn get_attempt(
     api: &Api,
     caller: Caller,
@@ -129,7 +142,7 @@ async fn get_attempt(
     let attempt =
         find("id", "attempt", &request.id, |id| api.store.history.attempt(caller.project, id))
             .await?;
-    Ok(wire::attempt(&api.store.catalog(), attempt))
+    Ok(show_attempt(api, &caller, attempt))
 }
 
 async fn list_attempts(
@@ -153,6 +166,6 @@ async fn list_attempts(
     }
     let page = api.store.history.attempts(&filter, pager.paging()).await?;
     let (attempts, next_page_token) =
-        pager.finish(page, |attempt| wire::attempt(&api.store.catalog(), attempt));
+        pager.finish(page, |attempt| show_attempt(api, &caller, attempt));
     Ok(v1::ListAttemptsResponse { attempts, next_page_token })
 }

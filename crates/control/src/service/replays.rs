@@ -22,6 +22,7 @@ use crate::{
 
 service!(v1::replay_service_server::ReplayService {
     replay_delivery(ReplayDeliveryRequest) -> v1::Delivery;
+    replay_event(ReplayEventRequest) -> v1::ReplayEventResponse;
     replay_block(ReplayBlockRequest) -> v1::ReplayBlockResponse;
     preview_block(PreviewBlockRequest) -> v1::PreviewBlockResponse;
     create_replay_job(CreateReplayJobRequest) -> v1::ReplayJob;
@@ -67,6 +68,54 @@ async fn replay_delivery(
         precondition(FIELD, "the connection's filter does not match its event; discard it instead")
     })?;
     Ok(history::delivery(&api.store.catalog(), new))
+}
+
+async fn replay_event(
+    api: &Api,
+    caller: Caller,
+    request: v1::ReplayEventRequest,
+) -> Result<v1::ReplayEventResponse> {
+    const FIELD: &str = "event_id";
+    const TARGET: &str = "target_stream_id";
+    let (history, id) = (&api.store.history, &request.event_id);
+    let event = find(FIELD, "event", id, |id| history.event(caller.project, id)).await?;
+    let obstacle = match event.state {
+        EventState::Dispatched => None,
+        EventState::Scheduled => Some("the event is not due yet; reschedule it to send it now"),
+        EventState::Cancelled => Some("the event was cancelled; publish it again"),
+        EventState::Invalidated => {
+            Some("its block has left the chain; replay the block that replaced it")
+        }
+    };
+    if let Some(problem) = obstacle {
+        return Err(precondition(FIELD, problem));
+    }
+    let (stream, stream_field) = if request.target_stream_id.is_empty() {
+        let own = api.store.catalog().stream(event.stream).filter(|it| !it.has_ended()).cloned();
+        let ended =
+            "is required, because the event's stream is terminated or deleted; name another";
+        (own.ok_or_else(|| precondition(TARGET, ended))?, FIELD)
+    } else {
+        (api.live_stream(&caller, TARGET, &request.target_stream_id)?, TARGET)
+    };
+    let only = (!request.destination_id.is_empty())
+        .then(|| api.destination(&caller, "destination_id", &request.destination_id))
+        .transpose()?;
+    let mut routes = stream.connections.clone();
+    routes.retain(|route| only.as_ref().is_none_or(|it| it.key == route.connection.destination));
+    if routes.is_empty() {
+        let (field, lack) = match only {
+            Some(only) => ("destination_id", format!("no connection to {}", only.id)),
+            None => (stream_field, "no connections".to_owned()),
+        };
+        return Err(precondition(
+            field,
+            format!("the stream {} has {lack}; connect it first", stream.id),
+        ));
+    }
+    let count = history.resend(&api.store.router, event, &stream, &routes).await?;
+    let count = count.ok_or_else(|| Refusal::not_found(FIELD, "event", id))?;
+    Ok(v1::ReplayEventResponse { replayed_count: count as u64 })
 }
 
 /// Any source but `blocks`, for which the nodes are asked.

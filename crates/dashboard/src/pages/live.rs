@@ -104,7 +104,9 @@ fn event(message: Result<WatchAttemptsResponse, Status>) -> Event {
             // `id` panics on a line break, and the first cursor may be the visitor's own.
             let event = event.id(cursor.replace(char::is_control, ""));
             match attempt {
-                Some(attempt) => event.event("attempt").data(tables::attempt_row(&attempt).0),
+                Some(attempt) => {
+                    event.event("attempt").data(view::finished(tables::attempt_row(&attempt)))
+                }
                 // Browsers drop an event that has no data.
                 None => event.event("cursor").data("-"),
             }

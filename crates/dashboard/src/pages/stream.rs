@@ -129,7 +129,7 @@ async fn connections(api: &Api, stream: &Stream, params: &Params) -> Result<Mark
             (view::no_matches(params))
         } @else {
             div.scroll { table aria-label="Connections" {
-                thead { tr { th { "Destination" } th { "Breaker" } th { "Success rate" } th.extra { "Rules" } } }
+                thead { tr { th { "Destination" } th { "Breaker" } th { "Health score" } th.extra { "Rules" } } }
                 tbody { @for (connection, destination) in listed.items.iter().zip(&destinations) {
                     (connection_row(connection, destination.as_ref()))
                 } }
@@ -156,7 +156,7 @@ fn connection_row(connection: &Connection, destination: Option<&Destination>) ->
                 }
             }
             td { @if let Some(found) = destination { (status::breaker(found)) } }
-            td { (status::rate(connection.success_rate)) }
+            td { (status::score(connection.success_rate)) }
             td.extra.wrap {
                 @if rules.iter().all(|(_, rule)| rule.is_empty()) { span.muted { "Every event, unchanged" } }
                 @for (name, rule) in rules { @if !rule.is_empty() { div { span.muted { (name) } " " code { (rule) } } } }
@@ -168,7 +168,7 @@ fn connection_row(connection: &Connection, destination: Option<&Destination>) ->
 fn details(stream: &Stream) -> Markup {
     html! {
         dl.facts {
-            (fact("Success rate", status::rate(stream.success_rate)))
+            (fact("Health score", status::score(stream.success_rate)))
             (fact("In this state since", format::moment(stream.state_time)))
             @if !stream.state_reason.is_empty() { (fact("Reason", &stream.state_reason)) }
             @if let Some(evm) = &stream.evm { (evm_facts(evm)) } @else {
@@ -209,7 +209,7 @@ fn health(policy: HealthPolicy) -> Markup {
     };
     html! {
         dl.facts {
-            (fact("Success rate", rule(policy.min_success_rate.map(u64::from), |n| format!("Error below {n}%"))))
+            (fact("Health score", rule(policy.min_success_rate.map(u64::from), |n| format!("Error below {n}"))))
             (fact("Backlog", rule(policy.max_pending, |n| format!("Error above {n} on every connection"))))
             (fact("Probe", html! { "Every " (format::span(policy.probe_interval)) " in error" }))
             (fact("Terminate", html! { "After " (format::span(policy.terminate_after)) " in error" }))

@@ -114,7 +114,7 @@ fn table(window: Window, streams: &[Stream], stats: &[StreamStats]) -> Markup {
     html! {
         div.scroll { table aria-label="Streams" {
             thead { tr {
-                th { "Stream" } th { "State" } th.extra { "Success rate" } th.number { "Backlog" }
+                th { "Stream" } th { "State" } th.extra { "Health score" } th.number { "Backlog" }
                 th.number.extra { "Dead letters" } th.number.extra { "Latency" }
                 th.extra { "Last " (window.range.label()) }
             } }
@@ -133,7 +133,7 @@ fn table(window: Window, streams: &[Stream], stats: &[StreamStats]) -> Markup {
                     }
                     td.extra {
                         @if stream.connections.is_empty() { span.muted { "Not connected" } }
-                        @else { (status::rate(stream.success_rate)) }
+                        @else { (status::score(stream.success_rate)) }
                     }
                     td.number { (format::count(series.pending)) }
                     td.number.extra {

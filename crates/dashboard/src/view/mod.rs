@@ -11,7 +11,17 @@ pub mod selection;
 pub mod status;
 pub mod tables;
 
+use hookwright_domain::check;
 use maud::{Markup, Render, html};
+
+/// The markup as it is sent. Characters that would reorder or hide text become escapes here, once for
+/// whole pages, so that no field can be forgotten.
+pub fn finished(markup: Markup) -> String {
+    check::reveal(&markup.into_string(), |shown, c| match c {
+        '\n' | '\r' | '\t' => shown.push(c),
+        _ => check::spell(shown, c),
+    })
+}
 
 /// What a colour means. The words beside it always say the same.
 #[derive(Clone, Copy, PartialEq)]

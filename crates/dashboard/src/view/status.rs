@@ -101,14 +101,15 @@ pub fn attempt(attempt: &Attempt) -> Markup {
     outcome(attempt.succeeded, attempt.status_code, attempt.cause())
 }
 
-/// A success rate from 0 to 100.
-pub fn rate(rate: u32) -> Markup {
-    let tone = match rate {
+/// What the API calls `success_rate`. It counts down from 100 by one for each failure, so it is no
+/// share of the attempts, and must not look like one.
+pub fn score(score: u32) -> Markup {
+    let tone = match score {
         90.. => Tone::Good,
         70.. => Tone::Warn,
         _ => Tone::Bad,
     };
-    html! { span.rate { (bar(tone, rate.into(), 100)) (rate) "%" } }
+    html! { span.rate title="From 0 to 100: each failure takes 1, each success gives 1 back" { (bar(tone, score.into(), 100)) (score) } }
 }
 
 /// A share drawn beside the number that states it.

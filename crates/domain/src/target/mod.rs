@@ -1,9 +1,11 @@
 //! Where a request goes and the headers that it adds. Both can hold credentials, so neither prints
 //! them, and reads show [`MASK`] in their place.
 
+mod echo;
 mod headers;
 mod url;
 
+pub use self::echo::Echoes;
 pub use self::headers::Headers;
 pub use self::url::TargetUrl;
 

@@ -107,6 +107,17 @@ impl TargetUrl {
         self.with_credentials(MASK)
     }
 
+    /// As [`redacted`](Self::redacted), with `/***` for any path and query.
+    pub fn concealed(&self) -> String {
+        let redacted = self.redacted();
+        let host = redacted.find("://").map_or(0, |scheme| scheme + "://".len());
+        let path = redacted[host..].find(['/', '?']).map_or(redacted.len(), |path| host + path);
+        match redacted.split_at(path) {
+            (_, "" | "/") => redacted,
+            (origin, _) => format!("{origin}/{MASK}"),
+        }
+    }
+
     /// The URL to request, without credentials.
     pub fn url(&self) -> &Url {
         &self.0.url
@@ -148,7 +159,7 @@ fn basic(url: &Url) -> Option<HeaderValue> {
 
 impl fmt::Debug for TargetUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("TargetUrl").field(&self.redacted()).finish()
+        f.debug_tuple("TargetUrl").field(&self.concealed()).finish()
     }
 }
 
@@ -163,6 +174,17 @@ mod tests {
         assert_eq!(url.url().as_str(), "https://example.com/?to=a@b");
         assert_eq!(url.redacted(), "HTTPS://***@Example.com?to=a@b");
         assert!(!format!("{url:?}").contains("p%40ss"));
+    }
+
+    #[test]
+    fn a_concealed_url_shows_only_where_it_leads() {
+        for (url, shown) in [
+            ("https://example.com/", "https://example.com/"),
+            ("https://u:p@example.com:1/a/token", "https://***@example.com:1/***"),
+            ("http://[::1]?token", "http://[::1]/***"),
+        ] {
+            assert_eq!(TargetUrl::parse(url).unwrap().concealed(), shown);
+        }
     }
 
     #[test]

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use hookwright_api::v1;
+use hookwright_domain::name::ProjectId;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::{Interceptor, interceptor::InterceptedService};
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
@@ -16,6 +17,7 @@ use crate::exit::{Exit, Failure, bad_input};
 pub const DEFAULT_SERVER: &str = "127.0.0.1:50051";
 /// How long a connection or a ping may take. Calls have no deadline: a test webhook can take minutes.
 const PATIENCE: Duration = Duration::from_secs(20);
+const PROJECT: &str = "hookwright-project";
 const MAX_ANSWER_BYTES: usize = 256 << 20;
 
 #[derive(clap::Args, Default)]
@@ -33,6 +35,9 @@ pub struct Connection {
         hide_env_values = true
     )]
     api_key: Option<String>,
+    /// Act in this project, with an operator's key [default: the key's own]
+    #[arg(long, global = true, value_name = "ID", env = "HOOKWRIGHT_PROJECT")]
+    project: Option<String>,
     /// Trust this PEM certificate in place of the system's roots
     #[arg(long, global = true, value_name = "FILE", env = "HOOKWRIGHT_SERVER_CA")]
     server_ca: Option<PathBuf>,
@@ -65,7 +70,8 @@ impl Connection {
                 ))
             })?;
         }
-        Ok(Api { url, channel: endpoint.connect_lazy(), bearer: self.bearer()? })
+        let bearer = Bearer { key: self.key()?, project: self.project()? };
+        Ok(Api { url, channel: endpoint.connect_lazy(), bearer })
     }
 
     fn url(&self) -> anyhow::Result<String> {
@@ -105,14 +111,23 @@ impl Connection {
         }
     }
 
-    fn bearer(&self) -> anyhow::Result<Bearer> {
+    fn key(&self) -> anyhow::Result<Option<AsciiMetadataValue>> {
         let Some(key) = self.api_key.as_deref().map(str::trim).filter(|key| !key.is_empty()) else {
-            return Ok(Bearer(None));
+            return Ok(None);
         };
         let mut value = AsciiMetadataValue::try_from(format!("Bearer {key}"))
             .map_err(|_| bad_input("--api-key: has characters that no key has; copy it again"))?;
         value.set_sensitive(true);
-        Ok(Bearer(Some(value)))
+        Ok(Some(value))
+    }
+
+    fn project(&self) -> anyhow::Result<Option<AsciiMetadataValue>> {
+        let Some(id) = self.project.as_deref().map(str::trim).filter(|id| !id.is_empty()) else {
+            return Ok(None);
+        };
+        let id: ProjectId =
+            id.parse().map_err(|invalid| bad_input(format!("--project: {invalid}")))?;
+        Ok(Some(id.as_str().try_into()?))
     }
 }
 
@@ -124,13 +139,19 @@ fn pem(path: &Path) -> anyhow::Result<String> {
     Ok(text)
 }
 
+/// Says with each call who makes it, and in which project.
 #[derive(Clone)]
-pub struct Bearer(Option<AsciiMetadataValue>);
+pub struct Bearer {
+    key: Option<AsciiMetadataValue>,
+    project: Option<AsciiMetadataValue>,
+}
 
 impl Interceptor for Bearer {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        if let Some(value) = &self.0 {
-            request.metadata_mut().insert("authorization", value.clone());
+        for (name, value) in [("authorization", &self.key), (PROJECT, &self.project)] {
+            if let Some(value) = value {
+                request.metadata_mut().insert(name, value.clone());
+            }
         }
         Ok(request)
     }
@@ -171,6 +192,11 @@ clients! {
 }
 
 impl Api {
+    /// The id in `--project`. Empty means the key's own, as in the API.
+    pub fn project_id(&self) -> String {
+        self.bearer.project.as_ref().and_then(|id| id.to_str().ok()).unwrap_or_default().to_owned()
+    }
+
     pub fn explain(&self, status: &Status) -> Failure {
         let url = &self.url;
         // A status that the server sent has no source.
@@ -192,7 +218,7 @@ impl Api {
             return Failure { exit: Exit::TryAgain, message };
         }
         let message = match (status.code(), status.message()) {
-            (Code::Unauthenticated, _) if self.bearer.0.is_none() => {
+            (Code::Unauthenticated, _) if self.bearer.key.is_none() => {
                 format!("{url} needs an API key; set HOOKWRIGHT_API_KEY or pass --api-key")
             }
             (Code::Unimplemented, _) => format!(
@@ -200,7 +226,9 @@ impl Api {
                  or another program"
             ),
             (code, "") => code.description().to_owned(),
-            (_, message) => message.to_owned(),
+            (_, message) => message
+                .strip_prefix(PROJECT)
+                .map_or_else(|| message.to_owned(), |rest| format!("--project{rest}")),
         };
         Failure { exit: status.code().into(), message }
     }

@@ -133,6 +133,11 @@ impl<S: clap::Args + Clone> Edit<S> {
             if let Some(file) = &file {
                 file.apply(&mut changed);
             }
+            if changed.get_field_by_name("id") != before.get_field_by_name("id") {
+                return Err(bad_input(
+                    "id: cannot change; take it out of the file, or use `create`",
+                ));
+            }
             let mut changed: T = changed.transcode_to()?;
             self.settings.clone().apply(&mut changed)?;
             // A file that has been applied is out of date, but applying it again undoes nothing.
@@ -162,9 +167,6 @@ pub async fn save<T: Described>(
         let current = get().await?.into_inner();
         let changed = change(&current)?;
         let paths = differences(&current.to_dynamic()?, &changed.to_dynamic()?);
-        if paths.iter().any(|path| path == "id") {
-            return Err(bad_input("id: cannot change; take it out of the file, or use `create`"));
-        }
         if paths.is_empty() {
             terminal::note("Nothing to change.");
             return out.show(&current);

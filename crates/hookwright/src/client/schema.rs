@@ -35,7 +35,7 @@ described! {
     ApiKey Attempt Caller Chain CountDeadLettersResponse Delivery Destination
     DiscardDeadLettersResponse Event Node PreviewBlockResponse Project ReplayBlockResponse ReplayJob
     Schedule SendDeliveriesNowResponse Stream StreamStats TestDestinationResponse
-    WatchAttemptsResponse
+    WatchAttemptsResponse ReplayEventResponse
 }
 
 /// Whether only the server sets the field. `proto/` says so at the start of the field's comment.

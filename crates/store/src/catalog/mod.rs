@@ -93,6 +93,8 @@ impl Catalog {
     /// Whether a caller who was let in still would be.
     pub fn admits(&self, caller: &Caller) -> bool {
         match &caller.key {
+            // An operator's key outlives the project that it acts in.
+            _ if self.project(caller.project).is_none_or(|project| project.deleted) => false,
             Some(id) => self.api_key(id).is_some_and(|key| key.revoked_at.is_none()),
             None => !self.has_api_keys(),
         }

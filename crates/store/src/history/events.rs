@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// A page or batch ends once its events take this much.
-const PAGE_BYTES: usize = 2 << 20;
+pub(super) const PAGE_BYTES: usize = 2 << 20;
 
 #[derive(Clone, Debug, Default)]
 pub struct EventFilter {
@@ -133,11 +133,13 @@ impl EventFilter {
         let (chain_id, block_number) =
             (self.chain_id.map(u64::cast_signed), self.block_number.map(u64::cast_signed));
         let ranges = if let Some(key) = &self.idempotency_key {
-            streams()
-                .map(|stream| {
-                    Column::IdempotencyKey.eq(key).and(plus_zero(Column::Stream).eq(stream))
-                })
-                .collect()
+            let has_key = || Column::IdempotencyKey.eq(key);
+            match self.streams {
+                Some(_) => streams()
+                    .map(|stream| has_key().and(plus_zero(Column::Stream).eq(stream)))
+                    .collect(),
+                None => vec![has_key().and(unindexed(Column::Project).eq(project.0))],
+            }
         } else if let Some(ids) = &reported {
             own(conn.one_of(Expr::col(Column::Id), ids.clone()))
         } else if let Some(number) = block_number {

@@ -8,6 +8,8 @@ pub(crate) mod dead_letters;
 pub(crate) mod deliveries;
 pub(crate) mod events;
 mod log;
+mod resend;
+mod search;
 
 use std::{ops::Range, sync::Arc};
 

@@ -16,6 +16,7 @@ use crate::exit::bad_input;
 use crate::terminal;
 
 const MAX_PER_CALL: usize = 50_000;
+const MAX_WARNINGS: usize = 10;
 
 #[derive(Subcommand)]
 pub enum Watched {
@@ -55,10 +56,10 @@ pub struct Given {
     /// In any letter case
     #[arg(value_name = "ADDRESS", required_unless_present = "file")]
     addresses: Vec<String>,
-    /// Read them from a list or a CSV file; - is standard input
+    /// Read them from a list, a CSV file or JSON; - is standard input
     #[arg(long, short)]
     file: Option<PathBuf>,
-    /// The file's column, by heading or by number from 1; needed if several hold addresses
+    /// The file's column, by heading, JSON field or number from 1; needed if several hold addresses
     #[arg(long, requires = "file")]
     column: Option<String>,
 }
@@ -66,13 +67,14 @@ pub struct Given {
 impl Given {
     /// All of them, checked before any is sent.
     fn read(self) -> anyhow::Result<BTreeSet<String>> {
-        let mut all = BTreeSet::new();
+        let (mut all, mut warnings) = (BTreeSet::new(), Vec::new());
         for text in &self.addresses {
             all.insert(address_list::address(text.trim()).map_err(|cause| {
                 let hint =
                     if Path::new(text).is_file() { "; to read that file, use --file" } else { "" };
                 bad_input(cause + hint)
             })?);
+            warnings.extend(address_list::checksum_doubt(text.trim()));
         }
         if let Some(path) = &self.file {
             let source = Source::open(path)?;
@@ -87,8 +89,15 @@ impl Given {
                     terminal::note(format!("Took lines {first} to {last} for headings."))
                 }
             }
+            warnings
+                .extend(list.doubts.into_iter().map(|it| it.in_file(source.name()).to_string()));
             all.append(&mut list.addresses);
         }
+        if warnings.len() > MAX_WARNINGS {
+            let more = warnings.drain(MAX_WARNINGS..).count();
+            warnings.push(format!("and {more} more of these"));
+        }
+        terminal::warn(&warnings);
         Ok(all)
     }
 }

@@ -10,11 +10,7 @@ use crate::client::{Run, api::Api};
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// List a project's keys, revoked ones too
-    List {
-        /// By default, that of the key in use
-        #[arg(long, value_name = "ID")]
-        project: Option<String>,
-    },
+    List,
     /// Show a key, without its secret
     Show { id: String },
     /// Create a key, and show its secret this once
@@ -22,9 +18,6 @@ pub enum Command {
         /// What the key may do; a server's first key must be an operator
         #[arg(long, value_parser = values::choice(Role::as_str_name))]
         role: Role,
-        /// By default, that of the key in use
-        #[arg(long, value_name = "ID")]
-        project: Option<String>,
         /// Free text on one line
         #[arg(long, value_name = "TEXT")]
         description: Option<String>,
@@ -61,18 +54,16 @@ impl Run for Command {
     async fn run(self, api: &Api, out: Output) -> anyhow::Result<()> {
         let mut client = api.api_keys();
         match self {
-            Self::List { project } => {
-                let request = v1::ListApiKeysRequest {
-                    project_id: project.unwrap_or_default(),
-                    ..Default::default()
-                };
+            Self::List => {
+                let request =
+                    v1::ListApiKeysRequest { project_id: api.project_id(), ..Default::default() };
                 out.list(None, pages!(client, list_api_keys(request).api_keys)).await
             }
             Self::Show { id } => out.answer(client.get_api_key(v1::GetApiKeyRequest { id }).await?),
-            Self::Create { role, project, description } => {
+            Self::Create { role, description } => {
                 let api_key = Some(ApiKey {
                     role: role.into(),
-                    project_id: project.unwrap_or_default(),
+                    project_id: api.project_id(),
                     description: description.unwrap_or_default(),
                     ..ApiKey::default()
                 });

@@ -13,6 +13,9 @@ use crate::client::output::{Output, Row, format, pages};
 use crate::client::{Run, api::Api};
 use crate::terminal;
 
+/// Where a search for text stops, unless it is for `--all`. A page covers up to 5000 events.
+const SEARCH_PAGES: usize = 20;
+
 #[derive(Subcommand)]
 pub enum Events {
     /// List events, newest first
@@ -26,9 +29,13 @@ pub enum Events {
         /// Only those that are not due yet
         #[arg(long)]
         scheduled: bool,
-        /// Only the one with this key
-        #[arg(long, value_name = "KEY", requires = "stream")]
+        /// Only those with this key
+        #[arg(long, value_name = "KEY")]
         idempotency_key: Option<String>,
+        /// Only those whose payload holds this text, in any letter case. Without --all it looks
+        /// through up to 100,000 events
+        #[arg(long, value_name = "TEXT", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        contains: Option<String>,
         /// Only this chain's
         #[arg(long, value_name = "ID", value_parser = values::number)]
         chain: Option<u64>,
@@ -213,6 +220,30 @@ fn print_payload(event: Event) -> anyhow::Result<()> {
     terminal::write(&bytes)
 }
 
+/// With a limit, a search for text gives up in time, and says how to go on.
+async fn list_events(
+    api: &Api,
+    out: Output,
+    mut request: v1::ListEventsRequest,
+    limit: Option<usize>,
+) -> anyhow::Result<()> {
+    let (mut pages, mut unsearched) = (0, None);
+    let fetch = async |page_size, page_token| {
+        (request.page_size, request.page_token) = (page_size, page_token);
+        let page = api.history().list_events(request.clone()).await?.into_inner();
+        pages += 1;
+        unsearched = page.unsearched_end_time.filter(|_| limit.is_some() && pages == SEARCH_PAGES);
+        Ok((page.events, if unsearched.is_some() { String::new() } else { page.next_page_token }))
+    };
+    out.list(limit, fetch).await?;
+    if let Some(end) = unsearched {
+        terminal::note(format!(
+            "Older events were not searched. Go on with --until {end}, or use --all."
+        ));
+    }
+    Ok(())
+}
+
 impl Run for Events {
     async fn run(self, api: &Api, out: Output) -> anyhow::Result<()> {
         match self {
@@ -221,6 +252,7 @@ impl Run for Events {
                 event_type,
                 scheduled,
                 idempotency_key,
+                contains,
                 chain,
                 block,
                 transaction,
@@ -232,6 +264,7 @@ impl Run for Events {
                     event_type: event_type.unwrap_or_default(),
                     scheduled_only: scheduled,
                     idempotency_key: idempotency_key.unwrap_or_default(),
+                    payload_contains: contains.unwrap_or_default(),
                     chain_id: chain.unwrap_or_default(),
                     block_number: block,
                     transaction_hash: transaction.unwrap_or_default(),
@@ -239,7 +272,7 @@ impl Run for Events {
                     end_time: period.until,
                     ..Default::default()
                 };
-                out.list(recent.limit(), pages!(api.history(), list_events(request).events)).await
+                list_events(api, out, request, recent.limit()).await
             }
             Self::Show { id, payload } => {
                 let event = api.history().get_event(v1::GetEventRequest { id }).await?.into_inner();

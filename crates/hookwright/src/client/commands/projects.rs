@@ -12,7 +12,7 @@ pub enum Command {
     List,
     /// Show a project
     Show { id: String },
-    /// Create a project; reach it with a key from `api-keys create --project`
+    /// Create a project; reach it with --project, or a key from `api-keys create --project`
     Create {
         /// Generated if left out
         id: Option<String>,

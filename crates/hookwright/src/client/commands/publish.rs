@@ -1,5 +1,6 @@
 //! `hookwright publish`.
 
+use std::io::{BufRead, Cursor};
 use std::path::{Path, PathBuf};
 
 use hookwright_api::v1::{Event, PublishRequest, PublishResponse, event::Body};
@@ -10,7 +11,8 @@ use tokio::sync::mpsc;
 
 use super::flags::{EventFlags, is_json};
 use crate::client::definition::set;
-use crate::client::input::{Line, Problem, Source, message, values};
+use crate::client::input::json::{self, Piece};
+use crate::client::input::{Lines, Problem, Source, message, values};
 use crate::client::output::{Output, format};
 use crate::client::schema::Described;
 use crate::client::{Run, api::Api};
@@ -28,22 +30,25 @@ const READ_AHEAD: usize = 256;
 pub struct Options {
     /// The stream to publish to
     stream: String,
-    /// One event's payload. Without it or --file, each line of standard input is an event
-    #[arg(conflicts_with_all = ["file", "lines", "envelope"])]
+    /// One event's payload. Without it or --file, each JSON value on standard input is an event
+    #[arg(conflicts_with_all = ["file", "lines", "envelope", "split"])]
     payload: Option<String>,
     /// Read one event's payload from this file; - is standard input
     #[arg(long, short)]
     file: Option<PathBuf>,
-    /// Each line of the file is an event, as with a name that ends in .jsonl or .ndjson
+    /// Each line or JSON value of the file is an event, as with a name that ends in .jsonl or .ndjson
     #[arg(long)]
     lines: bool,
-    /// The input holds whole events: {"eventType": "…", "payload": {…}, …}. Flags override them
+    /// Each item of a JSON array is an event
+    #[arg(long, conflicts_with = "raw")]
+    split: bool,
+    /// The input holds whole events, or arrays of them: {"eventType": "…", "payload": {…}, …}. Flags override them
     #[arg(long)]
     envelope: bool,
     /// Do not check that payloads are JSON, and send a file byte for byte
     #[arg(long)]
     raw: bool,
-    /// Makes a repeat harmless. With lines, the events get KEY-1, KEY-2 and so on
+    /// Makes a repeat harmless. With several, the events get KEY-1, KEY-2 and so on
     #[arg(long, value_name = "KEY", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     idempotency_key: Option<String>,
     /// Deliver later: 2h for two hours from now, a UTC date, or an RFC 3339 time
@@ -89,7 +94,7 @@ impl Options {
         }
         let payload = if self.expects_json() {
             let hint =
-                "to send other content, use --content-type; for one value on several lines, --file";
+                "to send other content, use --content-type; for several values in a file, --lines";
             let json = message::raw(text);
             json.map_err(|problem| {
                 Problem::new(problem.line, format!("{} ({hint})", problem.cause))
@@ -103,7 +108,7 @@ impl Options {
 
     fn read_file(&self, source: Source) -> anyhow::Result<Event> {
         let name = source.name().to_owned();
-        let event = if self.envelope || self.expects_json() {
+        let event = if self.expects_json() {
             self.parse(&source.text()?)
         } else {
             let body = String::from_utf8(source.bytes()?)
@@ -113,30 +118,57 @@ impl Options {
         event.map_err(|problem| problem.in_file(&name))
     }
 
-    fn read_lines(
-        &self,
-        lines: impl Iterator<Item = Result<Line, Problem>>,
+    /// The text of each event: a JSON value, an item of one, or else a line.
+    fn pieces<'a>(
+        &'a self,
+        lines: Lines<impl BufRead + 'a>,
+    ) -> Box<dyn Iterator<Item = Result<Piece, Problem>> + 'a> {
+        if !(self.envelope || self.split || self.expects_json()) {
+            let filled =
+                lines.filter(|line| !line.as_ref().is_ok_and(|it| it.text.trim().is_empty()));
+            return Box::new(filled.map(|line| {
+                line.and_then(|line| Ok(Piece { line: line.number, text: line.exact()? }))
+            }));
+        }
+        let split = |value: Result<Piece, Problem>| {
+            let value = value?;
+            let items = if self.envelope || self.split { value.items()? } else { None };
+            Ok(items.unwrap_or_else(|| vec![value]))
+        };
+        Box::new(json::values(lines).map(split).flat_map(|items| match items {
+            Ok(items) => items.into_iter().map(Ok).collect(),
+            Err(problem) => vec![Err(problem)],
+        }))
+    }
+
+    fn read_lines<'a>(
+        &'a self,
+        lines: Lines<impl BufRead + 'a>,
     ) -> impl Iterator<Item = Result<Numbered, Problem>> {
-        let filled =
-            lines.filter(|line| !line.as_ref().is_ok_and(|line| line.text.trim().is_empty()));
-        filled.zip(1_u64..).map(|(line, ordinal)| {
-            let line = line?;
-            let number = line.number;
-            let mut event = self
-                .parse(&line.exact()?)
-                .map_err(|problem| Problem::new(number, problem.cause))?;
+        self.pieces(lines).zip(1_u64..).map(|(piece, ordinal)| {
+            let Piece { line, text } = piece?;
+            let mut event = self.parse(&text).map_err(|problem| problem.counted_from(line))?;
             if let Some(key) = &self.idempotency_key {
                 event.idempotency_key = format!("{key}-{ordinal}");
             }
-            Ok((number, event))
+            Ok((line, event))
         })
+    }
+
+    /// Whether someone who saved a list of events may not expect that it is sent as one.
+    fn sends_list_whole(&self, event: &Event) -> bool {
+        let Some(Body::Payload(text)) = &event.body else { return false };
+        let is_indented_list = text
+            .strip_prefix('[')
+            .is_some_and(|items| items.trim_start().starts_with('{') && items.contains('\n'));
+        is_indented_list && self.expects_json() && !(self.envelope || self.split)
     }
 }
 
 struct Publisher<'a> {
     api: &'a Api,
     out: Output,
-    stream_id: String,
+    options: Options,
     count: u64,
     last_line: usize,
 }
@@ -145,12 +177,19 @@ impl Publisher<'_> {
     /// `origin` names the input, if its events have lines to blame.
     async fn send(&mut self, batch: Vec<Numbered>, origin: Option<&str>) -> anyhow::Result<()> {
         let (lines, events): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
-        let request = PublishRequest { stream_id: self.stream_id.clone(), events };
+        let is_whole_list =
+            events.first().is_some_and(|first| self.options.sends_list_whole(first));
+        let request = PublishRequest { stream_id: self.options.stream.clone(), events };
         let answer = self.api.events().publish(request).await;
         let answer = answer.map_err(|status| blame(self.api.explain(&status), &lines, origin))?;
         let PublishResponse { event_ids: ids, warnings } = answer.into_inner();
         if self.count == 0 {
             terminal::warn(&warnings);
+            if is_whole_list {
+                terminal::note(
+                    "The array went as one event. For an event of each item, use --split.",
+                );
+            }
         }
         self.count += ids.len() as u64;
         self.last_line = lines.last().copied().unwrap_or(self.last_line);
@@ -161,15 +200,34 @@ impl Publisher<'_> {
         }
     }
 
-    /// Sends whatever has been read whenever the last call returns, so that a slow pipe is not kept
-    /// waiting and a fast one goes in batches.
-    async fn send_lines(&mut self, options: Options, source: Source) -> anyhow::Result<()> {
-        let name = source.name();
-        if source.can_repeat() {
-            let checked = options.read_lines(source.lines()?).try_for_each(|event| event.map(drop));
+    /// Sends the events of the input that `open` gives, and says how far it got if it fails. One that
+    /// `can_repeat` is checked whole first.
+    async fn send_all<R: BufRead + Send + 'static>(
+        &mut self,
+        name: &str,
+        can_repeat: bool,
+        open: impl Fn() -> anyhow::Result<Lines<R>>,
+    ) -> anyhow::Result<()> {
+        if can_repeat {
+            let checked = self.options.read_lines(open()?).try_for_each(|event| event.map(drop));
             checked.map_err(|problem| problem.in_file(name))?;
         }
-        let (lines, (sender, mut receiver)) = (source.lines()?, mpsc::channel(READ_AHEAD));
+        let outcome = self.send_lines(name, open()?).await;
+        if outcome.is_err() && self.count > 0 {
+            let events = format::count(self.count, "event", "events");
+            terminal::note(format!("Published {events}, up to line {}.", self.last_line));
+        }
+        outcome
+    }
+
+    /// Sends whatever has been read whenever the last call returns, so that a slow pipe is not kept
+    /// waiting and a fast one goes in batches.
+    async fn send_lines(
+        &mut self,
+        name: &str,
+        lines: Lines<impl BufRead + Send + 'static>,
+    ) -> anyhow::Result<()> {
+        let (options, (sender, mut receiver)) = (self.options.clone(), mpsc::channel(READ_AHEAD));
         let reader = tokio::task::spawn_blocking(move || {
             for event in options.read_lines(lines) {
                 if sender.blocking_send(event?).is_err() {
@@ -220,26 +278,29 @@ fn names_json_lines(path: &Path) -> bool {
 
 impl Run for Options {
     async fn run(self, api: &Api, out: Output) -> anyhow::Result<()> {
-        let mut publisher =
-            Publisher { api, out, stream_id: self.stream.clone(), count: 0, last_line: 0 };
+        let mut publisher = Publisher { api, out, options: self.clone(), count: 0, last_line: 0 };
         let event = match (&self.payload, self.file.as_deref()) {
             (Some(payload), _) => self
                 .parse(payload)
                 .map_err(|problem| bad_input(format!("payload: {}", problem.cause)))?,
             (None, Some(path)) if !self.lines && !names_json_lines(path) => {
-                self.read_file(Source::open(path)?)?
+                let source = Source::open(path)?;
+                if !(self.envelope || self.split) {
+                    return publisher.send(vec![(1, self.read_file(source)?)], None).await;
+                }
+                let (name, text) = (source.name().to_owned(), source.text()?);
+                // A lone event takes --idempotency-key as it is, and not as a prefix.
+                if text.trim_start().starts_with('[') || message::raw(&text).is_err() {
+                    let open = || Ok(Lines::new(Cursor::new(text.clone())));
+                    return publisher.send_all(&name, true, open).await;
+                }
+                self.parse(&text).map_err(|problem| problem.in_file(&name))?
             }
             (None, path) => {
                 let source = Source::open(path.unwrap_or(Path::new("-")))?;
-                let outcome = publisher.send_lines(self, source).await;
-                if outcome.is_err() && publisher.count > 0 {
-                    let events = format::count(publisher.count, "event", "events");
-                    terminal::note(format!(
-                        "Published {events}, up to line {}.",
-                        publisher.last_line
-                    ));
-                }
-                return outcome;
+                return publisher
+                    .send_all(source.name(), source.can_repeat(), || source.lines())
+                    .await;
             }
         };
         publisher.send(vec![(1, event)], None).await

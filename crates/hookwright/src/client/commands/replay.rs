@@ -7,7 +7,7 @@ use super::flags::{Period, Scope};
 use super::streams::ChainChoice;
 use super::{dead_letters, replay_jobs};
 use crate::client::input::values;
-use crate::client::output::Output;
+use crate::client::output::{Output, format};
 use crate::client::{Run, api::Api};
 use crate::exit::bad_input;
 
@@ -40,6 +40,15 @@ pub enum Command {
         target: Target,
         #[command(flatten)]
         mode: Mode,
+    },
+    /// Replay one event through its stream's current connections
+    Event {
+        id: String,
+        /// Only to this destination
+        #[arg(long, value_name = "ID", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        destination: Option<String>,
+        #[command(flatten)]
+        target: Target,
     },
     /// Replay a stream's events through its current connections
     Events {
@@ -101,6 +110,19 @@ impl Run for Command {
                 return out.state(
                     client.replay_delivery(v1::ReplayDeliveryRequest { delivery_id: id }).await?,
                 );
+            }
+            Self::Event { id, destination, target } => {
+                let request = v1::ReplayEventRequest {
+                    event_id: id,
+                    destination_id: destination.unwrap_or_default(),
+                    target_stream_id: target.into.unwrap_or_default(),
+                };
+                let queued = client.replay_event(request).await?.into_inner();
+                let text = match queued.replayed_count {
+                    0 => "Queued nothing: no connection's filter matches the event.".to_owned(),
+                    count => format!("Queued {}.", format::count(count, "delivery", "deliveries")),
+                };
+                return out.summary(&queued, text);
             }
             Self::Block { stream, block, chain } => {
                 let chain_id = chain.of(api, &stream).await?;

@@ -267,7 +267,7 @@ impl Run for Command {
                     terminal::note("Nothing in the block matches.");
                     return Ok(());
                 }
-                out.summary(&preview, &preview.payload)
+                out.summary(&preview, terminal::json_text(&preview.payload))
             }
         }
     }

@@ -1,7 +1,8 @@
 //! Reads an API message from JSON, and names the line and field of any mistake.
 //!
 //! It takes protobuf's JSON, and more: durations such as `5m`, enums in any letter case, JSON
-//! written in place where the API wants it in a string, and output-only fields, which it drops.
+//! written in place where the API wants it in a string, numbers and `true` or `false`
+//! where it wants text, and output-only fields, which it drops.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +10,7 @@ use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MessageDescriptor};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
-use super::{Problem, json_cause, values};
+use super::{Problem, json::LineFinder, json_cause, values};
 use crate::client::schema::is_output_only;
 
 /// The string fields whose text is JSON, or may be.
@@ -42,9 +43,7 @@ struct Document<'a>(&'a str);
 
 impl Document<'_> {
     fn problem(&self, at: &RawValue, path: &str, cause: String) -> Problem {
-        // Every raw value is a slice of the document.
-        let offset = at.get().as_ptr().addr() - self.0.as_ptr().addr();
-        let line = 1 + self.0.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+        let line = LineFinder::new(self.0).line_of(at);
         Problem::new(line, if path.is_empty() { cause } else { format!("{path}: {cause}") })
     }
 
@@ -88,6 +87,18 @@ impl Document<'_> {
         if raw.get() == "null" {
             return Ok(Value::Null);
         }
+        if let Kind::Message(entry) = field.kind()
+            && field.is_map()
+        {
+            let entries: BTreeMap<String, &RawValue> = serde_json::from_str(raw.get())
+                .map_err(|_| self.problem(raw, path, "must be an object, in { }".into()))?;
+            let read = |(name, raw)| {
+                let value =
+                    self.value(&entry.map_entry_value_field(), raw, &format!("{path}.{name}"))?;
+                Ok((name, value))
+            };
+            return entries.into_iter().map(read).collect();
+        }
         if !field.is_list() {
             return self.value(field, raw, path);
         }
@@ -105,6 +116,11 @@ impl Document<'_> {
             {
                 Ok(raw.get().into())
             }
+            (Kind::String, None) if raw.get().starts_with(['{', '[', 'n']) => {
+                Err(self.problem(raw, path, "must be text or a number; put it in quotes".into()))
+            }
+            // As it was written, so that no digit of a long number is lost.
+            (Kind::String, None) if !raw.get().starts_with('"') => Ok(raw.get().into()),
             (Kind::Enum(choices), Some(name)) => {
                 let name = name.to_uppercase().replace('-', "_");
                 if choices.get_value_by_name(&name).is_none() {
@@ -124,9 +140,7 @@ impl Document<'_> {
                 let duration = values::duration(&string.unwrap_or_default());
                 Ok(duration.map_err(|cause| self.problem(raw, path, cause))?.to_string().into())
             }
-            (Kind::Message(message), _)
-                if !field.is_map() && message.package_name() != "google.protobuf" =>
-            {
+            (Kind::Message(message), _) if message.package_name() != "google.protobuf" => {
                 self.object(&message, raw, path).map(Value::Object)
             }
             _ => serde_json::from_str(raw.get())
@@ -164,6 +178,16 @@ mod tests {
     }
 
     #[test]
+    fn numbers_pass_for_text_as_they_were_written() {
+        let text = r#"{"orderingKey": 42, "attributes": {"n": 1.50, "on": true, "s": "x"}}"#;
+        let event: Event = read(text).unwrap();
+        assert_eq!(event.ordering_key, "42");
+        assert_eq!(Vec::from_iter(event.attributes.into_values()), ["1.50", "true", "x"]);
+        let problem = read::<Event>(r#"{"attributes": {"n": null}}"#).unwrap_err();
+        assert!(problem.cause.starts_with("attributes.n: must be text"), "{problem:?}");
+    }
+
+    #[test]
     fn a_mistake_names_its_line_and_field() {
         for (text, start) in [
             (
@@ -174,7 +198,7 @@ mod tests {
                 "{\"healthPolicy\":\n{\"probeInterval\": 5}}",
                 "healthPolicy.probeInterval: use a number and a unit",
             ),
-            ("{\n\"tag\": 7}", "tag: invalid type"),
+            ("{\n\"tag\": [7]}", "tag: must be text"),
             ("{\"tag\": \"a\",\n}", "not JSON at column 1"),
         ] {
             let problem = read::<Stream>(text).unwrap_err();

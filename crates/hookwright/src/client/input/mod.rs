@@ -1,6 +1,7 @@
 //! Reads what people type and save: flag values, text in any Unicode encoding, JSON and address lists.
 
 pub mod address_list;
+pub mod json;
 mod lines;
 pub mod message;
 pub mod values;
@@ -34,6 +35,11 @@ impl Problem {
             error.line(),
             format!("not JSON at column {}: {}", error.column(), json_cause(error)),
         )
+    }
+
+    /// For a problem in a part of the input that begins on the line `first`.
+    pub fn counted_from(self, first: usize) -> Self {
+        Self { line: first + self.line.saturating_sub(1), ..self }
     }
 
     pub fn in_file(self, name: &str) -> anyhow::Error {

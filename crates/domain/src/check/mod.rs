@@ -1,7 +1,10 @@
 //! Checks that many fields share.
 
+mod unseen;
+
 use std::{fmt::Display, ops::RangeInclusive, time::Duration};
 
+pub use self::unseen::{reveal, spell};
 use crate::Invalid;
 
 /// The shortest timeout, delay or cooldown.

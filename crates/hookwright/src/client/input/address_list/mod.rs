@@ -1,6 +1,13 @@
-//! Finds the addresses in a plain list, a JSON array or a spreadsheet's export.
+//! Finds the addresses in a plain list, JSON or a spreadsheet's export.
+
+mod json;
+mod remarks;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
+
+use alloy_primitives::Address;
 
 use super::{Line, Problem};
 
@@ -9,12 +16,22 @@ const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
 /// Words by which a heading claims the column of addresses.
 const HEADINGS: [&str; 4] = ["addr", "wallet", "account", "contract"];
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, Default, PartialEq, Eq)]
 pub struct AddressList {
     /// In lowercase.
     pub addresses: BTreeSet<String>,
     /// The lines above the first address that were taken for a title or a header.
     pub skipped: Vec<usize>,
+    /// What was read or left out on a guess that its author should check.
+    pub doubts: Vec<Problem>,
+}
+
+impl AddressList {
+    fn add(&mut self, line: usize, text: &str) -> Result<(), Problem> {
+        self.addresses.insert(address(text).map_err(|cause| Problem::new(line, cause))?);
+        self.doubts.extend(checksum_doubt(text).map(|doubt| Problem::new(line, doubt)));
+        Ok(())
+    }
 }
 
 struct Row {
@@ -41,6 +58,10 @@ fn is_address(text: &str) -> bool {
         .is_some_and(|hex| hex.len() == DIGITS && hex.bytes().all(|b| b.is_ascii_hexdigit()))
 }
 
+fn holds_address(text: &str) -> bool {
+    text.split(|c: char| !c.is_ascii_alphanumeric()).any(is_address)
+}
+
 /// Whether someone meant an address, so that it must not pass for a heading.
 fn resembles_address(text: &str) -> bool {
     let spoilt_by_spreadsheet =
@@ -64,6 +85,18 @@ pub fn address(text: &str) -> Result<String, String> {
         };
     let shown: String = text.chars().take(70).collect();
     Err(format!("{shown:?} is not an address: {cause}"))
+}
+
+/// A warning for an address in mixed case that is not its EIP-55 checksum. Some chains have checksums
+/// of their own, so that is no error.
+pub fn checksum_doubt(text: &str) -> Option<String> {
+    let hex = digits(text)?;
+    if !(hex.contains(char::is_lowercase) && hex.contains(char::is_uppercase)) {
+        return None;
+    }
+    let is_right = hex.parse::<Address>().ok()?.to_checksum(None).ends_with(hex);
+    (!is_right)
+        .then(|| format!("the letter case of {text} is not its checksum; check it for a typo"))
 }
 
 /// Spaces, seen and unseen, and what spreadsheets, editors and JSON put around a value.
@@ -105,9 +138,7 @@ fn rows(lines: &[Line], by_column: bool) -> Result<Vec<Row>, Problem> {
             let record = record.map_err(|error| Problem::new(line, error.to_string()))?;
             // A quote that is never closed swallows the rows after it.
             let mut continued = record.iter().flat_map(|cell| cell.split('\n').skip(1));
-            if continued
-                .any(|rest| rest.split(|c: char| !c.is_ascii_alphanumeric()).any(is_address))
-            {
+            if continued.any(holds_address) {
                 return Err(Problem::new(
                     line,
                     "a quote opens here and runs over later addresses; close it",
@@ -118,8 +149,7 @@ fn rows(lines: &[Line], by_column: bool) -> Result<Vec<Row>, Problem> {
         }
     } else {
         for line in lines {
-            let words = line.text.split_whitespace().take_while(|word| !word.starts_with('#'));
-            let mut cells: Vec<_> = words.map(clean).collect();
+            let mut cells: Vec<_> = remarks::words(&line.text).map(clean).collect();
             // Labels have any number of words, so only what is left lines up.
             if !by_column && cells.iter().any(|cell| is_address(cell)) {
                 cells.retain(|cell| resembles_address(cell));
@@ -173,12 +203,11 @@ fn only_column(above: &[Row], data: &[Row]) -> Result<Option<usize>, Problem> {
 
 /// Every row below the header must give an address: none is dropped in silence.
 pub fn parse(mut lines: Vec<Line>, column: Option<&str>) -> Result<AddressList, Problem> {
-    lines.retain(|line| {
-        let text = line.text.trim();
-        // `#,address` is a header, not a comment.
-        let comment = text.strip_prefix('#').is_some_and(|rest| !rest.starts_with(SEPARATORS));
-        !(text.is_empty() || comment || text.starts_with("//"))
-    });
+    let doubts = remarks::drop_comments(&mut lines);
+    let mut list = AddressList { doubts, ..AddressList::default() };
+    if json::is_objects(&lines) {
+        return json::read(&lines, column, list);
+    }
     let rows = rows(&lines, column.is_some())?;
     let Some(first) = rows.iter().position(|row| row.filled().any(is_address)) else {
         let mut cells = rows.iter().flat_map(|row| row.filled().map(|cell| (row.line, cell)));
@@ -205,9 +234,12 @@ pub fn parse(mut lines: Vec<Line>, column: Option<&str>) -> Result<AddressList, 
     let start = header.map_or(first, |header| header + 1).min(attempt.unwrap_or(first));
     let (above, data) = rows.split_at(start);
 
-    let mut addresses = BTreeSet::new();
     // Exports that were joined repeat their header.
     for row in data.iter().filter(|row| above.iter().all(|header| header.cells != row.cells)) {
+        if remarks::is_total(row, column, data.last().is_some_and(|last| last.line == row.line)) {
+            list.doubts.push(Problem::new(row.line, "has no address, and was taken for a total"));
+            continue;
+        }
         let cells = match column {
             Some(column) if row.cell(column).is_empty() => {
                 return Err(Problem::new(
@@ -219,75 +251,9 @@ pub fn parse(mut lines: Vec<Line>, column: Option<&str>) -> Result<AddressList, 
             None => row.filled().collect(),
         };
         for cell in cells {
-            addresses.insert(address(cell).map_err(|cause| Problem::new(row.line, cause))?);
+            list.add(row.line, cell)?;
         }
     }
-    Ok(AddressList { addresses, skipped: above.iter().map(|row| row.line).collect() })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::client::input::Lines;
-
-    const A: &str = "0x00000000000000000000000000000000000000aa";
-    const B: &str = "0xabcdefabcdefabcdefabcdefabcdefabcdefabcd";
-
-    /// `@A` and `@B` stand for the two addresses.
-    fn read(template: &str, column: Option<&str>) -> Result<Vec<String>, Problem> {
-        let text = template.replace("@A", A).replace("@B", &B.to_uppercase());
-        let lines = Lines::new(text.as_bytes()).collect::<Result<_, _>>()?;
-        Ok(parse(lines, column)?.addresses.into_iter().collect())
-    }
-
-    #[test]
-    fn lists_as_people_save_them_give_the_same_addresses() {
-        for template in [
-            "@A\n@B",
-            "\n  @A \n\n\t@B\u{a0}\n@A\n",
-            "# mine\n@A # hot\n@B\n#0x0000000000000000000000000000000000000001",
-            "@A, @B",
-            "@A @B",
-            "@A,\n@B",
-            "[\"@A\",\"@B\"]",
-            "[\n  \"@A\",\n  \"@B\"\n]",
-            "Address\n@A\nAddress\n@B",
-            "Hot wallet one @A\nCold @B",
-            "label,address\n\"Doe; \"\"J\"\",\nsecond line\",@A\nx,@B\n,,\n",
-            "sep=;\nOur wallets;;\n\nlabel;address;balance\na,b;@A;1,5\nc;\"@B\";2",
-            "address\tlabel\n@A\ta, b\n@B",
-            "#,tx,address\n1,@A00,=\"@A\"\n2,@B00,'@B",
-        ] {
-            assert_eq!(read(template, None).unwrap(), [A, B], "{template}");
-        }
-    }
-
-    #[test]
-    fn a_column_is_picked_by_heading_or_number() {
-        assert_eq!(read("from,to\n@A,@B", Some("To")).unwrap(), [B]);
-        assert_eq!(read("@A @B", Some("1")).unwrap(), [A]);
-    }
-
-    #[test]
-    fn nothing_doubtful_is_dropped_or_guessed() {
-        for (template, line, cause) in [
-            ("@A\n\n@B0", 3, "41 hex digits"),
-            ("0x12\n@A", 1, "2 hex digits"),
-            ("name.eth\n@A", 1, "not an address"),
-            ("abcdefabcdefabcdefabcdefabcdefabcdefabcd\n@A", 1, "is 0x and"),
-            ("1.46E+48\n@A", 1, "not an address"),
-            ("address,label\nn/a,x\n@A,y", 2, "\"n/a\""),
-            ("label,address\n\"a\nb\",@A\n\nc,", 5, "column 2 has no address"),
-            ("from,to\n@A,@B", 2, "1 (from) and 2 (to)"),
-            ("@A,\"open\n@B,x", 1, "quote"),
-            ("@A,@B,0xg", 1, "'g' is not a hex digit"),
-            ("address\n", 1, "no address"),
-        ] {
-            let problem = read(template, None).unwrap_err();
-            assert!(
-                problem.line == line && problem.cause.contains(cause),
-                "{template}: {problem:?}"
-            );
-        }
-    }
+    list.doubts.sort_by_key(|doubt| doubt.line);
+    Ok(AddressList { skipped: above.iter().map(|row| row.line).collect(), ..list })
 }

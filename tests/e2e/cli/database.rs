@@ -1,0 +1,32 @@
+//! The commands that open a database themselves.
+
+use super::*;
+
+on_both_databases!(a_new_database_is_announced_once);
+
+#[tokio::test]
+async fn the_wrong_folder_gets_no_database() {
+    let folder = tempfile::tempdir().unwrap();
+    let cli = Cli { variables: Vec::new() };
+    for line in [
+        "keys create",
+        "keys list",
+        "keys revoke key_0123456789abc",
+        "keys list --database sqlite://a.db",
+        "backup copy.db",
+    ] {
+        let output = cli.command(line).current_dir(&folder).output().await.unwrap();
+        let (said, path) = (String::from_utf8_lossy(&output.stderr), folder.path().display());
+        assert!(said.contains(&format!("there is no database at {path}/")), "{line}: {said}");
+        assert_eq!((output.status.code(), folder.path().read_dir().unwrap().count()), (Some(1), 0));
+    }
+}
+
+async fn a_new_database_is_announced_once(database: Database) {
+    let cli = Cli { variables: vec![("HOOKWRIGHT_DATABASE", database.url().into())] };
+    for is_new in [true, false] {
+        let (code, key, notes) = cli.piped("keys create", b"").await;
+        assert!(code == 0 && key.starts_with("hwk_"), "{notes}");
+        assert_eq!(notes.contains("made a new database"), is_new, "{notes}");
+    }
+}
