@@ -25,7 +25,15 @@ async fn a_stream_shows_its_defaults_and_is_listed_with_the_system_stream(databa
 
     let tagged = Stream { tag: "eu".into(), description: "Unused".into(), ..stream("orders", &[]) };
     let updated = update_stream(&server, tagged, &["tag"]).await.answer();
-    assert_eq!(updated, Stream { tag: "eu".into(), update_time: updated.update_time, ..orders });
+    assert_eq!(
+        updated,
+        Stream {
+            tag: "eu".into(),
+            etag: updated.etag.clone(),
+            update_time: updated.update_time,
+            ..orders
+        }
+    );
 
     server.create_stream(stream("users", &[])).await;
     let request = ListStreamsRequest { page_size: 1, ..Default::default() };
@@ -74,7 +82,11 @@ async fn a_deleted_stream_cancels_its_queue_and_keeps_its_history(database: Data
     server.pause_stream("orders").await;
     server.publish("orders", numbered_events(0..30)).await;
 
-    server.streams().delete_stream(DeleteStreamRequest { id: "orders".into() }).await.answer();
+    server
+        .streams()
+        .delete_stream(DeleteStreamRequest { id: "orders".into(), ..Default::default() })
+        .await
+        .answer();
 
     server.wait_for_deliveries("orders", delivery::State::Cancelled, 30).await;
     assert_eq!(server.events_of("orders").await.len(), 30);

@@ -4,6 +4,7 @@ use hookwright_api::v1::{self, circuit_breaker::State as BreakerState, destinati
 use hookwright_delivery::wire;
 use hookwright_domain::{
     At, Invalid,
+    access::Role,
     breaker::BreakerPolicy,
     destination::{Destination, Endpoint, Method, Settings},
     signing::Secret,
@@ -14,7 +15,7 @@ use hookwright_net::Client;
 use hookwright_store::Catalog;
 
 use super::{duration_or, number_or, retry, warnings};
-use crate::mask::Resource;
+use crate::{etag, mask::Resource};
 
 impl Resource for v1::Destination {
     const NAME: &str = "Destination";
@@ -30,6 +31,7 @@ impl Resource for v1::Destination {
         "circuit_breaker.state",
         "circuit_breaker.probe_time",
     ];
+    const SECRETS: &[&str] = &["url", "secret"];
 }
 
 pub(crate) fn secret(text: &str) -> Result<Secret, Invalid> {
@@ -88,7 +90,7 @@ pub(crate) fn write(catalog: &Catalog, destination: &Destination) -> v1::Destina
     };
     let overlap_end =
         endpoint.iter().flat_map(|it| &it.previous_secrets).map(|(_, end)| *end).max();
-    v1::Destination {
+    etag::tagged(v1::Destination {
         id: destination.id.to_string(),
         url: endpoint.map(|endpoint| endpoint.url.redacted()).unwrap_or_default(),
         headers: endpoint.map(|endpoint| endpoint.headers.masked()).unwrap_or_default(),
@@ -113,7 +115,21 @@ pub(crate) fn write(catalog: &Catalog, destination: &Destination) -> v1::Destina
         update_time: Some(wire::timestamp(destination.updated_at)),
         pause_end_time: destination.breaker.pause_end(now).map(wire::timestamp),
         warnings: warnings::of_destination(catalog, destination),
+        etag: String::new(),
+    })
+}
+
+/// As a caller with `role` may read it.
+pub(crate) fn write_for(
+    role: Role,
+    catalog: &Catalog,
+    destination: &Destination,
+) -> v1::Destination {
+    let mut shown = write(catalog, destination);
+    if let Some(endpoint) = destination.endpoint.as_ref().filter(|_| !role.sees_whole_urls()) {
+        shown.url = endpoint.url.concealed();
     }
+    shown
 }
 
 /// For the answers to a creation and a rotation.
