@@ -291,4 +291,28 @@ CREATE TABLE stats (
     max_micros BIGINT NOT NULL,
     PRIMARY KEY (stream, minute, bucket)
 ) NARROW;
-CREATE INDEX stats_by_minute ON stats ((minute + 0))
+CREATE INDEX stats_by_minute ON stats ((minute + 0));
+
+CREATE TABLE sources (
+    key BIGINT PRIMARY KEY,
+    project BIGINT NOT NULL,
+    id NAME NOT NULL,
+    stream BIGINT NOT NULL,
+    -- Its kind, with all the settings and secrets of that, sealed. Null once deleted.
+    kind BYTES,
+    description TEXT NOT NULL,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    revision BIGINT NOT NULL
+);
+CREATE INDEX sources_by_revision ON sources (revision);
+
+CREATE TABLE source_counts (
+    source BIGINT NOT NULL,
+    -- Why they were refused, or 0 for those that were accepted.
+    cause BIGINT NOT NULL,
+    total BIGINT NOT NULL,
+    last_at BIGINT NOT NULL,
+    last_error TEXT,
+    PRIMARY KEY (source, cause)
+) NARROW

@@ -67,6 +67,7 @@ impl Api {
             project_service_server::ProjectServiceServer,
             replay_service_server::ReplayServiceServer,
             schedule_service_server::ScheduleServiceServer,
+            source_service_server::SourceServiceServer,
             stream_service_server::StreamServiceServer
         );
         let watch = Watch::new(self.store.clone(), stop);

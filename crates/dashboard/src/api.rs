@@ -6,7 +6,8 @@ use hookwright_api::v1::{
     delivery_service_client::DeliveryServiceClient,
     destination_service_client::DestinationServiceClient,
     history_service_client::HistoryServiceClient, replay_service_client::ReplayServiceClient,
-    schedule_service_client::ScheduleServiceClient, stream_service_client::StreamServiceClient,
+    schedule_service_client::ScheduleServiceClient, source_service_client::SourceServiceClient,
+    stream_service_client::StreamServiceClient,
 };
 use tonic::{
     Code, Request, Response, Status,
@@ -80,6 +81,7 @@ impl Api {
         deliveries: DeliveryServiceClient,
         replays: ReplayServiceClient,
         schedules: ScheduleServiceClient,
+        sources: SourceServiceClient,
         streams: StreamServiceClient,
     }
 }

@@ -181,6 +181,7 @@ async fn retention(store: Arc<Store>, retention: Duration) {
     loop {
         sleep(std::mem::replace(&mut pause, interval)).await;
         let elapsed = std::mem::replace(&mut last, Instant::now()).elapsed();
+        or_log("retention", &store, store.source_counts.prune().await);
         let sweep = or_log("retention", &store, store.retention.sweep(retention, elapsed).await);
         let (Some(mut sweep), mut fruitless) = (sweep, Duration::ZERO) else { continue };
         loop {

@@ -3,7 +3,10 @@
 
 use std::time::Duration;
 
-use hookwright_domain::outcome::{Cause, Outcome};
+use hookwright_domain::{
+    outcome::{Cause, Outcome},
+    source,
+};
 use prometheus_client::{
     metrics::{counter::Counter, family::Family, gauge::Gauge, histogram::Histogram},
     registry::{Registry, Unit},
@@ -30,10 +33,14 @@ const RESULTS: [(Option<Cause>, &str); 9] = [
     (Some(Cause::Transport), "transport"),
 ];
 
+/// The `result` of a request to a path that no source has.
+const NOT_FOUND: &str = "not_found";
+
 type Labelled<const N: usize> = Family<[(&'static str, &'static str); N], Counter>;
 
 pub struct Metrics {
     calls: Labelled<2>,
+    source_requests: Labelled<1>,
     publish_duration: Histogram,
     in_flight: Gauge,
     attempts: Labelled<1>,
@@ -49,6 +56,7 @@ impl Default for Metrics {
         let attempts = Labelled::default();
         let metrics = Self {
             calls: Labelled::default(),
+            source_requests: Labelled::default(),
             publish_duration: Histogram::new(DURATIONS),
             in_flight: Gauge::default(),
             results: RESULTS.map(|(_, name)| attempts.get_or_create_owned(&[("result", name)])),
@@ -61,6 +69,10 @@ impl Default for Metrics {
         for code in [Code::Ok, Code::Unavailable, Code::ResourceExhausted, Code::Internal] {
             drop(metrics.calls.get_or_create(&[("method", "Publish"), ("code", code_name(code))]));
         }
+        let causes = source::Cause::ALL.iter().copied().map(Some).chain([None]);
+        for result in causes.map(source_result).chain([NOT_FOUND]) {
+            drop(metrics.source_requests.get_or_create(&[("result", result)]));
+        }
         metrics
     }
 }
@@ -68,6 +80,15 @@ impl Default for Metrics {
 impl Metrics {
     pub fn answered(&self, method: &'static str, code: Code) {
         self.calls.get_or_create(&[("method", method), ("code", code_name(code))]).inc();
+    }
+
+    /// A source has accepted a request, or refused it for `cause`.
+    pub fn source_answered(&self, cause: Option<source::Cause>) {
+        self.source_requests.get_or_create(&[("result", source_result(cause))]).inc();
+    }
+
+    pub fn source_not_found(&self) {
+        self.source_requests.get_or_create(&[("result", NOT_FOUND)]).inc();
     }
 
     pub fn published(&self, took: Duration) {
@@ -88,6 +109,8 @@ impl Metrics {
 
     pub fn register(&self, registry: &mut Registry) {
         registry.register("grpc_calls", "API calls that this node answered", self.calls.clone());
+        let help = "Webhooks that were sent to this node's sources";
+        registry.register("source_requests", help, self.source_requests.clone());
         registry.register("attempts", "Attempts that this node made", self.attempts.clone());
         registry.register("attempts_in_flight", "Attempts under way", self.in_flight.clone());
         for (name, help, histogram) in [
@@ -99,6 +122,20 @@ impl Metrics {
         }
         let help = "Spans that did not reach the collector";
         registry.register("dropped_spans", help, self.dropped_spans.clone());
+    }
+}
+
+fn source_result(cause: Option<source::Cause>) -> &'static str {
+    match cause {
+        None => "accepted",
+        Some(source::Cause::MissingSignature) => "missing_signature",
+        Some(source::Cause::WrongSignature) => "wrong_signature",
+        Some(source::Cause::ExpiredSignature) => "expired_signature",
+        Some(source::Cause::TooLarge) => "too_large",
+        Some(source::Cause::Incomplete) => "incomplete",
+        Some(source::Cause::Invalid) => "invalid",
+        Some(source::Cause::StreamTerminated) => "stream_terminated",
+        Some(source::Cause::Unavailable) => "unavailable",
     }
 }
 

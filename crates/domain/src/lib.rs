@@ -28,6 +28,7 @@ pub mod retry;
 pub mod schedule;
 pub mod share;
 pub mod signing;
+pub mod source;
 pub mod stream;
 pub mod target;
 pub mod time;

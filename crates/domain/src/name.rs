@@ -82,6 +82,7 @@ macro_rules! names {
 }
 
 names!(ProjectId "prj_", StreamId "str_", DestinationId "dst_", ScheduleId "sch_", ApiKeyId "key_");
+names!(SourceId "src_");
 
 impl ProjectId {
     /// The project of a server without keys, and of operators.
@@ -114,6 +115,7 @@ keys!(
     ProjectKey,
     StreamKey,
     DestinationKey,
+    SourceKey,
     /// A pair of a stream and a destination. It outlives the connection that made it, because
     /// deliveries and history hang on it.
     RouteKey,

@@ -21,6 +21,7 @@ mod retention;
 mod router;
 mod share;
 mod signal;
+mod source_counts;
 mod stats;
 mod timers;
 mod upkeep;
@@ -50,6 +51,7 @@ pub use retention::{Retention, Sweep};
 pub use router::{Fanout, Router};
 pub use share::{Permit, Shares};
 pub use signal::{Recorded, Signal, Signals};
+pub use source_counts::SourceCounts;
 pub use stats::{Counts, Stats};
 pub use timers::{Cleared, Due, Timers};
 pub use vault::MasterKey;
@@ -70,6 +72,7 @@ pub struct Store {
 
     pub history: History,
     pub stats: Arc<Stats>,
+    pub source_counts: SourceCounts,
     pub monitor: Monitor,
     pub timers: Timers,
     pub replays: Replays,

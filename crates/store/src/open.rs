@@ -14,7 +14,8 @@ use sea_orm::{ConnectionTrait, TransactionTrait};
 
 use crate::{
     Chains, Config, Error, History, Intake, Leases, Location, MasterKey, Monitor, OpenError,
-    Outcomes, Primary, Queue, Replays, Retention, Router, Signals, Stats, Store, Timers, Writer,
+    Outcomes, Primary, Queue, Replays, Retention, Router, Signals, SourceCounts, Stats, Store,
+    Timers, Writer,
     db::{Database, Target},
     upkeep::Upkeep,
     vault::{self, Vault},
@@ -91,6 +92,7 @@ impl Store {
         Self {
             intake: Arc::new(part!(Intake(db, writer))),
             history: part!(History(db, config, writer)),
+            source_counts: part!(SourceCounts(db)),
             monitor: part!(Monitor(db, config, writer, queue)),
             timers: part!(Timers(db, config, router, writer)),
             replays: part!(Replays(db, ids, config, router, writer, queue)),

@@ -125,7 +125,8 @@ impl Store {
         spawn!(|store| tokio::join!(
             store.upkeep.check_regularly(&store.stats),
             store.upkeep.vacuum_regularly(&store.outcomes),
-            store.stats.flush_regularly()
+            store.stats.flush_regularly(),
+            store.source_counts.flush_regularly()
         ));
         stop.run_until_cancelled(tasks.join_next()).await;
         self.intake.stop();
@@ -137,6 +138,7 @@ impl Store {
     pub async fn close(&self) {
         let _ = timeout(CHECK_TIMEOUT, async {
             let _ = self.stats.flush().await;
+            let _ = self.source_counts.flush().await;
             let _ = self.upkeep.peers.notify().await;
             self.upkeep.db.close().await;
         })

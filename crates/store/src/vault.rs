@@ -18,7 +18,8 @@ use sea_orm::{
 use crate::{Error, OpenError, Result, Writer, db::Database, entity::settings};
 
 /// The columns that hold sealed values, each with its table. The key of all those tables is `key`.
-const SEALED_COLUMNS: [(&str, &str); 2] = [("destinations", "endpoint"), ("chains", "urls")];
+const SEALED_COLUMNS: [(&str, &str); 3] =
+    [("destinations", "endpoint"), ("chains", "urls"), ("sources", "kind")];
 const PLAIN: u8 = 0;
 const SEALED: u8 = 1;
 

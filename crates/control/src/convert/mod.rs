@@ -4,6 +4,7 @@ pub(crate) mod destination;
 pub(crate) mod event;
 pub(crate) mod history;
 pub(crate) mod retry;
+pub(crate) mod source;
 pub(crate) mod stream;
 pub(crate) mod warnings;
 

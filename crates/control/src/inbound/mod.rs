@@ -1,12 +1,136 @@
 //! Webhooks that other services send to a source.
+//!
+//! These routes stand outside the gate: the path and the signature take the place of an API key.
 
-use axum::Router;
+mod answer;
+mod upload;
+
+use std::sync::Arc;
+
+use axum::{Router, body::Body, extract::Request, response::Response, routing::any};
+use hookwright_api::v1;
+use hookwright_delivery::{
+    trace::{self, Context},
+    wire::Refusal,
+};
+use hookwright_domain::{
+    access::KeyHash,
+    share::Tenant,
+    source::{Cause, Label, Reading, Refused, Source, Token, Webhook},
+    time::Timestamp,
+};
+use http::{HeaderMap, Method};
+use tonic::Code;
+use upload::Uploads;
 
 use crate::Api;
+
+struct Inbound {
+    api: Api,
+    uploads: Uploads,
+}
+
+/// What became of a request that was not refused.
+enum Taken {
+    /// It is on disk, as the event with this id.
+    Event(String),
+    /// It tested the address, and gets this text.
+    Test(String),
+}
 
 impl Api {
     /// The routes under `/in/`.
     pub fn inbound(&self) -> Router {
-        Router::new()
+        let inbound = Arc::new(Inbound { api: self.clone(), uploads: Uploads::default() });
+        let receive = any(async move |request: Request| inbound.receive(request).await);
+        Router::new().route(&format!("{}{{*token}}", Token::PREFIX), receive)
+    }
+}
+
+impl Inbound {
+    async fn receive(&self, request: Request) -> Response {
+        let (Api { store, telemetry, .. }, (head, body)) = (&self.api, request.into_parts());
+        if head.method != Method::POST {
+            return answer::wrong_method();
+        }
+        // Another node may just have made the source, changed its secret or deleted it. Requests
+        // share these look-ups, so a flood keeps one connection busy at most.
+        let fresh = if store.is_clustered() { store.refresh().await } else { Ok(()) };
+        let token = head.uri.path().strip_prefix(Token::PREFIX).unwrap_or_default();
+        let token = KeyHash::of(token.trim_end_matches('/').as_bytes());
+        let source = store.catalog().source_by_token(&token).cloned();
+        let Some((source, webhook)) = source.as_deref().and_then(|it| Some((it, it.webhook()?)))
+        else {
+            if let Err(error) = fresh {
+                return answer::refused(&unpublished(error.into()));
+            }
+            telemetry.metrics.source_not_found();
+            return answer::not_found();
+        };
+
+        let taken = match fresh {
+            Ok(()) => self.take(source, webhook, &head.headers, body).await,
+            Err(error) => Err(unpublished(error.into())),
+        };
+        let count = |refused: Option<&Refused>| {
+            store.source_counts.add(source.key, refused);
+            telemetry.metrics.source_answered(refused.map(|refused| refused.cause));
+        };
+        match taken {
+            Ok(Taken::Test(text)) => answer::test(text),
+            Ok(Taken::Event(id)) => {
+                count(None);
+                answer::stored(&webhook.scheme, &id)
+            }
+            Err(refused) => {
+                tracing::debug!(source = %source.id, problem = refused.message, "refused a webhook");
+                count(Some(&refused));
+                answer::refused(&refused)
+            }
+        }
+    }
+
+    async fn take(
+        &self,
+        source: &Source,
+        webhook: &Webhook,
+        headers: &HeaderMap,
+        body: Body,
+    ) -> Result<Taken, Refused> {
+        let tenant = Tenant::stream(source.project, source.stream);
+        let (payload, _memory) = self.uploads.read(tenant, headers, body).await?;
+        let Label { event_type, content_type, idempotency_key, attributes } =
+            match webhook.read(&source.id, headers, &payload, Timestamp::now())? {
+                Reading::Event(label) => label,
+                Reading::Answer(text) => return Ok(Taken::Test(text)),
+            };
+        let event = v1::Event {
+            body: Some(v1::event::Body::BinaryPayload(payload)),
+            event_type,
+            content_type,
+            idempotency_key,
+            attributes,
+            ..v1::Event::default()
+        };
+        // Once the stream is deleted, its id may name another.
+        let stream = self.api.store.catalog().stream(source.stream).cloned();
+        let stream = stream.filter(|stream| !stream.has_ended()).ok_or_else(stopped)?;
+        let request = v1::PublishRequest { stream_id: stream.id.to_string(), events: vec![event] };
+        let parent = headers.get(trace::HEADER).and_then(|it| Context::parse(it.to_str().ok()?));
+        let published = self.api.publish_events(source.caller(), request, parent).await;
+        Ok(Taken::Event(published.map_err(unpublished)?.event_ids.pop().unwrap_or_default()))
+    }
+}
+
+fn stopped() -> Refused {
+    let problem = "the source's stream is terminated; give the source another `stream_id`";
+    Refused::new(Cause::StreamTerminated, problem)
+}
+
+fn unpublished(Refusal(status): Refusal) -> Refused {
+    match status.code() {
+        Code::FailedPrecondition | Code::NotFound => stopped(),
+        Code::InvalidArgument => Refused::new(Cause::Invalid, status.message()),
+        _ => Refused::new(Cause::Unavailable, status.message()),
     }
 }

@@ -9,6 +9,7 @@ mod history;
 mod projects;
 mod replays;
 mod schedules;
+mod sources;
 mod stats;
 mod streams;
 

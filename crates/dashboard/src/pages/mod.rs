@@ -13,6 +13,7 @@ mod new_replay;
 mod replays;
 mod schedules;
 pub mod sign_in;
+mod sources;
 mod stream;
 mod streams;
 
@@ -38,6 +39,7 @@ pub fn routes() -> Router {
         .route("/destinations/{id}/send-now", post(destination::send_now))
         .route("/destinations/{id}/disable", post(destination::disable))
         .route("/destinations/{id}/enable", post(destination::enable))
+        .route("/sources", get(sources::list))
         .route("/schedules", get(schedules::list))
         .route("/schedules/{id}/pause", post(schedules::pause))
         .route("/schedules/{id}/resume", post(schedules::resume))

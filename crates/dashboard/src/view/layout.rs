@@ -14,6 +14,7 @@ use crate::{
 pub enum Section {
     Streams,
     Destinations,
+    Sources,
     Schedules,
     Chains,
     Live,
@@ -24,7 +25,16 @@ pub enum Section {
 }
 
 const MENU: [(&str, &[Section]); 3] = [
-    ("Routing", &[Section::Streams, Section::Destinations, Section::Schedules, Section::Chains]),
+    (
+        "Routing",
+        &[
+            Section::Streams,
+            Section::Destinations,
+            Section::Sources,
+            Section::Schedules,
+            Section::Chains,
+        ],
+    ),
     ("Traffic", &[Section::Live, Section::Events, Section::Deliveries]),
     ("Recovery", &[Section::DeadLetters, Section::Replays]),
 ];
@@ -34,6 +44,7 @@ impl Section {
         match self {
             Self::Streams => "Streams",
             Self::Destinations => "Destinations",
+            Self::Sources => "Sources",
             Self::Schedules => "Schedules",
             Self::Chains => "Chains",
             Self::Live => "Live log",
@@ -48,6 +59,7 @@ impl Section {
         match self {
             Self::Streams => "/",
             Self::Destinations => "/destinations",
+            Self::Sources => "/sources",
             Self::Schedules => "/schedules",
             Self::Chains => "/chains",
             Self::Live => "/live",
@@ -65,6 +77,7 @@ impl Section {
             Self::Destinations => {
                 "M8 2a6 6 0 1 0 0 12A6 6 0 0 0 8 2M8 6a2 2 0 1 0 0 4 2 2 0 0 0 0-4"
             }
+            Self::Sources => "M1.5 8h8.5M7 5l3 3-3 3M9.5 2.5h4v11h-4",
             Self::Schedules => "M8 2a6 6 0 1 0 0 12A6 6 0 0 0 8 2M8 5v3l2 1.5",
             Self::Chains => "M8 1.5l5.5 3v7l-5.5 3-5.5-3v-7zM2.5 4.5L8 7.5l5.5-3M8 7.5v7",
             Self::Live => "M1.5 8h3l2-5 3 10 2-5h3",

@@ -13,7 +13,7 @@ use super::{Catalog, Delta, Version};
 use crate::{
     Purpose, Result, Signal, Signals,
     db::{Conn, Database},
-    entity::{api_key, destination, project, revision, route, settings, stream},
+    entity::{api_key, destination, project, revision, route, settings, source, stream},
     vault::Vault,
 };
 
@@ -127,6 +127,7 @@ impl Config {
             delta.destinations = changed!(destination, &self.vault);
             delta.streams = changed!(stream);
             delta.routes = changed!(route);
+            delta.sources = changed!(source, &self.vault);
         }
         Ok(delta)
     }

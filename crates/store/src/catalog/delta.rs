@@ -6,6 +6,7 @@ use hookwright_domain::{
     access::{ApiKey, Project},
     destination::Destination,
     health::StreamState,
+    source::Source,
     stream::{Route, Stream},
 };
 
@@ -20,6 +21,7 @@ pub(crate) struct Delta {
     pub destinations: Vec<Destination>,
     pub streams: Vec<Stream>,
     pub routes: Vec<Route>,
+    pub sources: Vec<Source>,
 }
 
 impl Catalog {
@@ -28,6 +30,7 @@ impl Catalog {
         delta.projects.sort_by_key(|project| project.key);
         delta.destinations.sort_by_key(|destination| destination.key);
         delta.streams.sort_by_key(|stream| stream.key);
+        delta.sources.sort_by_key(|source| source.key);
         for project in delta.projects {
             self.projects.put(project.key.0, (), project.id.clone(), project);
         }
@@ -42,6 +45,9 @@ impl Catalog {
                 destination.id.clone(),
                 destination,
             );
+        }
+        for source in delta.sources {
+            self.sources.put(source);
         }
         for route in delta.routes {
             self.routes_by_stream.insert((route.stream, route.connection.destination), route.key);

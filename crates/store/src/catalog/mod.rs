@@ -1,10 +1,11 @@
-//! The configuration in memory: projects, keys, destinations, streams and routes.
+//! The configuration in memory: projects, keys, destinations, streams, routes and sources.
 //!
-//! Deleted things stay, without their secrets, so that the history can name them.
+//! Deleted streams and destinations stay, without their secrets, so that the history can name them.
 
 mod config;
 mod delta;
 mod named;
+mod sources;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -26,6 +27,7 @@ use hookwright_domain::{
 };
 use named::Named;
 use rustc_hash::FxHashMap;
+use sources::Sources;
 
 /// One state of the configuration.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,6 +51,7 @@ pub struct Catalog {
     routes: FxHashMap<RouteKey, Arc<Route>>,
     routes_by_stream: BTreeMap<(StreamKey, DestinationKey), RouteKey>,
     routes_by_destination: BTreeSet<(DestinationKey, RouteKey)>,
+    sources: Sources,
     failing: BTreeSet<StreamKey>,
     ended: BTreeSet<StreamKey>,
 }
@@ -94,7 +97,7 @@ impl Catalog {
     pub fn admits(&self, caller: &Caller) -> bool {
         match &caller.key {
             Some(id) => self.api_key(id).is_some_and(|key| key.revoked_at.is_none()),
-            None => !self.has_api_keys(),
+            None => caller.is_source() || !self.has_api_keys(),
         }
     }
 

@@ -12,6 +12,7 @@ pub(crate) mod queue;
 pub(crate) mod replay_job;
 pub(crate) mod route;
 pub(crate) mod schedule;
+pub(crate) mod source;
 pub(crate) mod stream;
 mod tables;
 

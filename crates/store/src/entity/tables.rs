@@ -30,6 +30,9 @@ tables! {
         events: i64, succeeded: i64, failed: i64, dead: i64, cancelled: i64, total_micros: i64,
         max_micros: i64
     }
+    source_count: "source_counts" (source: i64, cause: i64) {
+        total: i64, last_at: i64, last_error: Option<String>
+    }
     replay_leg: "replay_legs" (job: i64, route: i64) { next_id: i64 }
     chain_block: "chain_blocks" (chain: i64, number: i64) { hash: String }
     chain_report: "chain_reports" (chain: i64, number: i64, stream: i64) {

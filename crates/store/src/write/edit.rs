@@ -6,6 +6,7 @@ use hookwright_domain::{
     destination::Destination,
     health::{Health, HealthPolicy},
     name::{DestinationKey, ProjectId, ProjectKey, RouteKey, StreamId, StreamKey},
+    source::Source,
     stream::{Connection, Route, Settings, Stream},
 };
 use rustc_hash::FxHashSet;
@@ -13,7 +14,7 @@ use rustc_hash::FxHashSet;
 use super::Change;
 use crate::{
     Result,
-    entity::{api_key, destination, project, route, stream, upsert},
+    entity::{api_key, destination, project, route, source, stream, upsert},
 };
 
 impl Change {
@@ -102,7 +103,8 @@ impl Change {
         }
     }
 
-    /// Stores all of a stream but its connections; see [`Change::connect`].
+    /// Stores all of a stream but its connections; see [`Change::connect`]. A deleted one takes its
+    /// sources with it.
     pub async fn put_stream(&mut self, new: Stream) -> Result<()> {
         let old_state = self.config().catalog().stream(new.key).map(|old| old.health.state);
         if old_state.is_some_and(|state| state != new.health.state) && !new.id.is_system() {
@@ -119,7 +121,24 @@ impl Change {
         if new.is_evm() {
             self.track_pause(&new).await?;
         }
+        if new.deleted {
+            let sources = {
+                let catalog = self.config().catalog();
+                let own = catalog.sources(new.project, None).filter(|it| it.stream == new.key);
+                own.map(|source| self.deleted(source)).collect()
+            };
+            self.put_sources(sources).await?;
+        }
         self.put_streams(vec![new]).await
+    }
+
+    pub async fn put_source(&mut self, source: Source) -> Result<()> {
+        self.put_sources(vec![source]).await
+    }
+
+    /// Leaves a row without its path and secrets, by which the other nodes learn of the delete.
+    pub async fn delete_source(&mut self, old: &Source) -> Result<()> {
+        self.put_source(self.deleted(old)).await
     }
 
     /// Stores a stream, and replaces its connections.
@@ -163,6 +182,21 @@ impl Change {
             .collect::<Result<Vec<_>>>()?;
         upsert(&self.conn, &rows).await?;
         self.delta().streams.extend(streams);
+        Ok(())
+    }
+
+    fn deleted(&self, source: &Source) -> Source {
+        Source { kind: None, updated_at: self.now, ..source.clone() }
+    }
+
+    async fn put_sources(&mut self, sources: Vec<Source>) -> Result<()> {
+        let revision = self.revise();
+        let rows = sources
+            .iter()
+            .map(|new| source::Model::new(new, revision, &self.config().vault))
+            .collect::<Result<Vec<_>>>()?;
+        upsert(&self.conn, &rows).await?;
+        self.delta().sources.extend(sources);
         Ok(())
     }
 

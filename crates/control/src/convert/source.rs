@@ -1,0 +1,163 @@
+//! Sources.
+
+use hookwright_api::v1::{
+    self,
+    source::{self, State, webhook},
+};
+use hookwright_delivery::wire;
+use hookwright_domain::{
+    At, Invalid,
+    access::{Permission, Role},
+    source::{
+        Activity, Encoding, Hash, Hmac, Kind, Place, Provider, Scheme, Secret, Source, Token,
+        Webhook,
+    },
+    target::MASK,
+};
+use hookwright_store::Catalog;
+
+use super::choice;
+use crate::{etag, mask::Resource};
+
+impl Resource for v1::Source {
+    const NAME: &str = "Source";
+    const FIELD: &str = "source";
+    const OUTPUT_ONLY: &[&str] = &[
+        "webhook.path",
+        "create_time",
+        "update_time",
+        "state",
+        "accepted_count",
+        "last_accept_time",
+        "refused_count",
+        "refusals",
+        "last_error",
+    ];
+}
+
+/// `old` supplies the path, and the secrets that `given` masks.
+pub(crate) fn read_kind(
+    given: Option<source::Kind>,
+    old: Option<&Source>,
+) -> Result<Kind, Invalid> {
+    let kind = match given {
+        Some(source::Kind::Webhook(given)) => read_webhook(given, old.and_then(Source::webhook)),
+        None => Err(Invalid::new("is required; give it, with its `provider`")),
+    };
+    kind.map(Kind::Webhook).at("webhook")
+}
+
+fn read_webhook(given: source::Webhook, old: Option<&Webhook>) -> Result<Webhook, Invalid> {
+    let required =
+        || Invalid::new("is required; give one such as STRIPE, or NONE for no signature");
+    let provider =
+        choice(Provider::from_code, given.provider).and_then(|it| it.ok_or_else(required));
+    let hmac = given.hmac.map(read_hmac).transpose().at("hmac")?;
+    let webhook = Webhook {
+        token: old.map_or_else(Token::generate, |old| old.token.clone()),
+        scheme: Scheme::new(provider.at("provider")?, hmac)?,
+        secret: read_secret(given.secret, old.and_then(|old| old.secret.as_ref())).at("secret")?,
+        previous_secret: read_secret(
+            given.previous_secret,
+            old.and_then(|old| old.previous_secret.as_ref()),
+        )
+        .at("previous_secret")?,
+        event_type: given.event_type.map(read_place).transpose().at("event_type")?,
+        event_id: given.event_id.map(read_place).transpose().at("event_id")?,
+    };
+    webhook.checked()
+}
+
+fn read_secret(given: String, old: Option<&Secret>) -> Result<Option<Secret>, Invalid> {
+    match (given.as_str(), old) {
+        ("", _) => Ok(None),
+        (MASK, Some(old)) => Ok(Some(old.clone())),
+        (MASK, None) => {
+            Err(Invalid::new("is *** but has no saved value to keep; send the real one"))
+        }
+        _ => Ok(Some(Secret::new(given))),
+    }
+}
+
+fn read_hmac(given: webhook::Hmac) -> Result<Hmac, Invalid> {
+    let encoding = choice(Encoding::from_code, given.encoding).at("encoding")?;
+    Ok(Hmac {
+        header: given.header,
+        hash: choice(Hash::from_code, given.hash).at("hash")?.unwrap_or(Hash::Sha256),
+        encoding: encoding.unwrap_or(Encoding::Hex),
+        prefix: given.prefix,
+    })
+}
+
+fn read_place(given: webhook::Place) -> Result<Place, Invalid> {
+    match given.place {
+        Some(webhook::place::Place::Header(name)) => Ok(Place::Header(name)),
+        Some(webhook::place::Place::Pointer(pointer)) => Ok(Place::Pointer(pointer)),
+        None => Err(Invalid::new("is empty; give its `header` or `pointer`, or leave it out")),
+    }
+}
+
+/// As a caller with `role` may see it.
+pub(crate) fn write(
+    catalog: &Catalog,
+    source: &Source,
+    activity: &Activity,
+    role: Role,
+) -> v1::Source {
+    let stream = catalog.stream(source.stream);
+    let is_active = stream.is_some_and(|stream| !stream.has_ended());
+    let refusals = activity.refusals().into_iter().map(|(cause, count)| source::Refusals {
+        cause: cause.code(),
+        count: count.total,
+        last_error: count.last_error.clone().unwrap_or_default(),
+        last_time: Some(wire::timestamp(count.last_at)),
+    });
+    let refusals: Vec<_> = refusals.collect();
+    etag::tagged(v1::Source {
+        id: source.id.to_string(),
+        stream_id: stream.map(|stream| stream.id.to_string()).unwrap_or_default(),
+        kind: source.webhook().map(|webhook| source::Kind::Webhook(write_webhook(webhook, role))),
+        description: source.description.clone(),
+        create_time: Some(wire::timestamp(source.created_at)),
+        update_time: Some(wire::timestamp(source.updated_at)),
+        etag: String::new(),
+        state: if is_active { State::Active } else { State::Stopped }.into(),
+        accepted_count: activity.accepted().map_or(0, |count| count.total),
+        last_accept_time: activity.accepted().map(|count| wire::timestamp(count.last_at)),
+        refused_count: refusals.iter().map(|refusals| refusals.count).sum(),
+        last_error: refusals.first().map(|latest| latest.last_error.clone()).unwrap_or_default(),
+        refusals,
+    })
+}
+
+fn write_webhook(webhook: &Webhook, role: Role) -> source::Webhook {
+    // The path may be all that it takes to publish.
+    let token = if role.grants(Permission::Publish) { webhook.token.expose() } else { MASK };
+    let masked = |secret: &Option<Secret>| if secret.is_some() { MASK } else { "" }.to_owned();
+    let hmac = match &webhook.scheme {
+        Scheme::Hmac(hmac) => Some(webhook::Hmac {
+            header: hmac.header.clone(),
+            hash: hmac.hash.code(),
+            encoding: hmac.encoding.code(),
+            prefix: hmac.prefix.clone(),
+        }),
+        _ => None,
+    };
+    source::Webhook {
+        provider: webhook.scheme.provider().code(),
+        secret: masked(&webhook.secret),
+        path: [Token::PREFIX, token].concat(),
+        previous_secret: masked(&webhook.previous_secret),
+        hmac,
+        event_type: webhook.event_type.clone().map(write_place),
+        event_id: webhook.event_id.clone().map(write_place),
+    }
+}
+
+fn write_place(place: Place) -> webhook::Place {
+    let place = match place {
+        Place::Header(name) => webhook::place::Place::Header(name),
+        Place::Pointer(pointer) => webhook::place::Place::Pointer(pointer),
+    };
+    webhook::Place { place: Some(place) }
+}

@@ -1,0 +1,118 @@
+//! The sources, and what they have accepted and refused.
+
+use hookwright_api::v1::{
+    ListSourcesRequest, Source,
+    source::{Kind, State, refusals::Cause, webhook::Provider},
+};
+use maud::{Markup, html};
+
+use crate::{
+    choice::{Choice, choices},
+    page::{Page, Problem},
+    paging::{Listed, Search},
+    params::Params,
+    session::Session,
+    view::{self, Tone, form, format, layout::Section, link, status},
+};
+
+choices!(Provider {
+    None: "none", "No signature";
+    StandardWebhooks: "standard-webhooks", "Standard Webhooks";
+    Stripe: "stripe", "Stripe";
+    Github: "github", "GitHub";
+    Slack: "slack", "Slack";
+    Shopify: "shopify", "Shopify";
+    Hmac: "hmac", "HMAC";
+});
+
+choices!(Cause {
+    MissingSignature: "missing-signature", "No signature";
+    WrongSignature: "wrong-signature", "Wrong signature";
+    ExpiredSignature: "expired-signature", "Expired signature";
+    TooLarge: "too-large", "Too large";
+    Incomplete: "incomplete", "Incomplete";
+    Invalid: "invalid", "Invalid";
+    StreamTerminated: "stream-terminated", "Stream terminated";
+    Unavailable: "unavailable", "Server unavailable";
+});
+
+pub async fn list(session: Session, params: Params) -> Result<Page, Problem> {
+    let pickers = form::Pickers::load(&session.api).await?;
+    let top = html! {
+        (view::heading("Sources", "Webhooks from other services that become events.", html! {}))
+        (form::filters(&params, html! { (form::search(&params, "Id or description")) (pickers.stream(&params)) }))
+    };
+    let page = Page::listing(Section::Sources, top, results(&session, &params).await);
+    Ok(page.refresh_while(!params.has(Search::PARAM)))
+}
+
+async fn results(session: &Session, params: &Params) -> Result<Markup, Problem> {
+    let search = Search::new(params);
+    let keep = (!search.is_empty())
+        .then_some(|source: &Source| search.finds([&source.id, &source.description]));
+    let listed = Listed::read(params, keep, |page_size, page_token| {
+        let (mut client, stream_id) = (session.api.sources(), params.text("stream_id"));
+        async move {
+            let request = ListSourcesRequest { stream_id, page_size, page_token };
+            let page = client.list_sources(request).await?.into_inner();
+            Ok(Listed::new(page.sources, page.next_page_token))
+        }
+    })
+    .await?;
+    Ok(html! {
+        div.card {
+            @if !listed.items.is_empty() {
+                div.scroll { table aria-label="Sources" {
+                    thead { tr {
+                        th { "Source" } th.extra { "Stream" } th { "State" }
+                        th.number.extra { "Accepted" } th.number { "Refused" }
+                    } }
+                    tbody { @for source in &listed.items { (row(source)) } }
+                } }
+            } @else if params.is_plain() {
+                (view::empty("No sources yet", html! {
+                    p { "A source checks the webhooks of a service such as Stripe or GitHub, and publishes them to a stream." }
+                    (view::commands(&["hookwright sources create payments --stream orders --provider stripe --secret SECRET"]))
+                }))
+            } @else { (view::no_matches(params)) }
+        }
+        (listed.pager(params))
+    })
+}
+
+fn row(source: &Source) -> Markup {
+    let (tone, state) = match source.state() {
+        State::Active => (Tone::Good, "Active"),
+        State::Stopped => (Tone::Bad, "Stopped"),
+        State::Unspecified => (Tone::Quiet, "Unknown"),
+    };
+    html! {
+        tr {
+            td {
+                span.name { (source.id) }
+                small.clip.extra title=(source.description) { (source.description) }
+                @if let Some(Kind::Webhook(webhook)) = &source.kind {
+                    small { (webhook.provider().label()) }
+                    code.clip title=(webhook.path) { (webhook.path) }
+                }
+            }
+            td.extra { (link::stream(&source.stream_id)) }
+            td {
+                (status::badge(tone, state))
+                @if let Some(latest) = source.refusals.first() {
+                    small.reason { bdi { (latest.last_error) } " (" (format::relative(latest.last_time)) ")" }
+                }
+            }
+            td.number.extra {
+                (format::count(source.accepted_count))
+                @if source.last_accept_time.is_some() { small { (format::relative(source.last_accept_time)) } }
+            }
+            td.number {
+                (format::count(source.refused_count))
+                @for refusals in &source.refusals {
+                    small title=(refusals.last_error) { (refusals.cause().label()) ": " (format::count(refusals.count)) }
+                }
+            }
+        }
+    }
+}

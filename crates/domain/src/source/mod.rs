@@ -1,0 +1,64 @@
+//! Sources, which turn what another system sends into the events of a stream.
+
+mod activity;
+mod body;
+mod label;
+mod signature;
+#[cfg(test)]
+mod tests;
+mod webhook;
+
+use std::sync::Arc;
+
+pub use activity::{Activity, Cause, Count, Refused};
+pub use label::{Label, Reading};
+use serde::{Deserialize, Serialize};
+pub use webhook::{Encoding, Hash, Hmac, Place, Provider, Scheme, Secret, Token, Webhook};
+
+use crate::{
+    access::{Caller, Role},
+    name::{ProjectKey, SourceId, SourceKey, StreamKey},
+    time::Timestamp,
+};
+
+/// Every node holds all sources in memory.
+pub const MAX_PER_PROJECT: usize = 10_000;
+
+#[derive(Clone, Debug)]
+pub struct Source {
+    pub key: SourceKey,
+    pub project: ProjectKey,
+    pub id: SourceId,
+    pub stream: StreamKey,
+    /// `None` once it is deleted.
+    pub kind: Option<Arc<Kind>>,
+    pub description: String,
+    pub created_at: Timestamp,
+    pub updated_at: Timestamp,
+}
+
+/// Where a source's events come from. Its serialised form holds the secrets, and is stored sealed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    Webhook(Webhook),
+}
+
+impl Source {
+    pub fn webhook(&self) -> Option<&Webhook> {
+        let Kind::Webhook(webhook) = self.kind.as_deref()?;
+        Some(webhook)
+    }
+
+    /// As whom it publishes.
+    pub fn caller(&self) -> Caller {
+        Caller { project: self.project, role: Role::Publisher, key: None }
+    }
+}
+
+impl Caller {
+    /// Only a source is a publisher without a key. Anyone else without one is an operator.
+    pub fn is_source(&self) -> bool {
+        self.key.is_none() && self.role == Role::Publisher
+    }
+}
