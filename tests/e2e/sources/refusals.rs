@@ -112,15 +112,14 @@ async fn uploads_that_stall_hold_up_no_other_request(database: Database) {
     for socket in &mut stalled[..80] {
         socket.write_all(&rest).await.unwrap();
     }
-    server.create_stream(stream("other", &[])).await;
-    let other = Source { stream_id: "other".into(), ..source("other", open()) };
-    let other = try_create(&server, other).await.answer();
-    post(&server, &webhook_of(&other).path, &[], vec![0; 1 << 20]).await.is(200);
-    drop(stalled);
     until("those past the stream's share to be refused", async || {
         counts(&server, "in").await.1.iter().any(|(cause, _)| *cause == Cause::Unavailable)
     })
     .await;
+    server.create_stream(stream("other", &[])).await;
+    let other = Source { stream_id: "other".into(), ..source("other", open()) };
+    let other = try_create(&server, other).await.answer();
+    post(&server, &webhook_of(&other).path, &[], vec![0; 1 << 20]).await.is(200);
 }
 
 async fn a_terminated_stream_stops_its_source_until_that_is_moved(database: Database) {

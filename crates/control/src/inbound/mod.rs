@@ -7,7 +7,7 @@ mod upload;
 
 use std::sync::Arc;
 
-use axum::{Router, body::Body, extract::Request, response::Response, routing::any};
+use axum::{Router, extract::Request, response::Response, routing::any};
 use hookwright_api::v1;
 use hookwright_delivery::{
     trace::{self, Context},
@@ -21,7 +21,7 @@ use hookwright_domain::{
 };
 use http::{HeaderMap, Method};
 use tonic::Code;
-use upload::Uploads;
+use upload::{Upload, Uploads};
 
 use crate::Api;
 
@@ -68,8 +68,9 @@ impl Inbound {
             return answer::not_found();
         };
 
+        let mut upload = self.uploads.start(Tenant::stream(source.project, source.stream), body);
         let taken = match fresh {
-            Ok(()) => self.take(source, webhook, &head.headers, body).await,
+            Ok(()) => self.take(source, webhook, &head.headers, &mut upload).await,
             Err(error) => Err(unpublished(error.into())),
         };
         let count = |refused: Option<&Refused>| {
@@ -85,6 +86,7 @@ impl Inbound {
             Err(refused) => {
                 tracing::debug!(source = %source.id, problem = refused.message, "refused a webhook");
                 count(Some(&refused));
+                upload.discard().await;
                 answer::refused(&refused)
             }
         }
@@ -95,10 +97,9 @@ impl Inbound {
         source: &Source,
         webhook: &Webhook,
         headers: &HeaderMap,
-        body: Body,
+        upload: &mut Upload<'_>,
     ) -> Result<Taken, Refused> {
-        let tenant = Tenant::stream(source.project, source.stream);
-        let (payload, _memory) = self.uploads.read(tenant, headers, body).await?;
+        let payload = upload.read(headers).await?;
         let Label { event_type, content_type, idempotency_key, attributes } =
             match webhook.read(&source.id, headers, &payload, Timestamp::now())? {
                 Reading::Event(label) => label,

@@ -30,45 +30,57 @@ impl Default for Uploads {
     }
 }
 
+/// The body of one request. It holds its share of the memory until it is dropped.
+pub(super) struct Upload<'a> {
+    memory: &'a Shares,
+    tenant: Tenant,
+    body: Body,
+    deadline: Instant,
+    /// The first is for the request itself, and the others for its body.
+    permits: Vec<Permit>,
+}
+
 impl Uploads {
-    /// The whole body, and the permits that stand for its memory.
-    pub async fn read(
-        &self,
-        tenant: Tenant,
-        headers: &HeaderMap,
-        mut body: Body,
-    ) -> Result<(Vec<u8>, Vec<Permit>), Refused> {
-        let (deadline, mut permits) = (Instant::now() + TIMEOUT, Vec::new());
-        let is_too_large = body.size_hint().lower() > MAX_PAYLOAD_BYTES as u64;
+    pub fn start(&self, tenant: Tenant, body: Body) -> Upload<'_> {
+        let deadline = Instant::now() + TIMEOUT;
+        Upload { memory: &self.0, tenant, body, deadline, permits: Vec::new() }
+    }
+}
+
+impl Upload<'_> {
+    pub async fn read(&mut self, headers: &HeaderMap) -> Result<Vec<u8>, Refused> {
+        let is_too_large = self.body.size_hint().lower() > MAX_PAYLOAD_BYTES as u64;
+        // This sender waits to be asked for the body, so there is none to discard.
         if is_too_large && headers.contains_key(EXPECT) {
             return Err(too_large());
         }
-        permits.push(self.reserve(tenant, REQUEST_BYTES)?);
-        let read = if is_too_large {
-            Err(too_large())
-        } else {
-            let read = timeout_at(deadline, self.collect(tenant, &mut body, &mut permits)).await;
-            let problem = "the body took over 30 s to arrive; send it again";
-            read.unwrap_or_else(|_| Err(Refused::new(Cause::Incomplete, problem)))
-        };
-        if read.as_ref().is_err_and(|refused| refused.cause != Cause::Incomplete) {
-            permits.truncate(1);
-            // A sender that is still writing would see a broken connection in place of the answer.
-            let _ = timeout_at(deadline, discard(body)).await;
+        self.reserve(REQUEST_BYTES)?;
+        if is_too_large {
+            return Err(too_large());
         }
-        Ok((read?, permits))
+        let problem = "the body took over 30 s to arrive; send it again";
+        let read = timeout_at(self.deadline, self.collect()).await;
+        read.unwrap_or_else(|_| Err(Refused::new(Cause::Incomplete, problem)))
     }
 
-    async fn collect(
-        &self,
-        tenant: Tenant,
-        body: &mut Body,
-        permits: &mut Vec<Permit>,
-    ) -> Result<Vec<u8>, Refused> {
-        let announced = body.size_hint().upper().and_then(|length| length.try_into().ok());
+    /// Reads and drops what is left, since a sender that is still writing would see a broken
+    /// connection in place of the answer. A request that got no memory is not waited for.
+    pub async fn discard(mut self) {
+        self.permits.truncate(1);
+        let mut discarded = 0;
+        while !self.permits.is_empty()
+            && discarded < MAX_DISCARDED_BYTES
+            && let Ok(Some(Ok(frame))) = timeout_at(self.deadline, self.body.frame()).await
+        {
+            discarded += frame.data_ref().map_or(0, |data| data.len());
+        }
+    }
+
+    async fn collect(&mut self) -> Result<Vec<u8>, Refused> {
+        let announced = self.body.size_hint().upper().and_then(|length| length.try_into().ok());
         let most = announced.unwrap_or(usize::MAX).min(MAX_PAYLOAD_BYTES);
         let (mut bytes, mut room) = (Vec::new(), 0);
-        while let Some(frame) = body.frame().await {
+        while let Some(frame) = self.body.frame().await {
             let broke = |_| Refused::new(Cause::Incomplete, "the body broke off; send it again");
             let chunk = frame.map_err(broke)?.into_data().unwrap_or_default();
             let length = bytes.len() + chunk.len();
@@ -77,7 +89,7 @@ impl Uploads {
             }
             if length > room {
                 let wanted = (length * 2).min(most).max(length);
-                permits.push(self.reserve(tenant, wanted - room)?);
+                self.reserve(wanted - room)?;
                 bytes.reserve_exact(wanted - bytes.len());
                 room = wanted;
             }
@@ -87,18 +99,11 @@ impl Uploads {
         Ok(bytes)
     }
 
-    fn reserve(&self, tenant: Tenant, bytes: usize) -> Result<Permit, Refused> {
+    fn reserve(&mut self, bytes: usize) -> Result<(), Refused> {
         let problem = "the requests under way take this stream's share of the server's memory";
-        self.0.try_acquire(tenant, bytes).ok_or_else(|| Refused::new(Cause::Unavailable, problem))
-    }
-}
-
-async fn discard(mut body: Body) {
-    let mut discarded = 0;
-    while discarded < MAX_DISCARDED_BYTES
-        && let Some(Ok(frame)) = body.frame().await
-    {
-        discarded += frame.data_ref().map_or(0, |data| data.len());
+        let permit = self.memory.try_acquire(self.tenant, bytes);
+        self.permits.push(permit.ok_or_else(|| Refused::new(Cause::Unavailable, problem))?);
+        Ok(())
     }
 }
 
