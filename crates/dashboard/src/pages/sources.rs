@@ -93,7 +93,7 @@ fn row(source: &Source) -> Markup {
                 small.clip.extra title=(source.description) { (source.description) }
                 @if let Some(Kind::Webhook(webhook)) = &source.kind {
                     small { (webhook.provider().label()) }
-                    code.clip title=(webhook.path) { (webhook.path) }
+                    code.wrap { (webhook.path) }
                 }
             }
             td.extra { (link::stream(&source.stream_id)) }
