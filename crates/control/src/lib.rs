@@ -12,6 +12,7 @@ mod inbound;
 mod listener;
 mod mask;
 mod paging;
+mod plan;
 mod service;
 mod transcode;
 
@@ -61,6 +62,7 @@ impl Api {
             api_key_service_server::ApiKeyServiceServer,
             chain_service_server::ChainServiceServer,
             cluster_service_server::ClusterServiceServer,
+            configuration_service_server::ConfigurationServiceServer,
             dead_letter_service_server::DeadLetterServiceServer,
             destination_service_server::DestinationServiceServer,
             history_service_server::HistoryServiceServer,

@@ -18,7 +18,7 @@ pub(crate) trait Resource: Message + Default {
     const IMMUTABLE: &'static [&'static str] = &["id"];
 }
 
-fn reflect<R: Resource>(resource: &R) -> Result<DynamicMessage, Invalid> {
+pub(crate) fn reflect<R: Resource>(resource: &R) -> Result<DynamicMessage, Invalid> {
     let descriptor = DESCRIPTORS.get_message_by_name(&format!("hookwright.v1.{}", R::NAME));
     let message = descriptor
         .and_then(|descriptor| DynamicMessage::decode(descriptor, &*resource.encode_to_vec()).ok());

@@ -76,6 +76,7 @@ impl Api {
     clients! {
         chains: chain_service_client::ChainServiceClient,
         cluster: cluster_service_client::ClusterServiceClient,
+        configuration: configuration_service_client::ConfigurationServiceClient,
         dead_letters: dead_letter_service_client::DeadLetterServiceClient,
         delivery: delivery_service_client::DeliveryServiceClient,
         destinations: destination_service_client::DestinationServiceClient,

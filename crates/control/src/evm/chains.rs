@@ -55,7 +55,7 @@ impl Resource for v1::Chain {
     ];
 }
 
-fn read(given: v1::Chain, old: &Nodes) -> Result<(Nodes, Settings), Invalid> {
+pub(crate) fn read(given: v1::Chain, old: &Nodes) -> Result<(Nodes, Settings), Invalid> {
     chain::check_id(given.id).at("id")?;
     let header = |v1::chain::RpcHeader { origin, name, value }| HeaderText { origin, name, value };
     let texts = NodeTexts {
@@ -89,7 +89,7 @@ fn read(given: v1::Chain, old: &Nodes) -> Result<(Nodes, Settings), Invalid> {
 }
 
 /// Without what [`show`] reads from other tables.
-pub(super) fn write(chain: &Chain) -> v1::Chain {
+pub(crate) fn write(chain: &Chain) -> v1::Chain {
     let (progress, settings, nodes) = (&chain.progress, &chain.settings, chain.nodes.hidden());
     let (last_error, error_time) = progress.error.clone().unzip();
     let header = |HeaderText { origin, name, value }| v1::chain::RpcHeader { origin, name, value };

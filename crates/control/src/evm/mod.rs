@@ -2,7 +2,7 @@
 
 pub(crate) mod addresses;
 pub(crate) mod blocks;
-mod chains;
+pub(crate) mod chains;
 mod progress;
 pub(crate) mod source;
 pub(crate) mod streams;

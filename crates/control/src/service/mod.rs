@@ -8,7 +8,7 @@ mod events;
 mod history;
 mod projects;
 mod replays;
-mod schedules;
+pub(crate) mod schedules;
 mod sources;
 mod stats;
 mod streams;

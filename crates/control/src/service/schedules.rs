@@ -63,7 +63,7 @@ fn read(api: &Api, caller: &Caller, given: v1::Schedule, now: Timestamp) -> Resu
     })
 }
 
-fn write(api: &Api, schedule: &Schedule) -> v1::Schedule {
+pub(crate) fn write(api: &Api, schedule: &Schedule) -> v1::Schedule {
     let stream = api.store.catalog().stream(schedule.stream).cloned();
     let warnings = stream.as_ref().map(|it| convert::warnings::of_events(it, [&schedule.event]));
     v1::Schedule {

@@ -16,7 +16,7 @@ use crate::exit::{Exit, Failure, bad_input};
 pub const DEFAULT_SERVER: &str = "127.0.0.1:50051";
 /// How long a connection or a ping may take. Calls have no deadline: a test webhook can take minutes.
 const PATIENCE: Duration = Duration::from_secs(20);
-const MAX_ANSWER_BYTES: usize = 256 << 20;
+pub const MAX_ANSWER_BYTES: usize = 256 << 20;
 
 #[derive(clap::Args, Default)]
 #[command(next_help_heading = "Connection")]
@@ -158,6 +158,7 @@ clients! {
     api_keys: api_key_service_client::ApiKeyServiceClient,
     chains: chain_service_client::ChainServiceClient,
     cluster: cluster_service_client::ClusterServiceClient,
+    configuration: configuration_service_client::ConfigurationServiceClient,
     dead_letters: dead_letter_service_client::DeadLetterServiceClient,
     delivery: delivery_service_client::DeliveryServiceClient,
     destinations: destination_service_client::DestinationServiceClient,
@@ -171,6 +172,11 @@ clients! {
 }
 
 impl Api {
+    /// For calls that are made from descriptors.
+    pub fn transport(&self) -> InterceptedService<Channel, Bearer> {
+        InterceptedService::new(self.channel.clone(), self.bearer.clone())
+    }
+
     pub fn explain(&self, status: &Status) -> Failure {
         let url = &self.url;
         // A status that the server sent has no source.

@@ -1,6 +1,7 @@
 //! The commands that talk to a server. They use the public gRPC API and nothing else.
 
 pub mod api;
+mod apply;
 mod commands;
 mod definition;
 mod input;
@@ -12,7 +13,7 @@ use clap::{Args, Subcommand};
 use self::api::Api;
 use self::commands::{
     addresses, api_keys, chains, cluster, dead_letters, destinations, history, projects, publish,
-    replay, replay_jobs, schedules, streams, tail,
+    replay, replay_jobs, schedules, sources, streams, tail,
 };
 use self::output::Output;
 
@@ -25,10 +26,16 @@ pub enum Command {
     Tail(Remote<tail::Options>),
     /// Send dead letters, deliveries, events or blocks again
     Replay(Group<replay::Command>),
+    /// Make the project's destinations, streams, sources, schedules and chains match a YAML file
+    Apply(Remote<apply::Options>),
+    /// Print the project as a file for `apply`, without secrets
+    Export(Remote<apply::export::Options>),
     /// Manage the endpoints that receive webhooks
     Destinations(Group<destinations::Command>),
     /// Manage streams and their connections to destinations
     Streams(Group<streams::Command>),
+    /// Manage sources, which take webhooks from other services into a stream
+    Sources(Group<sources::Command>),
     /// Manage cron schedules
     Schedules(Group<schedules::Command>),
     /// Look up events, and move or cancel scheduled ones
@@ -104,8 +111,11 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Publish(command) => command.run().await,
         Command::Tail(command) => command.run().await,
         Command::Replay(command) => command.run().await,
+        Command::Apply(command) => command.run().await,
+        Command::Export(command) => command.run().await,
         Command::Destinations(command) => command.run().await,
         Command::Streams(command) => command.run().await,
+        Command::Sources(command) => command.run().await,
         Command::Schedules(command) => command.run().await,
         Command::Events(command) => command.run().await,
         Command::Deliveries(command) => command.run().await,

@@ -36,6 +36,7 @@ described! {
     DiscardDeadLettersResponse Event Node PreviewBlockResponse Project ReplayBlockResponse ReplayJob
     Schedule SendDeliveriesNowResponse Stream StreamStats TestDestinationResponse
     WatchAttemptsResponse
+    Configuration Source
 }
 
 /// Whether only the server sets the field. `proto/` says so at the start of the field's comment.

@@ -13,6 +13,7 @@ pub mod publish;
 pub mod replay;
 pub mod replay_jobs;
 pub mod schedules;
+pub mod sources;
 mod stream_settings;
 pub mod streams;
 pub mod tail;

@@ -13,7 +13,7 @@ use super::{Problem, json_cause, values};
 use crate::client::schema::is_output_only;
 
 /// The string fields whose text is JSON, or may be.
-const HOLDS_JSON: [&str; 5] = [
+pub const HOLDS_JSON: [&str; 5] = [
     "hookwright.v1.Event.payload",
     "hookwright.v1.EvmSource.abi",
     "hookwright.v1.EvmSource.AdvancedOption.filter",

@@ -1,0 +1,85 @@
+//! The destinations of a configuration.
+
+use std::sync::Arc;
+
+use hookwright_api::v1::{self, plan_configuration_response::resource::Kind};
+use hookwright_domain::{
+    At,
+    breaker::BreakerState,
+    destination::Destination,
+    name::{DestinationId, DestinationKey},
+    target::MASK,
+    time::Timestamp,
+};
+
+use super::{
+    Planned,
+    compare::{Version, Versions},
+    findings::{Findings, StandIn},
+    scope::Scope,
+};
+use crate::{
+    Result,
+    convert::destination::{read, write},
+};
+
+fn version(scope: &Scope, destination: &Destination) -> Version<v1::Destination> {
+    let shown = v1::Destination { secret: MASK.into(), ..write(&scope.catalog(), destination) };
+    let mut exposed = shown.clone();
+    if let Some(endpoint) = &destination.endpoint {
+        exposed.url = endpoint.url.expose().into();
+        exposed.headers = endpoint.headers.expose();
+        exposed.secret = endpoint.secret.expose().into();
+    }
+    Version { shown, exposed }
+}
+
+impl Planned for v1::Destination {
+    const COLLECTION: &str = "destinations";
+    const KIND: fn(Self) -> Kind = Kind::Destination;
+
+    fn id(&self) -> String {
+        self.id.clone()
+    }
+
+    async fn check(
+        scope: &Scope<'_>,
+        mut given: Self,
+        found: &mut Findings,
+    ) -> Result<Option<Versions<Self>>> {
+        let id = found.note(given.id.parse::<DestinationId>().at("id"));
+        let old = id.as_ref().and_then(|id| scope.catalog().destination_by_id(scope.project, id).cloned());
+        if given.secret == MASK {
+            given.secret.clear();
+            if old.is_none() {
+                let problem = "is *** but has no saved value to keep; give the real one, or leave \
+                               it out to have one generated";
+                found.add("secret", problem);
+            }
+        }
+        let valid = Self { url: "https://example.invalid".into(), ..Self::default() };
+        let read = found.read(&given, &StandIn { valid, tied: &[] }, |given| {
+            read(given, old.as_ref().and_then(|old| old.endpoint.as_deref()), &scope.api.client)
+        });
+        let Some((id, (endpoint, settings))) = id.zip(read) else { return Ok(None) };
+        let now = Timestamp::now();
+        let new = Destination {
+            key: DestinationKey(0),
+            project: scope.project,
+            id,
+            endpoint: Some(Arc::new(endpoint)),
+            settings,
+            disabled: None,
+            breaker: BreakerState::default(),
+            created_at: now,
+            updated_at: now,
+        };
+        Ok(Some(Versions::new(old.map(|old| version(scope, &old)), &version(scope, &new))?))
+    }
+
+    async fn each_stored(scope: &Scope<'_>, visit: impl FnMut(Self) + Send) -> Result<()> {
+        let stored: Vec<_> = scope.catalog().destinations(scope.project, None).cloned().collect();
+        stored.iter().map(|it| write(&scope.catalog(), it)).for_each(visit);
+        Ok(())
+    }
+}

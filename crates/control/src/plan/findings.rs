@@ -1,0 +1,78 @@
+//! Gathers all that is wrong with one resource, from checks that stop at the first mistake.
+
+use hookwright_domain::Invalid;
+use prost_types::FieldMask;
+
+use crate::mask::{self, Resource};
+
+/// Each round reads the whole resource again.
+const MAX_ROUNDS: usize = 20;
+
+#[derive(Default)]
+pub(super) struct Findings(Vec<Invalid>);
+
+/// What takes the place of a bad field, so that the fields after it are checked too.
+pub(super) struct StandIn<R> {
+    /// A resource that passes.
+    pub valid: R,
+    /// If the first of such a list is bad, the others cannot be judged, and are replaced with it.
+    pub tied: &'static [&'static [&'static str]],
+}
+
+impl Findings {
+    pub fn add(&mut self, field: &str, problem: impl Into<String>) {
+        self.0.push(Invalid::new(problem).at(field));
+    }
+
+    pub fn note<T>(&mut self, outcome: Result<T, Invalid>) -> Option<T> {
+        outcome.map_err(|invalid| self.0.push(invalid)).ok()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// What `read` makes of `given`, or else each field that it refuses.
+    pub fn read<R: Resource + Clone + PartialEq, T>(
+        &mut self,
+        given: &R,
+        stand_in: &StandIn<R>,
+        read: impl Fn(R) -> Result<T, Invalid>,
+    ) -> Option<T> {
+        let (mut given, mut refused) = (given.clone(), Vec::<Invalid>::new());
+        while refused.len() < MAX_ROUNDS {
+            let invalid = match read(given.clone()) {
+                Ok(read) if refused.is_empty() => return Some(read),
+                Ok(_) => break,
+                Err(invalid) if refused.iter().any(|it| it.field() == invalid.field()) => break,
+                Err(invalid) => invalid,
+            };
+            let mended = stand_in.mend(&given, invalid.field());
+            refused.push(invalid);
+            let Some(mended) = mended else { break };
+            given = mended;
+        }
+        self.0.extend(refused);
+        None
+    }
+}
+
+impl IntoIterator for Findings {
+    type Item = Invalid;
+    type IntoIter = std::vec::IntoIter<Invalid>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.0.into_iter()
+    }
+}
+
+impl<R: Resource + PartialEq> StandIn<R> {
+    fn mend(&self, given: &R, field: &str) -> Option<R> {
+        // A list is replaced whole.
+        let path = field.split('[').next()?;
+        let tied = self.tied.iter().find(|paths| paths.first() == Some(&path));
+        let paths = tied.copied().unwrap_or(&[path]).iter().map(ToString::to_string).collect();
+        let mended = mask::merge(given, &self.valid, Some(&FieldMask { paths }));
+        mended.ok().filter(|mended| mended != given)
+    }
+}

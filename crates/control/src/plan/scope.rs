@@ -1,0 +1,107 @@
+//! What a resource may refer to: the rest of its configuration, and what the project keeps.
+
+use std::{
+    collections::{HashMap, HashSet},
+    ops::Deref,
+    sync::Arc,
+};
+
+use hookwright_api::v1;
+use hookwright_domain::{
+    Invalid,
+    name::{DestinationId, ProjectKey, StreamId},
+    source::MAX_PER_PROJECT,
+    stream::Stream,
+};
+use hookwright_store::Catalog;
+
+use crate::{Api, Result};
+
+pub(super) struct Scope<'a> {
+    pub api: &'a Api,
+    pub project: ProjectKey,
+    pub prune: bool,
+    /// The first new source for which the project has no room. Deletions come too late to make any.
+    pub source_past_limit: Option<String>,
+    chains: HashSet<u64>,
+    destinations: HashSet<String>,
+    /// Whether each follows a chain.
+    streams: HashMap<String, bool>,
+}
+
+impl<'a> Scope<'a> {
+    pub fn new(api: &'a Api, project: ProjectKey, given: &v1::Configuration, prune: bool) -> Self {
+        let sources: HashSet<_> =
+            api.store.catalog().sources(project, None).map(|it| it.id.to_string()).collect();
+        let mut new_sources = given.sources.iter().map(|it| &it.id).filter(|id| !sources.contains(*id));
+        Self {
+            api,
+            project,
+            source_past_limit: new_sources.nth(MAX_PER_PROJECT.saturating_sub(sources.len())).cloned(),
+            prune,
+            chains: given.chains.iter().map(|it| it.id).collect(),
+            destinations: given.destinations.iter().map(|it| it.id.clone()).collect(),
+            streams: given.streams.iter().map(|it| (it.id.clone(), it.evm.is_some())).collect(),
+        }
+    }
+
+    /// A lock, to be held for one statement.
+    pub fn catalog(&self) -> impl Deref<Target = Catalog> {
+        self.api.store.catalog()
+    }
+
+    /// For what the configuration leaves out.
+    fn outside(&self, kind: &str, id: impl ToString, is_stored: bool) -> Result<(), Invalid> {
+        let id = id.to_string();
+        match (is_stored, self.prune) {
+            (true, false) => Ok(()),
+            (true, true) => Err(Invalid::new(format!(
+                "the {kind} {id} would be pruned; add it to `{kind}s`, or remove this reference"
+            ))),
+            (false, _) => Err(Invalid::new(format!(
+                "there is no {kind} {id}; check the id, or add it to `{kind}s`"
+            ))),
+        }
+    }
+
+    pub async fn find_chain(&self, id: u64) -> Result<Result<(), Invalid>> {
+        if self.chains.contains(&id) {
+            return Ok(Ok(()));
+        }
+        Ok(self.outside("chain", id, self.api.store.chains.get(self.project, id).await?.is_some()))
+    }
+
+    pub fn find_destination(&self, text: &str) -> Result<(), Invalid> {
+        let id: DestinationId = text.parse()?;
+        if self.destinations.contains(text) {
+            return Ok(());
+        }
+        let is_stored = self.catalog().destination_by_id(self.project, &id).is_some();
+        self.outside("destination", text, is_stored)
+    }
+
+    pub fn stored_stream(&self, id: &str) -> Option<Arc<Stream>> {
+        self.catalog().stream_by_id(self.project, &id.parse().ok()?).cloned()
+    }
+
+    /// A stream that takes published events, or did until it was terminated.
+    pub fn find_open_stream(&self, text: &str) -> Result<(), Invalid> {
+        let (id, stored): (StreamId, _) = (text.parse()?, self.stored_stream(text));
+        let listed = self.streams.get(text).copied();
+        if id.is_system() || listed.unwrap_or_else(|| stored.as_ref().is_some_and(|it| it.is_evm())) {
+            let problem = format!("the stream {id} makes its own events; name another");
+            return Err(Invalid::new(problem));
+        }
+        listed.map_or_else(|| self.outside("stream", text, stored.is_some()), |_| Ok(()))
+    }
+
+    /// A terminated stream and what feeds it can stay as they are, but cannot change.
+    pub fn check_live(&self, id: &str) -> Result<(), Invalid> {
+        match self.stored_stream(id) {
+            Some(stream) if stream.has_ended() => Err(Invalid::new(format!(
+                "the stream {id} is terminated and takes no changes; use a stream with a new id"
+            ))),
+            _ => Ok(()),
+        }
+    }
+}

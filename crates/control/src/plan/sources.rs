@@ -1,0 +1,104 @@
+//! The sources of a configuration.
+
+use std::sync::Arc;
+
+use hookwright_api::v1::{self, plan_configuration_response::resource::Kind, source};
+use hookwright_domain::{
+    At, Invalid,
+    access::Role,
+    check,
+    name::{SourceId, SourceKey, StreamKey},
+    source::{Activity, MAX_PER_PROJECT, Secret, Source},
+    time::Timestamp,
+};
+
+use super::{
+    Planned,
+    compare::{Version, Versions},
+    findings::{Findings, StandIn},
+    scope::Scope,
+};
+use crate::{
+    Result,
+    convert::source::{read_kind, write},
+};
+
+/// Whether a secret or `hmac` is needed depends on the provider.
+const TIED: &[&[&str]] = &[
+    &["webhook.provider", "webhook.secret", "webhook.previous_secret", "webhook.hmac"],
+    &["webhook.hmac", "webhook.provider", "webhook.secret", "webhook.previous_secret"],
+    &["webhook.hmac.header", "webhook.provider", "webhook.hmac", "webhook.secret"],
+    &["webhook.secret", "webhook.provider", "webhook.hmac"],
+];
+
+/// The etag covers no output-only field, so it needs no counts.
+fn show(scope: &Scope, source: &Source) -> v1::Source {
+    write(&scope.catalog(), source, &Activity::default(), Role::Viewer)
+}
+
+fn version(shown: v1::Source, source: &Source) -> Version<v1::Source> {
+    let mut exposed = shown.clone();
+    if let (Some(source::Kind::Webhook(to)), Some(webhook)) = (&mut exposed.kind, source.webhook()) {
+        let text = |secret: &Option<Secret>| secret.as_ref().map_or("", Secret::expose).to_owned();
+        (to.secret, to.previous_secret) = (text(&webhook.secret), text(&webhook.previous_secret));
+    }
+    Version { shown, exposed }
+}
+
+impl Planned for v1::Source {
+    const COLLECTION: &str = "sources";
+    const KIND: fn(Self) -> Kind = Kind::Source;
+
+    fn id(&self) -> String {
+        self.id.clone()
+    }
+
+    async fn check(
+        scope: &Scope<'_>,
+        given: Self,
+        found: &mut Findings,
+    ) -> Result<Option<Versions<Self>>> {
+        let id = found.note(given.id.parse::<SourceId>().at("id"));
+        let old = id.as_ref().and_then(|id| scope.catalog().source_by_id(scope.project, id).cloned());
+        let current = old.as_ref().map(|old| version(show(scope, old), old));
+        found.note(scope.find_open_stream(&given.stream_id).at("stream_id"));
+        // A stopped source can be edited before it is moved.
+        if current.as_ref().is_none_or(|current| current.shown.stream_id != given.stream_id) {
+            found.note(scope.check_live(&given.stream_id).at("stream_id"));
+        }
+        if scope.source_past_limit.as_ref() == Some(&given.id) {
+            let problem = format!("is past the project's {MAX_PER_PROJECT} sources; delete some first");
+            found.add("id", problem);
+        }
+        let webhook = source::Webhook {
+            provider: source::webhook::Provider::Github.into(),
+            secret: "stand-in".into(),
+            ..Default::default()
+        };
+        let valid = Self { kind: Some(source::Kind::Webhook(webhook)), ..Self::default() };
+        let read = found.read(&given, &StandIn { valid, tied: TIED }, |given| {
+            let description = check::description(given.description)?;
+            Ok::<_, Invalid>((read_kind(given.kind, old.as_deref())?, description))
+        });
+        let Some((id, (kind, description))) = id.zip(read) else { return Ok(None) };
+        let now = Timestamp::now();
+        let new = Source {
+            key: SourceKey(0),
+            project: scope.project,
+            id,
+            stream: StreamKey(0),
+            kind: Some(Arc::new(kind)),
+            description,
+            created_at: now,
+            updated_at: now,
+        };
+        let desired = version(Self { stream_id: given.stream_id, ..show(scope, &new) }, &new);
+        Ok(Some(Versions::new(current, &desired)?))
+    }
+
+    async fn each_stored(scope: &Scope<'_>, visit: impl FnMut(Self) + Send) -> Result<()> {
+        let stored: Vec<_> = scope.catalog().sources(scope.project, None).cloned().collect();
+        stored.iter().map(|it| show(scope, it)).for_each(visit);
+        Ok(())
+    }
+}

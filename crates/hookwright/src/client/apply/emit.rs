@@ -1,0 +1,87 @@
+//! Writes a tree as YAML that any reader takes for the same text, and no terminal obeys.
+//!
+//! yaml-rust2's emitter leaves C1 controls and bidirectional marks as they are.
+
+use super::tree::Tree;
+use crate::terminal;
+
+/// What YAML 1.1 or 1.2 would not read as text, though it starts with a letter.
+const KEYWORDS: [&str; 9] = ["null", "true", "false", "yes", "no", "on", "off", "y", "n"];
+/// YAML allows these only as escapes.
+const UNPRINTABLE: [char; 3] = ['\u{feff}', '\u{fffe}', '\u{ffff}'];
+
+fn is_printable(text: &str) -> bool {
+    !text.contains(UNPRINTABLE) && terminal::escape(text) == text
+}
+
+/// On one line.
+pub fn text(text: &str) -> String {
+    if !is_printable(text) {
+        let escape = |text: String, c| text.replace(c, &format!("\\u{:04x}", u32::from(c)));
+        return UNPRINTABLE.into_iter().fold(terminal::json(&text.into()), escape);
+    }
+    let is_plain = text.starts_with(|c: char| c.is_alphabetic() || matches!(c, '$' | '/'))
+        && !text.ends_with([' ', ':'])
+        && !text.contains(": ")
+        && !text.contains(" #")
+        && !KEYWORDS.contains(&text.to_ascii_lowercase().as_str());
+    if is_plain { text.into() } else { format!("'{}'", text.replace('\'', "''")) }
+}
+
+/// Several lines as a block, unless its edges would need more than `|` or `|-`.
+fn block(text: &str) -> Option<(&'static str, Vec<String>)> {
+    let (mark, body) = text.strip_suffix('\n').map_or(("|-", text), |body| ("|", body));
+    let fits = text.contains('\n')
+        && body.starts_with(|c: char| !c.is_whitespace())
+        && !body.ends_with('\n')
+        && body.split('\n').all(|line| is_printable(line) && !line.ends_with(' '));
+    fits.then(|| (mark, body.split('\n').map(str::to_owned).collect()))
+}
+
+/// The tree on one line, if it is small enough to be written so.
+pub fn inline(tree: &Tree) -> Option<String> {
+    match tree {
+        Tree::Text(value) => Some(text(value)),
+        Tree::Word(word) => Some(word.clone()),
+        Tree::Map(entries) => entries.is_empty().then(|| "{}".into()),
+        Tree::List(items) => {
+            let word = |item: &Tree| if let Tree::Word(it) = item { Some(it.clone()) } else { None };
+            let words: Vec<_> = items.iter().map(word).collect::<Option<_>>()?;
+            Some(format!("[{}]", words.join(", ")))
+        }
+    }
+}
+
+/// What follows a key or a dash on its line, if anything, and the lines below that.
+fn parts(tree: &Tree) -> (Option<String>, Vec<String>) {
+    if let Tree::Text(value) = tree
+        && let Some((mark, lines)) = block(value)
+    {
+        return (Some(mark.into()), lines);
+    }
+    inline(tree).map_or_else(|| (None, lines(tree)), |line| (Some(line), Vec::new()))
+}
+
+/// The lines of a map or a list.
+pub fn lines(tree: &Tree) -> Vec<String> {
+    let indent = |line: String| if line.is_empty() { line } else { format!("  {line}") };
+    let mut all = Vec::new();
+    match tree {
+        Tree::Map(entries) => {
+            for (key, value) in entries {
+                let (head, below) = parts(value);
+                all.push(text(key) + ":" + &head.map(|it| format!(" {it}")).unwrap_or_default());
+                all.extend(below.into_iter().map(indent));
+            }
+        }
+        Tree::List(items) => {
+            for (head, below) in items.iter().map(parts) {
+                let mut lines = head.into_iter().chain(below);
+                all.extend(lines.next().map(|first| format!("- {first}")));
+                all.extend(lines.map(indent));
+            }
+        }
+        Tree::Text(_) | Tree::Word(_) => all.extend(inline(tree)),
+    }
+    all
+}

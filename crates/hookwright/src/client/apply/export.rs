@@ -1,0 +1,119 @@
+//! `hookwright export`.
+
+use std::collections::HashSet;
+
+use hookwright_domain::name::StreamId;
+
+use super::calls::Collection;
+use super::tree::{MASK, Tree, id_of};
+use super::{emit, variables};
+use crate::client::output::Output;
+use crate::client::{Run, api::Api};
+use crate::exit::bad_input;
+use crate::terminal;
+
+const HEADER: &str = "\
+# Secrets are left out. A variable that is not set keeps the secret that the server has.
+# To apply this file to another server or project, set:";
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Options {}
+
+/// Turns values into what a file has for them: variables for secrets, and escapes in the rest.
+#[derive(Default)]
+struct Templates {
+    names: Vec<String>,
+    taken: HashSet<String>,
+}
+
+impl Templates {
+    /// The default is what reads show, which `apply` takes for the stored value.
+    fn variable(&mut self, path: &str, shown: &str) -> String {
+        let letter = |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_uppercase() } else { '_' };
+        let base: String = path.chars().map(letter).collect();
+        let (mut name, mut count) = (base.clone(), 1);
+        while !self.taken.insert(name.clone()) {
+            count += 1;
+            name = format!("{base}_{count}");
+        }
+        let reference = format!("${{{name}:-{shown}}}");
+        self.names.push(name);
+        reference
+    }
+
+    fn text(&mut self, text: &str, path: &str, is_url: bool) -> String {
+        let login = text.split_once("://").and_then(|(scheme, rest)| {
+            Some((scheme, rest.strip_prefix(MASK)?.strip_prefix('@')?))
+        });
+        // A node's URL reads as its origin and `/***`.
+        let is_node = text.strip_suffix(MASK).is_some_and(|start| {
+            start.ends_with('/') && start.matches('/').count() == 3 && !start.contains(['$', '}'])
+        });
+        match login {
+            Some((scheme, rest)) if is_url => {
+                let login = self.variable(&format!("{path}_login"), MASK);
+                format!("{scheme}://{login}@{}", variables::escape(rest))
+            }
+            _ if text == MASK || is_url && is_node => self.variable(path, text),
+            _ => variables::escape(text),
+        }
+    }
+
+    fn rewrite(&mut self, tree: &mut Tree, path: &str, is_url: bool) {
+        match tree {
+            Tree::Word(_) => {}
+            Tree::Text(text) => *text = self.text(text, path, is_url),
+            Tree::List(items) => {
+                for (number, item) in (1..).zip(items) {
+                    self.rewrite(item, &format!("{path}_{number}"), is_url);
+                }
+            }
+            Tree::Map(entries) => {
+                for (key, value) in entries {
+                    let is_url = key.ends_with("url") || key.ends_with("urls");
+                    self.rewrite(value, &format!("{path}_{key}"), is_url);
+                }
+            }
+        }
+    }
+}
+
+async fn collect(api: &Api, collection: &Collection, templates: &mut Templates) -> anyhow::Result<Vec<Tree>> {
+    let mut trees = Vec::new();
+    for mut resource in collection.list(api).await? {
+        let id = id_of(&resource).unwrap_or_default();
+        // Reads leave a destination's secret out, but its receiver expects the same one anywhere.
+        if collection.has_own_secret() {
+            resource.try_set_field_by_name("secret", prost_reflect::Value::String(MASK.into()))?;
+        }
+        // Every project has this stream, with a policy that cannot be set.
+        if collection.name() == "streams" && id == StreamId::system().as_str() {
+            resource.clear_field_by_name("health_policy");
+        }
+        let mut tree = Tree::of(&resource);
+        templates.rewrite(&mut tree, &format!("{}_{id}", collection.kind()), false);
+        trees.push(tree);
+    }
+    Ok(trees)
+}
+
+impl Run for Options {
+    async fn run(self, api: &Api, out: Output) -> anyhow::Result<()> {
+        if out == Output::Json {
+            return Err(bad_input("--json: export writes YAML; for JSON, use `list --json`"));
+        }
+        let (mut templates, mut sections) = (Templates::default(), Vec::new());
+        for collection in Collection::all() {
+            let trees = collect(api, &collection, &mut templates).await?;
+            if !trees.is_empty() {
+                let section = Tree::Map(vec![(collection.name().into(), Tree::List(trees))]);
+                sections.push(emit::lines(&section).join("\n"));
+            }
+        }
+        if !templates.names.is_empty() {
+            sections.insert(0, format!("{HEADER}\n#   {}", templates.names.join("\n#   ")));
+        }
+        terminal::print(sections.join("\n\n"))
+    }
+}

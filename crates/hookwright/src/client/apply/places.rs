@@ -1,0 +1,163 @@
+//! Where each field of a file is, and the mistakes that were found in them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
+
+use hookwright_api::v1::plan_configuration_response::Violation;
+
+use super::document::Document;
+use super::tree::{MASK, id_of};
+use super::variables::Expanded;
+use crate::client::output::format;
+use crate::exit::bad_input;
+use crate::terminal::escape;
+
+const MAX_SHOWN: usize = 100;
+
+/// By path, such as `streams[2].connections[0].filter`.
+#[derive(Default)]
+pub struct Places {
+    places: BTreeMap<String, Place>,
+    mistakes: Vec<Mistake>,
+    /// The fields that could not be read, of which the server's opinion would only confuse.
+    excused: BTreeSet<String>,
+}
+
+#[derive(Default)]
+struct Place {
+    line: usize,
+    is_private: bool,
+    /// The variables that stand for a stored secret here, because they are not set.
+    unset: Vec<String>,
+}
+
+struct Mistake {
+    line: usize,
+    path: String,
+    cause: String,
+}
+
+pub fn child(parent: &str, name: &str) -> String {
+    if parent.is_empty() { name.to_owned() } else { format!("{parent}.{name}") }
+}
+
+/// `path`, and then each path above it.
+fn ancestry(path: &str) -> impl Iterator<Item = &str> {
+    std::iter::successors(Some(path), |path| path.rfind(['.', '[']).map(|end| &path[..end]))
+}
+
+fn is_within(path: &str, parent: &str) -> bool {
+    path.strip_prefix(parent).is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
+}
+
+impl Places {
+    pub fn mark(&mut self, path: &str, line: usize) {
+        self.places.insert(path.to_owned(), Place { line, ..Place::default() });
+    }
+
+    pub fn record(&mut self, path: &str, value: &Expanded) {
+        if let Some(place) = self.places.get_mut(path) {
+            place.is_private |= value.is_private;
+            if value.text.contains(MASK) {
+                place.unset.extend_from_slice(&value.unset);
+            }
+        }
+    }
+
+    pub fn complain(&mut self, line: usize, path: &str, cause: impl Into<String>) {
+        self.mistakes.push(Mistake { line, path: path.to_owned(), cause: cause.into() });
+    }
+
+    pub fn excuse(&mut self, path: String) {
+        self.excused.insert(path);
+    }
+
+    pub fn is_clean(&self) -> bool {
+        self.mistakes.is_empty()
+    }
+
+    /// The line of the field, or of the nearest one above it that the file has.
+    pub fn line(&self, path: &str) -> usize {
+        ancestry(path).find_map(|path| self.places.get(path)).map_or(1, |place| place.line)
+    }
+
+    /// Whether a variable gave any of the value at `path`.
+    pub fn is_private(&self, path: &str) -> bool {
+        self.within(path).any(|(_, place)| place.is_private)
+    }
+
+    fn within<'a>(&'a self, parent: &'a str) -> impl Iterator<Item = (&'a String, &'a Place)> {
+        let from = self.places.range::<str, _>((Bound::Included(parent), Bound::Unbounded));
+        from.take_while(move |(path, _)| path.starts_with(parent))
+            .filter(move |(path, _)| is_within(path, parent))
+    }
+
+    fn is_excused(&self, path: &str) -> bool {
+        let from = self.excused.range::<str, _>((Bound::Included(path), Bound::Unbounded));
+        from.take_while(|it| it.starts_with(path)).any(|it| is_within(it, path))
+            || ancestry(path).any(|path| self.excused.contains(path))
+    }
+
+    /// The server names a map's bad entry in its message, and not in the path.
+    fn line_of(&self, path: &str, message: &str) -> usize {
+        let message = message.to_lowercase();
+        let is_named = |inner: &str| {
+            let name = inner[path.len()..].strip_prefix('.').map(str::to_lowercase);
+            path.ends_with("headers") && name.is_some_and(|it| message.contains(&format!("`{it}`")))
+        };
+        let named = self.within(path).find(|(inner, _)| is_named(inner));
+        named.map_or_else(|| self.line(path), |(_, place)| place.line)
+    }
+}
+
+impl Document {
+    /// A message of the server about the field at `path`, without the values of variables.
+    pub fn hide(&self, path: &str, message: &str) -> String {
+        match self.places.is_private(path) {
+            true => self.variables.hide_pieces(message),
+            false => self.variables.hide(message),
+        }
+    }
+
+    pub fn add_violation(&mut self, Violation { field, description }: Violation) {
+        if self.places.is_excused(&field) {
+            return;
+        }
+        let mut cause = self.hide(&field, &description);
+        let unset: Vec<_> =
+            self.places.within(&field).flat_map(|(_, place)| place.unset.clone()).collect();
+        if !unset.is_empty() && (description.contains(MASK) || description.contains("hidden")) {
+            cause += &format!(" (not set: {})", unset.join(", "));
+        }
+        self.places.complain(self.places.line_of(&field, &description), &field, cause);
+    }
+
+    /// `destinations[2].url` as `destination shop: url`.
+    fn label(&self, path: &str) -> Option<String> {
+        let (collection, rest) = path.split_once('[')?;
+        let (index, field) = rest.split_once(']')?;
+        let resources = self.configuration.get_field_by_name(collection)?;
+        let resource = resources.as_list()?.get(index.parse::<usize>().ok()?)?;
+        let id = format::short(&self.variables.hide(&id_of(resource.as_message()?)?));
+        let name = format!("{} {id}", collection.strip_suffix('s')?);
+        Some(field.strip_prefix('.').map_or(name.clone(), |field| format!("{name}: {field}")))
+    }
+
+    /// The mistakes in the order of their lines.
+    pub fn into_error(mut self, file: &str) -> anyhow::Error {
+        self.places.mistakes.sort_by_key(|mistake| mistake.line);
+        let mistakes = &self.places.mistakes;
+        let show = |Mistake { line, path, cause }: &Mistake| {
+            let label = self.label(path).unwrap_or_else(|| path.clone());
+            let separator = if label.is_empty() { "" } else { ": " };
+            escape(&format!("{file}, line {line}: {label}{separator}{cause}"))
+        };
+        let mut lines: Vec<_> = mistakes.iter().take(MAX_SHOWN).map(show).collect();
+        if mistakes.len() > MAX_SHOWN {
+            lines.push(format!("these are the first {MAX_SHOWN} mistakes; nothing was changed"));
+        } else if mistakes.len() > 1 {
+            lines.push(format!("{} mistakes; nothing was changed", mistakes.len()));
+        }
+        bad_input(lines.join("\nerror: "))
+    }
+}

@@ -1,0 +1,174 @@
+//! `hookwright sources`.
+
+use clap::{Args, Subcommand};
+use hookwright_api::v1::source::webhook::hmac::{Encoding, Hash};
+use hookwright_api::v1::source::webhook::{Place, Provider, place};
+use hookwright_api::v1::{self, Source, source::Kind};
+
+use crate::client::definition::{Create, Edit, Settings, set, set_within};
+use crate::client::input::values;
+use crate::client::output::{Output, Row, format, pages};
+use crate::client::{Run, api::Api};
+use crate::exit::bad_input;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// List sources with what they accepted and refused
+    List {
+        /// Only this stream's
+        #[arg(long, value_name = "ID")]
+        stream: Option<String>,
+    },
+    /// Show a source, with the path that takes its webhooks
+    Show { id: String },
+    /// Create a source and show its path; needs --stream and --provider
+    Create {
+        /// Generated if left out
+        id: Option<String>,
+        #[command(flatten)]
+        definition: Create<Flags>,
+    },
+    /// Change a source; its path is kept
+    Edit {
+        id: String,
+        #[command(flatten)]
+        changes: Edit<Flags>,
+    },
+    /// Delete a source; its events stay
+    Delete { id: String },
+}
+
+#[derive(Args)]
+pub struct Flags {
+    /// The stream that gets its events
+    #[arg(long, value_name = "ID")]
+    stream: Option<String>,
+    /// Who sends the webhooks, which decides how they are checked
+    #[arg(long, value_parser = values::choice(Provider::as_str_name))]
+    provider: Option<Provider>,
+    /// The provider's signing secret
+    #[arg(long)]
+    secret: Option<String>,
+    /// A second secret to accept while the provider changes over; '' removes it
+    #[arg(long, value_name = "SECRET")]
+    previous_secret: Option<String>,
+    /// Where the event's type is: a header's name, or a JSON Pointer such as /type [default: by provider]
+    #[arg(long, value_name = "PLACE", value_parser = place)]
+    event_type: Option<Place>,
+    /// Where the sender's id of the event is, in the same form [default: by provider]
+    #[arg(long, value_name = "PLACE", value_parser = place)]
+    event_id: Option<Place>,
+    /// Free text on one line
+    #[arg(long, value_name = "TEXT")]
+    description: Option<String>,
+    /// The header that holds the signature
+    #[arg(long, help_heading = "For --provider hmac", value_name = "NAME")]
+    hmac_header: Option<String>,
+    /// The hash function [default: sha256]
+    #[arg(long, help_heading = "For --provider hmac", value_name = "HASH", value_parser = values::choice(Hash::as_str_name))]
+    hmac_hash: Option<Hash>,
+    /// How the signature is written [default: hex]
+    #[arg(long, help_heading = "For --provider hmac", value_name = "ENCODING", value_parser = values::choice(Encoding::as_str_name))]
+    hmac_encoding: Option<Encoding>,
+    /// What stands before the signature, such as sha256=
+    #[arg(long, help_heading = "For --provider hmac", value_name = "TEXT")]
+    hmac_prefix: Option<String>,
+}
+
+/// No header's name starts with a slash, and every pointer does.
+fn place(text: &str) -> Result<Place, String> {
+    let place = match text.chars().next() {
+        None => return Err("use a header's name, or a JSON Pointer such as /type".into()),
+        Some('/') => place::Place::Pointer(text.into()),
+        Some(_) => place::Place::Header(text.into()),
+    };
+    Ok(Place { place: Some(place) })
+}
+
+impl Settings<Source> for Flags {
+    fn apply(self, source: &mut Source) -> anyhow::Result<()> {
+        set(&mut source.stream_id, self.stream);
+        set(&mut source.description, self.description);
+        let Kind::Webhook(webhook) = source.kind.get_or_insert(Kind::Webhook(Default::default()));
+        // What only the old provider took would be refused.
+        if let Some(provider) = self.provider.filter(|new| *new != webhook.provider()) {
+            webhook.set_provider(provider);
+            webhook.hmac.take_if(|_| provider != Provider::Hmac);
+            if provider == Provider::None {
+                webhook.secret.clear();
+                webhook.previous_secret.clear();
+            }
+        }
+        set(&mut webhook.secret, self.secret);
+        set(&mut webhook.previous_secret, self.previous_secret);
+        set(&mut webhook.event_type, self.event_type);
+        set(&mut webhook.event_id, self.event_id);
+        set_within(&mut webhook.hmac, |hmac| {
+            set(&mut hmac.header, self.hmac_header);
+            set(&mut hmac.hash, self.hmac_hash);
+            set(&mut hmac.encoding, self.hmac_encoding);
+            set(&mut hmac.prefix, self.hmac_prefix);
+        });
+        if webhook.provider == 0 {
+            return Err(bad_input("--provider is required, such as --provider stripe"));
+        }
+        if source.stream_id.is_empty() {
+            return Err(bad_input("--stream is required, such as --stream orders"));
+        }
+        Ok(())
+    }
+}
+
+impl Row for Source {
+    const COLUMNS: &[&str] = &["ID", "STATE", "STREAM", "PROVIDER", "ACCEPTED", "REFUSED", "NOTE"];
+
+    fn cells(&self) -> Vec<String> {
+        let provider = self.kind.as_ref().map(|Kind::Webhook(it)| it.provider().as_str_name());
+        // A refusal is news only until a request is accepted again.
+        let order = |time: Option<prost_types::Timestamp>| time.map(|it| (it.seconds, it.nanos));
+        let refused_at = self.refusals.first().and_then(|latest| latest.last_time);
+        let is_failing = order(refused_at) > order(self.last_accept_time);
+        vec![
+            self.id.clone(),
+            self.state().as_str_name().into(),
+            self.stream_id.clone(),
+            provider.unwrap_or_default().into(),
+            self.accepted_count.to_string(),
+            self.refused_count.to_string(),
+            format::short(if is_failing { &self.last_error } else { &self.description }),
+        ]
+    }
+}
+
+impl Run for Command {
+    async fn run(self, api: &Api, out: Output) -> anyhow::Result<()> {
+        let mut client = api.sources();
+        match self {
+            Self::List { stream } => {
+                let request = v1::ListSourcesRequest {
+                    stream_id: stream.unwrap_or_default(),
+                    ..Default::default()
+                };
+                out.list(None, pages!(client, list_sources(request).sources)).await
+            }
+            Self::Show { id } => out.answer(client.get_source(v1::GetSourceRequest { id }).await?),
+            Self::Create { id, definition } => {
+                let mut source: Source = definition.build()?;
+                set(&mut source.id, id);
+                out.answer(client.create_source(v1::CreateSourceRequest { source: Some(source) }).await?)
+            }
+            Self::Edit { id, changes } => {
+                let current = client.get_source(v1::GetSourceRequest { id }).await?;
+                let update = async |source, update_mask| {
+                    client.update_source(v1::UpdateSourceRequest { source, update_mask }).await
+                };
+                changes.save(out, current, update).await
+            }
+            Self::Delete { id } => {
+                let request = v1::DeleteSourceRequest { id: id.clone(), ..Default::default() };
+ client.delete_source(request).await?;
+                out.deleted("source", id)
+            }
+        }
+    }
+}
