@@ -16,21 +16,27 @@ on_sqlite!(
 );
 
 async fn a_second_run_changes_nothing(database: Database) {
-    let project = Project::start(&database).await;
+    let project = Workspace::start(&database).await;
     let empty = project.etags().await;
     let planned = project.apply(FULL, "--dry-run").await.ok();
-    assert!(planned.ends_with("6 to create, 1 to update, 0 to delete, 0 unchanged.\n"), "{planned}");
+    assert!(
+        planned.ends_with("6 to create, 1 to update, 0 to delete, 0 unchanged.\n"),
+        "{planned}"
+    );
     assert_eq!((project.etags().await, project.receiver.count()), (empty, 0));
 
     let made = project.apply(FULL, "").await.ok();
-    assert_eq!(made.replace("created, 1 updated, 0 deleted", "to create, 1 to update, 0 to delete"), planned);
+    assert_eq!(
+        made.replace("created, 1 updated, 0 deleted", "to create, 1 to update, 0 to delete"),
+        planned
+    );
     let [test] = project.receiver.webhooks().try_into().unwrap();
     assert_eq!(test.header("x-team"), "sales");
     project.assert_matches(FULL).await;
 }
 
 async fn a_removed_field_returns_to_its_default_and_states_stay(database: Database) {
-    let project = Project::start(&database).await;
+    let project = Workspace::start(&database).await;
     project.apply(FULL, "").await.ok();
     for line in ["destinations disable shop", "streams pause orders", "schedules pause yearly"] {
         project.run(line).await.ok();
@@ -46,7 +52,10 @@ async fn a_removed_field_returns_to_its_default_and_states_stay(database: Databa
         { "field": "timeout", "old": "1m30s", "new": "30s" },
         { "field": "headers.X-Team", "old": "***", "new": null },
     ]);
-    assert_eq!(changes[1], json!({ "action": "UPDATE", "kind": "destination", "id": "shop", "fields": fields }));
+    assert_eq!(
+        changes[1],
+        json!({ "action": "UPDATE", "kind": "destination", "id": "shop", "fields": fields })
+    );
     assert_eq!(changes.len(), 4);
 
     let shop = project.server.get_destination("shop").await;
@@ -61,7 +70,7 @@ async fn a_removed_field_returns_to_its_default_and_states_stay(database: Databa
 }
 
 async fn pruning_deletes_in_the_order_of_references(database: Database) {
-    let project = Project::start(&database).await;
+    let project = Workspace::start(&database).await;
     project.apply(FULL, "").await.ok();
     let before = project.etags().await;
     for nothing in ["", "# Nothing yet.\n", "{}", "---\n", "streams:\n"] {
@@ -80,7 +89,8 @@ async fn pruning_deletes_in_the_order_of_references(database: Database) {
     let file = "streams: [{id: new}]\nsources:\n\
                 - {id: partner, stream_id: new, webhook: {provider: none}}";
     let ran = project.apply(file, "--prune").await;
-    let gone = ["schedule yearly", "stream orders", "stream wallets", "destination shop", "chain 31337"];
+    let gone =
+        ["schedule yearly", "stream orders", "stream wallets", "destination shop", "chain 31337"];
     assert_eq!(ran.err, gone.map(|name| format!("Will delete {name}.\n")).concat());
     assert!(ran.ok().ends_with("- chain 31337\n1 created, 1 updated, 5 deleted, 0 unchanged.\n"));
     let left: Vec<_> = project.etags().await.into_keys().collect();
@@ -89,7 +99,7 @@ async fn pruning_deletes_in_the_order_of_references(database: Database) {
 }
 
 async fn a_failure_half_way_says_what_was_done(database: Database) {
-    let project = Project::start(&database).await;
+    let project = Workspace::start(&database).await;
     project.receiver.set_status(500);
     let ran = project.apply(FULL, "").await.fails(4, "line 29: cannot create stream wallets");
     assert!(ran.err.contains("use --skip-test-webhook\nMade 4 of 7 changes."), "{ran:?}");
@@ -100,7 +110,7 @@ async fn a_failure_half_way_says_what_was_done(database: Database) {
 
 /// The test webhook of `wallets` holds the run between its check and its change to `spare`.
 async fn edit_meanwhile(database: &Database, spare: &str, verb: &str) {
-    let project = Project::start(database).await;
+    let project = Workspace::start(database).await;
     project.server.create_stream(stream("spare", &[])).await;
     project.receiver.respond(|_| Reply::ok().held());
     let file = FULL.replace("\nsources:", &format!("\n{spare}\nsources:"));
@@ -124,11 +134,13 @@ async fn an_edit_since_the_check_is_not_pruned(database: Database) {
 }
 
 async fn a_file_from_windows_is_read_from_standard_input(database: Database) {
-    let project = Project::start(&database).await;
+    let project = Workspace::start(&database).await;
     project.apply(FULL, "").await.ok();
     let path = project.folder.path().join(FILE);
     let text = format!("\u{feff}{}", std::fs::read_to_string(&path).unwrap().replace('\n', "\r\n"));
-    std::fs::write(&path, text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
-    let out = stdout_of(project.command("apply -f -").stdin(std::fs::File::open(path).unwrap())).await;
+    std::fs::write(&path, text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>())
+        .unwrap();
+    let out =
+        stdout_of(project.command("apply -f -").stdin(std::fs::File::open(path).unwrap())).await;
     assert_eq!(out, "Nothing to change.\n");
 }

@@ -6,12 +6,14 @@ on_sqlite!(the_manual_shows_what_its_example_prints);
 
 async fn the_manual_shows_what_its_example_prints(database: Database) {
     let page = std::fs::read_to_string(repository().join("docs/apply.md")).unwrap();
-    let blocks = page.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap().1);
-    let [commands, file, mistakes, changes, exported] = blocks.collect::<Vec<_>>().try_into().unwrap();
+    let blocks =
+        page.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap().1);
+    let [commands, file, mistakes, changes, exported] =
+        blocks.collect::<Vec<_>>().try_into().unwrap();
     let file = file.replace("https://shop.example", "http://%RECEIVER");
     let file = file.replace("id: 1\n", "id: 31337\n").replace("[1]", "[31337]");
 
-    let mut project = Project::start(&database).await;
+    let mut project = Workspace::start(&database).await;
     project.set("RPC_URL", &project.node.url());
     project.set("SHOP_SECRET", "first-secret");
     project.set("SHOP_TOKEN", "first-token");

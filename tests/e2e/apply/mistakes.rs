@@ -79,11 +79,12 @@ streams:
 "#;
 
 async fn every_mistake_is_named_with_its_line(database: Database) {
-    let project = Project::start(&database).await;
+    let project = Workspace::start(&database).await;
     let before = project.etags().await;
     let ran = project.apply(WRONG, "").await.fails(2, "mistakes; nothing was changed");
     let comments = (1..).zip(WRONG.lines()).filter_map(|(n, it)| Some((n, it.split_once("# ")?.1)));
-    let (comments, errors): (Vec<(usize, _)>, Vec<_>) = (comments.collect(), ran.err.lines().collect());
+    let (comments, errors): (Vec<(usize, _)>, Vec<_>) =
+        (comments.collect(), ran.err.lines().collect());
     for ((line, cause), error) in comments.iter().zip(&errors) {
         let start = format!("error: {FILE}, line {line}: ");
         assert!(error.starts_with(&start) && error.contains(cause), "{line}, {cause}: {error}");
@@ -93,11 +94,14 @@ async fn every_mistake_is_named_with_its_line(database: Database) {
 }
 
 async fn what_an_update_cannot_do_is_found_by_the_check(database: Database) {
-    let project = Project::start(&database).await;
+    let project = Workspace::start(&database).await;
     project.apply(FULL, "").await.ok();
     for (stream, cause) in [
         ("{id: wallets}", "evm: cannot be added to or removed"),
-        ("{id: wallets, evm: {chain_ids: [31337], include_native_txs: on, start_block: 1}}", "start_block"),
+        (
+            "{id: wallets, evm: {chain_ids: [31337], include_native_txs: on, start_block: 1}}",
+            "start_block",
+        ),
         ("{id: system, health_policy: {max_pending: 5}}", "never goes into ERROR"),
     ] {
         project.apply(&format!("streams: [{stream}]"), "--dry-run").await.fails(2, cause);
@@ -132,7 +136,8 @@ async fn the_plan_ignores_what_only_the_server_sets(database: Database) {
     let unchanged = PlanConfigurationResponse { unchanged_count: 2, ..Default::default() };
     assert_eq!(plan(Some(read)).await.answer(), unchanged);
 
-    let nameless = |count| Configuration { streams: vec![Stream::default(); count], ..Default::default() };
+    let nameless =
+        |count| Configuration { streams: vec![Stream::default(); count], ..Default::default() };
     assert_eq!(plan(Some(nameless(1001))).await.answer().violations.len(), 1000);
     plan(Some(nameless(20_001))).await.invalid("configuration");
     plan(None).await.invalid("configuration");

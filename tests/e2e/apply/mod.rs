@@ -19,7 +19,7 @@ use crate::evm::stub::{Ledger, StubNode};
 const FILE: &str = "hookwright.yaml";
 
 /// A server, with a folder and an environment in which to run commands against it.
-struct Project {
+struct Workspace {
     server: Server,
     receiver: Receiver,
     node: StubNode,
@@ -37,7 +37,11 @@ struct Ran {
 impl From<Output> for Ran {
     fn from(output: Output) -> Self {
         let text = |bytes| String::from_utf8(bytes).unwrap();
-        Self { code: output.status.code().unwrap(), out: text(output.stdout), err: text(output.stderr) }
+        Self {
+            code: output.status.code().unwrap(),
+            out: text(output.stdout),
+            err: text(output.stderr),
+        }
     }
 }
 
@@ -55,7 +59,7 @@ impl Ran {
     }
 }
 
-impl Project {
+impl Workspace {
     async fn start(database: &Database) -> Self {
         Self {
             server: Server::start(database).await,

@@ -25,10 +25,11 @@ sources:
     stream_id: orders
     webhook: {provider: github, secret: '${GITHUB}'}
 ";
-const NAMES: [&str; 7] = ["NODE_KEY", "NODE_HEADER", "PASSWORD", "SECRET", "TOKEN", "HOOK", "GITHUB"];
+const NAMES: [&str; 7] =
+    ["NODE_KEY", "NODE_HEADER", "PASSWORD", "SECRET", "TOKEN", "HOOK", "GITHUB"];
 
 async fn changed_secrets_are_applied_and_not_shown(database: Database) {
-    let mut project = Project::start(&database).await;
+    let mut project = Workspace::start(&database).await;
     NAMES.iter().for_each(|name| project.set(name, &format!("classified-old-{name}")));
     let ran = project.apply(SECRETS, "").await;
     assert!(ran.code == 0 && !format!("{ran:?}").contains("classified"), "{ran:?}");
@@ -59,23 +60,32 @@ async fn changed_secrets_are_applied_and_not_shown(database: Database) {
     project.server.publish_one("orders", event("{}")).await;
     let webhook = project.receiver.wait_for(1).await.remove(0);
     assert_eq!(webhook.header("authorization"), format!("Bearer {token}"));
-    assert!(webhook.is_signed_with("classified-old-SECRET") && webhook.is_signed_with("classified-new-SECRET"));
+    assert!(
+        webhook.is_signed_with("classified-old-SECRET")
+            && webhook.is_signed_with("classified-new-SECRET")
+    );
 
     project.set("SECRET", "classified-last");
     project.apply(SECRETS, "--secret-overlap 31d").await.fails(2, "at most 30d");
     project.apply(SECRETS, "--secret-overlap 0s").await.ok();
     project.server.publish_one("orders", event("{}")).await;
     let webhook = project.receiver.wait_for(2).await.remove(1);
-    assert!(webhook.is_signed_with("classified-last") && !webhook.is_signed_with("classified-new-SECRET"));
+    assert!(
+        webhook.is_signed_with("classified-last")
+            && !webhook.is_signed_with("classified-new-SECRET")
+    );
 
-    let wrong = "streams:\n- id: a\n  connections:\n  - destination_id: ${HOOK}\n    filter: 1 ${SECRET}\n";
+    let wrong =
+        "streams:\n- id: a\n  connections:\n  - destination_id: ${HOOK}\n    filter: 1 ${SECRET}\n";
     let ran = project.apply(wrong, "").await.fails(2, "there is no destination ${HOOK}");
     assert!(ran.err.contains("not valid CEL") && !ran.err.contains("classified"), "{ran:?}");
 }
 
 async fn a_hidden_node_url_is_not_guessed(database: Database) {
-    let project = Project::start(&database).await;
-    let file = |a, b| format!("chains: [{{id: 31337, rpc_urls: ['http://%NODE/{a}', 'http://%NODE/{b}']}}]");
+    let project = Workspace::start(&database).await;
+    let file = |a, b| {
+        format!("chains: [{{id: 31337, rpc_urls: ['http://%NODE/{a}', 'http://%NODE/{b}']}}]")
+    };
     project.apply(&file("one", "two"), "").await.ok();
     project.assert_matches(&file("***", "***")).await;
     project.apply(&file("new", "***"), "").await.fails(2, "rpc_urls[1]: is hidden");

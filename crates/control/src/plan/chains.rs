@@ -41,7 +41,8 @@ fn check_hidden_urls(given: &[String], old: &Nodes, new: &Nodes, found: &mut Fin
         if saved.iter().filter(|hidden| *hidden == text).count() > 1
             && urls().any(|(text, other)| !text.ends_with(MASK) && origin(other) == origin(url))
         {
-            let problem = "is hidden, and could be any of the saved URLs of its host; write it in full";
+            let problem =
+                "is hidden, and could be any of the saved URLs of its host; write it in full";
             found.add(&format!("rpc_urls[{index}]"), problem);
         }
     }

@@ -77,7 +77,12 @@ impl<R: Planned> Versions<R> {
             let [old, new] = [old, new].map(Value::Message);
             let [old_shown, new_shown] =
                 [reflect(&current.shown)?, reflect(&self.desired.shown)?].map(Value::Message);
-            changed_secrets("", (&old_shown, &old), (&new_shown, &new), &mut change.changed_secrets);
+            changed_secrets(
+                "",
+                (&old_shown, &old),
+                (&new_shown, &new),
+                &mut change.changed_secrets,
+            );
             change.changed_secrets.sort();
             change.set_action(Action::Update);
             (change.update_mask, change.current) = (Some(FieldMask { paths }), wrap(current.shown));
@@ -114,7 +119,9 @@ fn changed_secrets(path: &str, old: Pair, new: Pair, paths: &mut Vec<String>) {
             for (index, new) in c.iter().zip(d).enumerate() {
                 // Its old self looks the same, but may have stood elsewhere.
                 let in_place = a.get(index).zip(b.get(index));
-                if let Some(old) = in_place.into_iter().chain(a.iter().zip(b)).find(|it| it.0 == new.0) {
+                if let Some(old) =
+                    in_place.into_iter().chain(a.iter().zip(b)).find(|it| it.0 == new.0)
+                {
                     changed_secrets(&format!("{path}[{index}]"), old, new, paths);
                 }
             }

@@ -48,7 +48,9 @@ impl Planned for v1::Destination {
         found: &mut Findings,
     ) -> Result<Option<Versions<Self>>> {
         let id = found.note(given.id.parse::<DestinationId>().at("id"));
-        let old = id.as_ref().and_then(|id| scope.catalog().destination_by_id(scope.project, id).cloned());
+        let old = id
+            .as_ref()
+            .and_then(|id| scope.catalog().destination_by_id(scope.project, id).cloned());
         if given.secret == MASK {
             given.secret.clear();
             if old.is_none() {

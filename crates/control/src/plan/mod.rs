@@ -67,9 +67,11 @@ impl Planner<'_> {
             }
             let versions = R::check(&self.scope, compare::settings(&given)?, &mut found).await?;
             match versions.filter(|_| found.is_empty()).map(Versions::change).transpose()? {
-                Some(Some(change)) => {
-                    self.plan.changes.push(Change { collection: R::COLLECTION.into(), id, ..change })
-                }
+                Some(Some(change)) => self.plan.changes.push(Change {
+                    collection: R::COLLECTION.into(),
+                    id,
+                    ..change
+                }),
                 Some(None) => self.plan.unchanged_count += 1,
                 None => self.plan.violations.extend(found.into_iter().map(|invalid| {
                     let invalid = invalid.at(format_args!("{}[{index}]", R::COLLECTION));

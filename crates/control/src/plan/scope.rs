@@ -33,11 +33,14 @@ impl<'a> Scope<'a> {
     pub fn new(api: &'a Api, project: ProjectKey, given: &v1::Configuration, prune: bool) -> Self {
         let sources: HashSet<_> =
             api.store.catalog().sources(project, None).map(|it| it.id.to_string()).collect();
-        let mut new_sources = given.sources.iter().map(|it| &it.id).filter(|id| !sources.contains(*id));
+        let mut new_sources =
+            given.sources.iter().map(|it| &it.id).filter(|id| !sources.contains(*id));
         Self {
             api,
             project,
-            source_past_limit: new_sources.nth(MAX_PER_PROJECT.saturating_sub(sources.len())).cloned(),
+            source_past_limit: new_sources
+                .nth(MAX_PER_PROJECT.saturating_sub(sources.len()))
+                .cloned(),
             prune,
             chains: given.chains.iter().map(|it| it.id).collect(),
             destinations: given.destinations.iter().map(|it| it.id.clone()).collect(),
@@ -88,7 +91,8 @@ impl<'a> Scope<'a> {
     pub fn find_open_stream(&self, text: &str) -> Result<(), Invalid> {
         let (id, stored): (StreamId, _) = (text.parse()?, self.stored_stream(text));
         let listed = self.streams.get(text).copied();
-        if id.is_system() || listed.unwrap_or_else(|| stored.as_ref().is_some_and(|it| it.is_evm())) {
+        if id.is_system() || listed.unwrap_or_else(|| stored.as_ref().is_some_and(|it| it.is_evm()))
+        {
             let problem = format!("the stream {id} makes its own events; name another");
             return Err(Invalid::new(problem));
         }

@@ -11,6 +11,7 @@ use hookwright_domain::{
     source::{Activity, MAX_PER_PROJECT, Secret, Source},
     time::Timestamp,
 };
+use serde_json::json;
 
 use super::{
     Planned,
@@ -38,8 +39,10 @@ fn show(scope: &Scope, source: &Source) -> v1::Source {
 
 fn version(shown: v1::Source, source: &Source) -> Version<v1::Source> {
     let mut exposed = shown.clone();
-    if let (Some(source::Kind::Webhook(to)), Some(webhook)) = (&mut exposed.kind, source.webhook()) {
-        let text = |secret: &Option<Secret>| secret.as_ref().map_or("", Secret::expose).to_owned();
+    if let (Some(source::Kind::Webhook(to)), Some(webhook)) = (&mut exposed.kind, source.webhook())
+    {
+        // A secret gives its text only in the form in which it is stored.
+        let text = |secret: &Option<Secret>| json!(secret).as_str().unwrap_or_default().to_owned();
         (to.secret, to.previous_secret) = (text(&webhook.secret), text(&webhook.previous_secret));
     }
     Version { shown, exposed }
@@ -59,7 +62,8 @@ impl Planned for v1::Source {
         found: &mut Findings,
     ) -> Result<Option<Versions<Self>>> {
         let id = found.note(given.id.parse::<SourceId>().at("id"));
-        let old = id.as_ref().and_then(|id| scope.catalog().source_by_id(scope.project, id).cloned());
+        let old =
+            id.as_ref().and_then(|id| scope.catalog().source_by_id(scope.project, id).cloned());
         let current = old.as_ref().map(|old| version(show(scope, old), old));
         found.note(scope.find_open_stream(&given.stream_id).at("stream_id"));
         // A stopped source can be edited before it is moved.
@@ -67,7 +71,8 @@ impl Planned for v1::Source {
             found.note(scope.check_live(&given.stream_id).at("stream_id"));
         }
         if scope.source_past_limit.as_ref() == Some(&given.id) {
-            let problem = format!("is past the project's {MAX_PER_PROJECT} sources; delete some first");
+            let problem =
+                format!("is past the project's {MAX_PER_PROJECT} sources; delete some first");
             found.add("id", problem);
         }
         let webhook = source::Webhook {

@@ -42,8 +42,10 @@ async fn read_settings(
     given: &v1::Stream,
     found: &mut Findings,
 ) -> Option<Settings> {
-    let evm = v1::EvmSource { chain_ids: vec![1], include_contract_logs: true, ..Default::default() };
-    let stand_in = StandIn { valid: v1::Stream { evm: Some(evm), ..Default::default() }, tied: TIED };
+    let evm =
+        v1::EvmSource { chain_ids: vec![1], include_contract_logs: true, ..Default::default() };
+    let stand_in =
+        StandIn { valid: v1::Stream { evm: Some(evm), ..Default::default() }, tied: TIED };
     let work = || found.read(given, &stand_in, |given| read(&given));
     let draft = scope.api.store.router.evaluate(Tenant::call(scope.project), work).await;
     draft.map(|draft| draft.settings)

@@ -134,7 +134,8 @@ mod tests {
     use super::*;
 
     fn lines(old: &[&str], new: &[&str]) -> Vec<String> {
-        let list = |items: &[&str]| Tree::List(items.iter().map(|it| Tree::Text((*it).into())).collect());
+        let list =
+            |items: &[&str]| Tree::List(items.iter().map(|it| Tree::Text((*it).into())).collect());
         differences(Some(&list(old)), &list(new)).iter().map(Difference::line).collect()
     }
 

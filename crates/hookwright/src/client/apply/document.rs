@@ -150,7 +150,11 @@ impl Document {
         first: usize,
     ) -> Option<Vec<Value>> {
         let yaml::Value::List(items) = &node.value else {
-            return self.refuse(line, path, "must be a list; start each item with `- `, or use [ ]");
+            return self.refuse(
+                line,
+                path,
+                "must be a list; start each item with `- `, or use [ ]",
+            );
         };
         let mut values = Vec::new();
         for (index, item) in (first..).zip(items) {
@@ -165,7 +169,13 @@ impl Document {
         Some(values)
     }
 
-    fn map(&mut self, field: &FieldDescriptor, node: &Node, line: usize, path: &str) -> Option<Value> {
+    fn map(
+        &mut self,
+        field: &FieldDescriptor,
+        node: &Node,
+        line: usize,
+        path: &str,
+    ) -> Option<Value> {
         let yaml::Value::Map(entries) = &node.value else {
             return self.refuse(line, path, "must be a map; write `name: value` on each line");
         };
@@ -179,22 +189,36 @@ impl Document {
         Some(Value::Map(entries.iter().filter_map(&mut read).collect()))
     }
 
-    fn value(&mut self, field: &FieldDescriptor, node: &Node, line: usize, path: &str) -> Option<Value> {
+    fn value(
+        &mut self,
+        field: &FieldDescriptor,
+        node: &Node,
+        line: usize,
+        path: &str,
+    ) -> Option<Value> {
         let kind = field.kind();
         match (&node.value, kind.as_message().filter(|_| !scalar::is_scalar(&kind))) {
             _ if node.is_null() => self.refuse(line, path, "has no value; give one, or remove it"),
             (yaml::Value::Map(entries), Some(descriptor)) => {
                 Some(Value::Message(self.message(descriptor, entries, path)))
             }
-            (_, Some(descriptor)) => {
-                self.refuse(line, path, format!("must be a map; its keys are {}", names(descriptor)))
-            }
+            (_, Some(descriptor)) => self.refuse(
+                line,
+                path,
+                format!("must be a map; its keys are {}", names(descriptor)),
+            ),
             (yaml::Value::Scalar { text, .. }, None) => {
                 let text = self.expand(text, line, path)?.text;
                 scalar::read(&kind, &text).map_or_else(|cause| self.refuse(line, path, cause), Some)
             }
-            _ if HOLDS_JSON.contains(&field.full_name()) => self.json(node, path).map(Value::String),
-            _ => self.refuse(line, path, "must be one value; put text that starts with { or [ in quotes"),
+            _ if HOLDS_JSON.contains(&field.full_name()) => {
+                self.json(node, path).map(Value::String)
+            }
+            _ => self.refuse(
+                line,
+                path,
+                "must be one value; put text that starts with { or [ in quotes",
+            ),
         }
     }
 
@@ -269,7 +293,8 @@ mod tests {
     #[test]
     fn a_scalar_means_what_its_field_wants() {
         for text in ["no", "on", "1e3", "007", "1.10", "12:30", "0x00000000219ab540356cBB839Cbe0"] {
-            let file = format!("streams:\n- id: {text}\n  evm: {{dropSpam: on, chain_ids: [0x89]}}");
+            let file =
+                format!("streams:\n- id: {text}\n  evm: {{dropSpam: on, chain_ids: [0x89]}}");
             let stream = read(&file).streams.remove(0);
             let evm = stream.evm.unwrap();
             assert_eq!((stream.id.as_str(), evm.drop_spam, evm.chain_ids[0]), (text, true, 137));
@@ -282,7 +307,10 @@ mod tests {
         let file = "schedules:\n- event:\n    payload:\n      b: [1.10, 123456789012345678901234567890, \
                     '1', no, 0x10, true, ~]\n      a: ${X}\n";
         let json = r#"{"b":[1.10,123456789012345678901234567890,"1","no","0x10",true,null],"a":"a: [1, #"}"#;
-        assert_eq!(read(file).schedules.remove(0).event.unwrap().body, Some(Body::Payload(json.into())));
+        assert_eq!(
+            read(file).schedules.remove(0).event.unwrap().body,
+            Some(Body::Payload(json.into()))
+        );
     }
 
     #[test]
@@ -310,9 +338,13 @@ mod tests {
             ("headers: {a: }", "headers.a: has no value"),
             ("description: {a: 1}", "description: must be one value"),
             ("retry_policy: {intervals: 5m}", "retry_policy.intervals: must be a list"),
-            ("retry_policy: {maxRetries: 1, max_retries: 1}", "retry_policy.max_retries: is given in two"),
+            (
+                "retry_policy: {maxRetries: 1, max_retries: 1}",
+                "retry_policy.max_retries: is given in two",
+            ),
         ] {
-            let error = document(&format!("destinations:\n- id: a\n  {lines}\n")).into_error("file");
+            let error =
+                document(&format!("destinations:\n- id: a\n  {lines}\n")).into_error("file");
             let expected = format!("file, line 3: destination a: {expected}");
             assert!(error.to_string().starts_with(&expected), "{error}");
         }

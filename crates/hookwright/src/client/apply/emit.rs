@@ -45,7 +45,8 @@ pub fn inline(tree: &Tree) -> Option<String> {
         Tree::Word(word) => Some(word.clone()),
         Tree::Map(entries) => entries.is_empty().then(|| "{}".into()),
         Tree::List(items) => {
-            let word = |item: &Tree| if let Tree::Word(it) = item { Some(it.clone()) } else { None };
+            let word =
+                |item: &Tree| if let Tree::Word(it) = item { Some(it.clone()) } else { None };
             let words: Vec<_> = items.iter().map(word).collect::<Option<_>>()?;
             Some(format!("[{}]", words.join(", ")))
         }

@@ -43,9 +43,9 @@ impl Templates {
     }
 
     fn text(&mut self, text: &str, path: &str, is_url: bool) -> String {
-        let login = text.split_once("://").and_then(|(scheme, rest)| {
-            Some((scheme, rest.strip_prefix(MASK)?.strip_prefix('@')?))
-        });
+        let login = text
+            .split_once("://")
+            .and_then(|(scheme, rest)| Some((scheme, rest.strip_prefix(MASK)?.strip_prefix('@')?)));
         // A node's URL reads as its origin and `/***`.
         let is_node = text.strip_suffix(MASK).is_some_and(|start| {
             start.ends_with('/') && start.matches('/').count() == 3 && !start.contains(['$', '}'])
@@ -79,7 +79,11 @@ impl Templates {
     }
 }
 
-async fn collect(api: &Api, collection: &Collection, templates: &mut Templates) -> anyhow::Result<Vec<Tree>> {
+async fn collect(
+    api: &Api,
+    collection: &Collection,
+    templates: &mut Templates,
+) -> anyhow::Result<Vec<Tree>> {
     let mut trees = Vec::new();
     for mut resource in collection.list(api).await? {
         let id = id_of(&resource).unwrap_or_default();

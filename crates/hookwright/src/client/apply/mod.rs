@@ -70,7 +70,11 @@ impl Options {
             Err(_) => return Err(document.into_error(&name)),
         };
         plan.violations.drain(..).for_each(|violation| document.add_violation(violation));
-        if document.places.is_clean() { Ok((document, plan)) } else { Err(document.into_error(&name)) }
+        if document.places.is_clean() {
+            Ok((document, plan))
+        } else {
+            Err(document.into_error(&name))
+        }
     }
 }
 
@@ -83,7 +87,12 @@ impl Run for Options {
         let steps = Step::all(plan.changes, &collections, &document)?;
         if self.dry_run {
             steps.iter().try_for_each(|step| out.report(step.json(), step.text()))?;
-            return sum_up(out, &steps, plan.unchanged_count, ["to create", "to update", "to delete"]);
+            return sum_up(
+                out,
+                &steps,
+                plan.unchanged_count,
+                ["to create", "to update", "to delete"],
+            );
         }
         for step in steps.iter().filter(|step| step.action() == Action::Delete) {
             terminal::note(format_args!("Will delete {}.", step.name()));
@@ -94,11 +103,13 @@ impl Run for Options {
             let notes = step.make(api, &self.manner).await.map_err(|error| {
                 let mut failure = explain(api, &name, &document, step, &error);
                 let all = format::count(steps.len() as u64, "change", "changes");
-                failure.message += &format!("\nMade {done} of {all}. Run it again to make the rest.");
+                failure.message +=
+                    &format!("\nMade {done} of {all}. Run it again to make the rest.");
                 failure
             })?;
             printed = printed.and_then(|()| out.report(step.json(), step.text()));
-            let note = |note: &String| format!("{}: {}", step.name(), document.variables.hide(note));
+            let note =
+                |note: &String| format!("{}: {}", step.name(), document.variables.hide(note));
             terminal::warn(&notes.iter().map(note).collect::<Vec<_>>());
         }
         printed?;
@@ -106,7 +117,13 @@ impl Run for Options {
     }
 }
 
-fn explain(api: &Api, file: &str, document: &Document, step: &Step, error: &anyhow::Error) -> Failure {
+fn explain(
+    api: &Api,
+    file: &str,
+    document: &Document,
+    step: &Step,
+    error: &anyhow::Error,
+) -> Failure {
     let status = error.downcast_ref::<Status>();
     let Failure { exit, mut message } = match status {
         Some(status) => api.explain(status),
@@ -120,7 +137,9 @@ fn explain(api: &Api, file: &str, document: &Document, step: &Step, error: &anyh
     let mut place = String::new();
     if let Some(path) = step.path(&field.unwrap_or_default()) {
         place = format!("{file}, line {}: ", document.places.line(&path));
-        message = document.hide(&path, &message).replace("set `skip_test_webhook`", "use --skip-test-webhook");
+        message = document
+            .hide(&path, &message)
+            .replace("set `skip_test_webhook`", "use --skip-test-webhook");
     }
     let message = format!("{place}cannot {} {}: {message}", step.verb(), step.name());
     Failure { exit, message: terminal::escape(&message) }
@@ -135,6 +154,8 @@ fn sum_up(out: Output, steps: &[Step], unchanged: u32, words: [&str; 3]) -> anyh
     match out {
         Output::Json => Ok(()),
         Output::Text if steps.is_empty() => terminal::print("Nothing to change."),
-        Output::Text => terminal::print(format!("{}{unchanged} unchanged.", counts.collect::<String>())),
+        Output::Text => {
+            terminal::print(format!("{}{unchanged} unchanged.", counts.collect::<String>()))
+        }
     }
 }

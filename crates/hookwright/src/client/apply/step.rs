@@ -80,7 +80,8 @@ impl<'a> Step<'a> {
             }
         }
         let step = |change: Change| {
-            let unknown = "the server's plan has a change that this program does not know; upgrade it";
+            let unknown =
+                "the server's plan has a change that this program does not know; upgrade it";
             let collection = collections.iter().find(|it| it.name() == change.collection);
             let given = given.get(&(change.collection.clone(), Some(change.id.clone())));
             let work = match (change.action(), given.cloned()) {
@@ -167,22 +168,28 @@ impl<'a> Step<'a> {
             }
             Work::Update(Given { resource, .. }, paths) => {
                 // An update of the secret would cut the old one off at once.
-                let (rotated, paths): (Vec<_>, Vec<_>) =
-                    paths.iter().cloned().partition(|it| collection.has_own_secret() && it == SECRET);
+                let (rotated, paths): (Vec<_>, Vec<_>) = paths
+                    .iter()
+                    .cloned()
+                    .partition(|it| collection.has_own_secret() && it == SECRET);
                 let (mut notes, mut etag) = (Vec::new(), etag);
                 if !paths.is_empty() {
                     let mut resource = (*resource).clone();
                     resource.try_set_field_by_name(ETAG, etag)?;
                     let call = save("Update", resource)?;
-                    let saved = call.with_message("update_mask", &FieldMask { paths })?.send(api).await?;
+                    let saved =
+                        call.with_message("update_mask", &FieldMask { paths })?.send(api).await?;
                     (notes, etag) = (warnings(&saved), Value::String(calls::text(&saved, ETAG)));
                 }
                 if !rotated.is_empty() {
-                    let mut call = collection.method("RotateSecret")?.with("id", id).with(ETAG, etag);
+                    let mut call =
+                        collection.method("RotateSecret")?.with("id", id).with(ETAG, etag);
                     if let Some(overlap) = &manner.secret_overlap {
                         call = call.with_message("overlap", overlap)?;
                     }
-                    call.with(SECRET, Value::String(calls::text(resource, SECRET))).send(api).await?;
+                    call.with(SECRET, Value::String(calls::text(resource, SECRET)))
+                        .send(api)
+                        .await?;
                 }
                 Ok(notes)
             }

@@ -60,7 +60,9 @@ impl Tree {
     /// The fields that are set, and that a file may give.
     pub fn of(message: &DynamicMessage) -> Self {
         let fields = message.fields().filter(|(field, _)| is_setting(field));
-        Self::Map(fields.map(|(it, value)| (it.name().into(), Self::value(&it.kind(), value))).collect())
+        Self::Map(
+            fields.map(|(it, value)| (it.name().into(), Self::value(&it.kind(), value))).collect(),
+        )
     }
 
     fn value(kind: &Kind, value: &Value) -> Self {
@@ -71,10 +73,13 @@ impl Tree {
                 return Self::List(items.iter().map(|item| Self::value(kind, item)).collect());
             }
             Value::Map(map) => {
-                let kind = kind.as_message().map_or(Kind::String, |it| it.map_entry_value_field().kind());
+                let kind =
+                    kind.as_message().map_or(Kind::String, |it| it.map_entry_value_field().kind());
                 let mut entries: Vec<(String, _)> = map
                     .iter()
-                    .map(|(key, it)| (key.as_str().unwrap_or_default().into(), Self::value(&kind, it)))
+                    .map(|(key, it)| {
+                        (key.as_str().unwrap_or_default().into(), Self::value(&kind, it))
+                    })
                     .collect();
                 entries.sort_by(|a, b| a.0.cmp(&b.0));
                 return Self::Map(entries);

@@ -50,9 +50,11 @@ impl Variables {
                 continue;
             }
             let Some((name, default, after)) = reference(after) else {
-                return Err("has a ${ that starts no variable; write ${NAME} or ${NAME:-default}, \
+                return Err(
+                    "has a ${ that starts no variable; write ${NAME} or ${NAME:-default}, \
                             or $${ for the characters themselves"
-                    .into());
+                        .into(),
+                );
             };
             match (self.value(name)?, default) {
                 (Some(value), _) => {
@@ -73,7 +75,9 @@ impl Variables {
             [name] => Err(format!(
                 "the variable {name} is unset or empty; set it, or write ${{{name}:-default}}"
             )),
-            names => Err(format!("the variables {} are unset or empty; set them", names.join(", "))),
+            names => {
+                Err(format!("the variables {} are unset or empty; set them", names.join(", ")))
+            }
         }
     }
 

@@ -143,7 +143,8 @@ impl Reader<'_> {
             }
             Event::Scalar(text, style, anchor, tag) => {
                 self.grow(Size { values: 0, bytes: text.len() }, depth, line)?;
-                let is_plain = !Self::check_tag(tag.as_ref(), line)? && style == TScalarStyle::Plain;
+                let is_plain =
+                    !Self::check_tag(tag.as_ref(), line)? && style == TScalarStyle::Plain;
                 (anchor, Value::Scalar { text, is_plain })
             }
             Event::SequenceStart(anchor, tag) => {
@@ -255,7 +256,8 @@ mod tests {
     #[test]
     fn aliases_cannot_swell_or_deepen_a_file_without_bound() {
         let chain = |each: &str| {
-            let line = |n: usize| format!("a{n}: &a{n} [{}]\n", each.replace('N', &(n - 1).to_string()));
+            let line =
+                |n: usize| format!("a{n}: &a{n} [{}]\n", each.replace('N', &(n - 1).to_string()));
             format!("a0: &a0 x\n{}", (1..100).map(line).collect::<String>())
         };
         assert!(refusal(&chain("*aN, *aN, *aN, *aN")).cause.contains("1,000,000 values"));
@@ -266,8 +268,9 @@ mod tests {
     #[test]
     fn no_text_makes_it_panic() {
         let parts = [
-            "a", ":", ": ", "- ", "? ", "\n", "\n  ", "[", "]", "{", "}", ",", "&a ", "*a ", "<<: ",
-            "|", ">-", "'", "\"", "\\", "#", "---\n", "...\n", "!!str ", "!", "%", "\t", "é", " ",
+            "a", ":", ": ", "- ", "? ", "\n", "\n  ", "[", "]", "{", "}", ",", "&a ", "*a ",
+            "<<: ", "|", ">-", "'", "\"", "\\", "#", "---\n", "...\n", "!!str ", "!", "%", "\t",
+            "é", " ",
         ];
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..20_000 {

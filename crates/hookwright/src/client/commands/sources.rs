@@ -5,7 +5,7 @@ use hookwright_api::v1::source::webhook::hmac::{Encoding, Hash};
 use hookwright_api::v1::source::webhook::{Place, Provider, place};
 use hookwright_api::v1::{self, Source, source::Kind};
 
-use crate::client::definition::{Create, Edit, Settings, set, set_within};
+use crate::client::definition::{Create, Edit, IfUnchanged, Settings, set, set_within};
 use crate::client::input::values;
 use crate::client::output::{Output, Row, format, pages};
 use crate::client::{Run, api::Api};
@@ -35,10 +35,14 @@ pub enum Command {
         changes: Edit<Flags>,
     },
     /// Delete a source; its events stay
-    Delete { id: String },
+    Delete {
+        id: String,
+        #[command(flatten)]
+        condition: IfUnchanged,
+    },
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct Flags {
     /// The stream that gets its events
     #[arg(long, value_name = "ID")]
@@ -155,18 +159,22 @@ impl Run for Command {
             Self::Create { id, definition } => {
                 let mut source: Source = definition.build()?;
                 set(&mut source.id, id);
-                out.answer(client.create_source(v1::CreateSourceRequest { source: Some(source) }).await?)
+                out.answer(
+                    client.create_source(v1::CreateSourceRequest { source: Some(source) }).await?,
+                )
             }
             Self::Edit { id, changes } => {
-                let current = client.get_source(v1::GetSourceRequest { id }).await?;
+                let get = async || {
+                    api.sources().get_source(v1::GetSourceRequest { id: id.clone() }).await
+                };
                 let update = async |source, update_mask| {
                     client.update_source(v1::UpdateSourceRequest { source, update_mask }).await
                 };
-                changes.save(out, current, update).await
+                changes.save(out, get, update).await
             }
-            Self::Delete { id } => {
-                let request = v1::DeleteSourceRequest { id: id.clone(), ..Default::default() };
- client.delete_source(request).await?;
+            Self::Delete { id, condition } => {
+                let request = v1::DeleteSourceRequest { id: id.clone(), etag: condition.etag() };
+                client.delete_source(request).await?;
                 out.deleted("source", id)
             }
         }
