@@ -31,16 +31,12 @@ async fn an_export_fits_its_own_server_and_an_empty_one(database: Database) {
 }
 
 fn awkward(random: &mut fastrand::Rng, is_one_line: bool) -> String {
-    const PRINTABLE: &[&str] = &[
-        "a", "no", "null", "~", "1e3", "0x1", " ", ": ", ":", " #", "- ", "? ", "'", "\"", "\\",
-        "$", "${A}", "$${", "{", "]", ",", "*", "&", "!", "|", ">", "%", "<<", "---", "...", "é",
-        "😀", "\u{a0}", "\u{202e}", "\u{feff}", "\u{ffff}", "***", "=",
-    ];
-    const CONTROLS: &[&str] = &[
-        "\n", "\n", "\n", "\n", "\n\n", "\n ", "\r\n", "\t", "\0", "\x1a", "\x1b[2J", "\u{85}",
-        "\u{9b}", "\u{2028}",
-    ];
-    let parts = if is_one_line { PRINTABLE.to_vec() } else { [PRINTABLE, CONTROLS].concat() };
+    const PRINTABLE: &str = "a=no=null=~=1e3=0x1= =: =:= #=- =? ='=\"=\\=$=${A}=$${={=]=,=*=&=!=\
+                             |=>=%=<<=---=...=***=é=😀=\u{a0}=\
+                             \u{200d}=\u{202e}=\u{feff}=\u{ffff}=\u{e0041}";
+    const CONTROLS: &str = "\n=\n=\n=\n=\n\n=\n =\r\n=\t=\0=\x1a=\x1b[2J=\u{85}=\u{9b}=\u{2028}";
+    let controls = CONTROLS.split('=').filter(|_| !is_one_line);
+    let parts: Vec<_> = PRINTABLE.split('=').chain(controls).collect();
     (0..random.usize(..6)).map(|_| parts[random.usize(..parts.len())]).collect()
 }
 

@@ -2,7 +2,7 @@
 
 use super::*;
 
-on_sqlite!(changed_secrets_are_applied_and_not_shown, a_hidden_node_url_is_not_guessed);
+on_sqlite!(changed_secrets_are_applied_and_not_shown, a_hidden_url_is_kept_and_not_guessed);
 
 const SECRETS: &str = "
 chains:
@@ -81,7 +81,7 @@ async fn changed_secrets_are_applied_and_not_shown(database: Database) {
     assert!(ran.err.contains("not valid CEL") && !ran.err.contains("classified"), "{ran:?}");
 }
 
-async fn a_hidden_node_url_is_not_guessed(database: Database) {
+async fn a_hidden_url_is_kept_and_not_guessed(database: Database) {
     let project = Workspace::start(&database).await;
     let file = |a, b| {
         format!("chains: [{{id: 31337, rpc_urls: ['http://%NODE/{a}', 'http://%NODE/{b}']}}]")
@@ -89,4 +89,9 @@ async fn a_hidden_node_url_is_not_guessed(database: Database) {
     project.apply(&file("one", "two"), "").await.ok();
     project.assert_matches(&file("***", "***")).await;
     project.apply(&file("new", "***"), "").await.fails(2, "rpc_urls[1]: is hidden");
+
+    let file = |url| format!("destinations: [{{id: chat, url: '{url}'}}]");
+    project.apply(&file("http://%RECEIVER/token"), "--prune").await.ok();
+    project.assert_matches(&file("http://%RECEIVER/***")).await;
+    project.apply(&file("http://%NODE/***"), "").await.fails(2, "no such URL is saved");
 }

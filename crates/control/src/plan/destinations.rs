@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hookwright_api::v1::{self, plan_configuration_response::resource::Kind};
 use hookwright_domain::{
-    At,
+    At, Invalid,
     breaker::BreakerState,
     destination::Destination,
     name::{DestinationId, DestinationKey},
@@ -34,6 +34,19 @@ fn version(scope: &Scope, destination: &Destination) -> Version<v1::Destination>
     Version { shown, exposed }
 }
 
+/// A viewer reads a URL's path and query as `/***`. An export of that must not replace them.
+fn keep_path(url: &mut String, old: Option<&Destination>) -> Result<(), Invalid> {
+    let Some(origin) = url.strip_suffix(MASK).and_then(|url| url.strip_suffix('/')) else {
+        return Ok(());
+    };
+    let saved = old.and_then(|old| Some(old.endpoint.as_ref()?.url.redacted())).filter(|saved| {
+        saved.strip_prefix(origin).is_some_and(|path| path.starts_with(['/', '?']))
+    });
+    let problem = "ends in /***, but no such URL is saved; write it in full";
+    *url = saved.ok_or_else(|| Invalid::new(problem).at("url"))?;
+    Ok(())
+}
+
 impl Planned for v1::Destination {
     const COLLECTION: &str = "destinations";
     const KIND: fn(Self) -> Kind = Kind::Destination;
@@ -60,7 +73,8 @@ impl Planned for v1::Destination {
             }
         }
         let valid = Self { url: "https://example.invalid".into(), ..Self::default() };
-        let read = found.read(&given, &StandIn { valid, tied: &[] }, |given| {
+        let read = found.read(&given, &StandIn { valid, tied: &[] }, |mut given| {
+            keep_path(&mut given.url, old.as_deref())?;
             read(given, old.as_ref().and_then(|old| old.endpoint.as_deref()), &scope.api.client)
         });
         let Some((id, (endpoint, settings))) = id.zip(read) else { return Ok(None) };

@@ -40,7 +40,7 @@ impl Findings {
         read: impl Fn(R) -> Result<T, Invalid>,
     ) -> Option<T> {
         let (mut given, mut refused) = (given.clone(), Vec::<Invalid>::new());
-        while refused.len() < MAX_ROUNDS {
+        for _ in 0..MAX_ROUNDS {
             let invalid = match read(given.clone()) {
                 Ok(read) if refused.is_empty() => return Some(read),
                 Ok(_) => break,
@@ -48,7 +48,11 @@ impl Findings {
                 Err(invalid) => invalid,
             };
             let mended = stand_in.mend(&given, invalid.field());
-            refused.push(invalid);
+            // A message may be left incomplete by the loss of its bad part.
+            let part = format!("{}.", invalid.field());
+            if !refused.iter().any(|it| it.field().starts_with(&part)) {
+                refused.push(invalid);
+            }
             let Some(mended) = mended else { break };
             given = mended;
         }

@@ -134,6 +134,10 @@ impl Planned for v1::Stream {
                 found.add("health_policy", problem);
             }
             settings.health_policy = HealthPolicy::off();
+            // It comes with a description, which a file need not repeat.
+            if let Some(old) = old.as_ref().filter(|_| given.description.is_empty()) {
+                settings.description.clone_from(&old.description);
+            }
         }
         let now = Timestamp::now();
         let new = Stream {

@@ -14,11 +14,20 @@ fn is_printable(text: &str) -> bool {
     !text.contains(UNPRINTABLE) && terminal::escape(text) == text
 }
 
+/// Within double quotes. JSON's pairs of surrogates are not YAML.
+fn escaped(c: char) -> String {
+    match (c, u32::from(c)) {
+        ('"' | '\\' | '\n' | '\r' | '\t', _) => c.escape_default().to_string(),
+        _ if is_printable(&c.to_string()) => c.to_string(),
+        (_, code @ ..=0xffff) => format!("\\u{code:04x}"),
+        (_, code) => format!("\\U{code:08x}"),
+    }
+}
+
 /// On one line.
 pub fn text(text: &str) -> String {
     if !is_printable(text) {
-        let escape = |text: String, c| text.replace(c, &format!("\\u{:04x}", u32::from(c)));
-        return UNPRINTABLE.into_iter().fold(terminal::json(&text.into()), escape);
+        return format!("\"{}\"", text.chars().map(escaped).collect::<String>());
     }
     let is_plain = text.starts_with(|c: char| c.is_alphabetic() || matches!(c, '$' | '/'))
         && !text.ends_with([' ', ':'])

@@ -46,16 +46,16 @@ impl Templates {
         let login = text
             .split_once("://")
             .and_then(|(scheme, rest)| Some((scheme, rest.strip_prefix(MASK)?.strip_prefix('@')?)));
-        // A node's URL reads as its origin and `/***`.
-        let is_node = text.strip_suffix(MASK).is_some_and(|start| {
+        // A URL whose path is hidden reads as its origin and `/***`.
+        let is_hidden = text.strip_suffix(MASK).is_some_and(|start| {
             start.ends_with('/') && start.matches('/').count() == 3 && !start.contains(['$', '}'])
         });
         match login {
+            _ if text == MASK || is_url && is_hidden => self.variable(path, text),
             Some((scheme, rest)) if is_url => {
                 let login = self.variable(&format!("{path}_login"), MASK);
                 format!("{scheme}://{login}@{}", variables::escape(rest))
             }
-            _ if text == MASK || is_url && is_node => self.variable(path, text),
             _ => variables::escape(text),
         }
     }

@@ -90,8 +90,15 @@ impl Reader<'_> {
     fn explain(&self, error: &ScanError) -> Problem {
         let line = error.marker().line().min(self.text.lines().count()).max(1);
         let text = self.text.lines().nth(line - 1).unwrap_or_default();
-        let fix = if text.trim_start_matches(' ').starts_with('\t') {
+        let before = self.text.lines().nth(line.saturating_sub(2)).unwrap_or_default();
+        let fix = if error.info().starts_with("tab") {
             "indent with spaces, not tabs"
+        } else if text.starts_with("```") {
+            "remove the lines of Markdown around it"
+        } else if [before, text].iter().any(|line| line.contains('\u{a0}')) {
+            "replace the no-break spaces on this line or the one above with spaces"
+        } else if error.info().contains("Unicode") {
+            "write the character itself, or one escape such as \\U0001F600"
         } else if error.info().contains("anchor") {
             "put a value that starts with * or & in quotes, or define the anchor above"
         } else if text.contains("${") && text.replace("${", "").contains(['{', '[']) {
@@ -244,6 +251,8 @@ mod tests {
             ("a: 1\nfilter: x ? y : z\n", "holds `: `"),
             ("a: 1\nfilter: !has(payload.x)\n", "starts with !"),
             ("a:\n\tb: 1\n", "not tabs"),
+            ("a:\u{a0}1\nb: 2\n", "no-break spaces"),
+            ("a: 1\nb: \"\\ud83d\\ude00\"\n", "one escape"),
             ("a: 1\na: 2\n", "also on line 1"),
             ("a: &a\n  - *a\n", "its own anchor"),
             ("a: 1\n<<: 2\n", "takes maps"),
