@@ -46,7 +46,7 @@ impl Collection {
         super::scalar::read(&field.kind(), id).map_err(anyhow::Error::msg)
     }
 
-    /// `Create`, `Update` or `Delete`.
+    /// `Get`, `Create`, `Update` or `Delete`.
     pub fn standard(&self, verb: &str) -> anyhow::Result<Call> {
         self.method(&format!("{verb}{}", self.resource.name()))
     }

@@ -7,7 +7,7 @@ use hookwright_api::v1::plan_configuration_response::{Change, Resource, change::
 use prost_reflect::{DynamicMessage, Value};
 use prost_types::{Duration, FieldMask};
 use serde_json::json;
-use tonic::Code;
+use tonic::{Code, Status};
 
 use super::calls::{self, Collection};
 use super::diff::{Difference, differences};
@@ -172,18 +172,23 @@ impl<'a> Step<'a> {
                     .iter()
                     .cloned()
                     .partition(|it| collection.has_own_secret() && it == SECRET);
-                let (mut notes, mut etag) = (Vec::new(), etag);
-                if !paths.is_empty() {
+                let mut notes = Vec::new();
+                if paths.is_empty() {
+                    // `RotateSecret` takes no etag.
+                    let stored =
+                        collection.standard("Get")?.with("id", id.clone()).send(api).await?;
+                    if calls::text(&stored, ETAG) != self.etag {
+                        return Err(Status::aborted("the etag is out of date").into());
+                    }
+                } else {
                     let mut resource = (*resource).clone();
                     resource.try_set_field_by_name(ETAG, etag)?;
-                    let call = save("Update", resource)?;
-                    let saved =
-                        call.with_message("update_mask", &FieldMask { paths })?.send(api).await?;
-                    (notes, etag) = (warnings(&saved), Value::String(calls::text(&saved, ETAG)));
+                    let call = save("Update", resource)?
+                        .with_message("update_mask", &FieldMask { paths })?;
+                    notes = warnings(&call.send(api).await?);
                 }
                 if !rotated.is_empty() {
-                    let mut call =
-                        collection.method("RotateSecret")?.with("id", id).with(ETAG, etag);
+                    let mut call = collection.method("RotateSecret")?.with("id", id);
                     if let Some(overlap) = &manner.secret_overlap {
                         call = call.with_message("overlap", overlap)?;
                     }
