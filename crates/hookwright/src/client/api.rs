@@ -18,7 +18,7 @@ pub const DEFAULT_SERVER: &str = "127.0.0.1:50051";
 /// How long a connection or a ping may take. Calls have no deadline: a test webhook can take minutes.
 const PATIENCE: Duration = Duration::from_secs(20);
 const PROJECT: &str = "hookwright-project";
-const MAX_ANSWER_BYTES: usize = 256 << 20;
+pub const MAX_ANSWER_BYTES: usize = 256 << 20;
 
 #[derive(clap::Args, Default)]
 #[command(next_help_heading = "Connection")]
@@ -179,6 +179,7 @@ clients! {
     api_keys: api_key_service_client::ApiKeyServiceClient,
     chains: chain_service_client::ChainServiceClient,
     cluster: cluster_service_client::ClusterServiceClient,
+    configuration: configuration_service_client::ConfigurationServiceClient,
     dead_letters: dead_letter_service_client::DeadLetterServiceClient,
     delivery: delivery_service_client::DeliveryServiceClient,
     destinations: destination_service_client::DestinationServiceClient,
@@ -192,6 +193,11 @@ clients! {
 }
 
 impl Api {
+    /// For calls that are made from descriptors.
+    pub fn transport(&self) -> InterceptedService<Channel, Bearer> {
+        InterceptedService::new(self.channel.clone(), self.bearer.clone())
+    }
+
     /// The id in `--project`. Empty means the key's own, as in the API.
     pub fn project_id(&self) -> String {
         self.bearer.project.as_ref().and_then(|id| id.to_str().ok()).unwrap_or_default().to_owned()
