@@ -1,8 +1,7 @@
 //! Keeps other web sites out.
 
-use std::net::IpAddr;
-
 use axum::{extract::Request, middleware::Next, response::Response};
+use hookwright_domain::network::is_loopback_host;
 use http::{HeaderMap, HeaderValue, StatusCode, Uri, header, uri::Authority};
 
 use crate::page::Problem;
@@ -57,12 +56,7 @@ fn is_same_origin(uri: &Uri, headers: &HeaderMap) -> bool {
 /// A server without keys trusts whoever reaches it. A page on another site reaches it by pointing
 /// its own DNS name at 127.0.0.1, but cannot hide that name.
 pub fn require_loopback_host(uri: &Uri, headers: &HeaderMap) -> Result<(), Problem> {
-    let is_loopback = authority(uri, headers).is_some_and(|authority| {
-        let host = authority.host();
-        host.eq_ignore_ascii_case("localhost")
-            || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
-    });
-    if is_loopback {
+    if authority(uri, headers).is_some_and(|authority| is_loopback_host(authority.host())) {
         return Ok(());
     }
     Err(Problem::new(

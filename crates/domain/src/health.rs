@@ -163,7 +163,7 @@ impl Health {
         }
         if policy.too_low(rate) {
             let reason =
-                format!("the success rate fell to {}, below {}", rate.0, policy.min_success_rate);
+                format!("the health score fell to {}, below {}", rate.0, policy.min_success_rate);
             return Some(self.enter(StreamState::Error, reason, now));
         }
         if !self.backlog_matters(policy, pending) {

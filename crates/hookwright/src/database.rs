@@ -7,20 +7,19 @@ use hookwright_store::{Location, Purpose};
 
 use crate::{exit::bad_input, terminal};
 
-const DEFAULT: &str = "sqlite://hookwright.db";
-
 #[derive(Clone, clap::Args)]
 #[group(skip)]
 pub struct Options {
-    /// The database: sqlite://PATH or postgres://USER:PASSWORD@HOST/NAME [default: sqlite://hookwright.db]
+    /// The database: sqlite://PATH or postgres://USER:PASSWORD@HOST/NAME
     #[arg(
         long,
         env = "HOOKWRIGHT_DATABASE",
         hide_env_values = true,
         value_name = "URL",
+        default_value = "sqlite://hookwright.db",
         global = true
     )]
-    database: Option<String>,
+    database: String,
     /// Connect through a pooler in transaction mode, such as PgBouncer
     #[arg(long, env = "HOOKWRIGHT_DATABASE_POOLER", value_parser = clap::builder::BoolishValueParser::new(), global = true)]
     database_pooler: bool,
@@ -47,12 +46,7 @@ pub fn full_name(location: &Location) -> String {
 
 impl Options {
     pub fn location(&self) -> anyhow::Result<Location> {
-        parse_secret("--database", self.database.as_deref().unwrap_or(DEFAULT))
-    }
-
-    /// Whether someone chose the database, rather than the folder that they happen to be in.
-    pub fn is_named(&self) -> bool {
-        self.database.is_some()
+        parse_secret("--database", &self.database)
     }
 
     /// Refuses a SQLite file that is not there, which opening it would create.
@@ -63,8 +57,7 @@ impl Options {
         }
         let message = format!(
             "there is no database at {}; go to the server's folder, or name its database with \
-             --database. `hookwright serve` makes a new one, as does `hookwright keys create \
-             --database URL`",
+             --database",
             full_name(&location)
         );
         Err(anyhow::Error::msg(message))

@@ -56,8 +56,8 @@ fn role(name: &str) -> Result<Role, &'static str> {
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
-    // A first key may come before the first start, but not in a database that nobody asked for.
-    if !(options.database.is_named() && matches!(options.command, Command::Create { .. })) {
+    // A first key may come before the first start.
+    if !matches!(options.command, Command::Create { .. }) {
         options.database.require_existing()?;
     }
     let store_options = options.database.store(Purpose::Access)?;
@@ -67,7 +67,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let born = store.catalog().project_by_id(&ProjectId::default_project()).map(|it| it.created_at);
     if born.is_some_and(|born| (start..=Timestamp::now()).contains(&born)) {
         terminal::warn(&[format!(
-            "made a new database at {location}; if the server has one already, check --database"
+            "made a new database at {location}; if the server has one already, this key is not in it: \
+             go to its folder, or name it with --database"
         )]);
     }
     let outcome = match options.command {

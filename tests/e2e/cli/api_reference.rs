@@ -5,7 +5,7 @@ use std::{env, fs};
 use hookwright_harness::repository;
 use prost_reflect::{
     DescriptorPool, EnumDescriptor, FieldDescriptor, FileDescriptor, Kind, MessageDescriptor,
-    ServiceDescriptor,
+    MethodDescriptor, ServiceDescriptor,
 };
 
 const PACKAGE: &str = "hookwright.v1.";
@@ -16,7 +16,7 @@ const INTRODUCTION: &str = "\
 <!-- Made from proto/. To change it, edit there and run: UPDATE_DOCS=1 cargo test api_reference -->
 
 The gRPC package is `hookwright.v1`. The server has reflection, so `grpcurl` needs no files.
-[examples/](../examples) has clients in Rust, Python and TypeScript.
+Each call is also served as [HTTP and JSON](http.md). [examples/](../examples) has clients in Rust, Python and TypeScript.
 
 - Once an API key exists, every call but health needs the metadata `authorization: Bearer KEY`.
 - Bad input is `INVALID_ARGUMENT` with a `google.rpc.BadRequest` detail, and changes nothing. The
@@ -58,18 +58,24 @@ fn section(level: &str, full_name: &str, comment: String, table: String) -> Stri
     format!("\n{level} {}\n\n{about}{table}", full_name.trim_start_matches(PACKAGE))
 }
 
+fn route(method: &MethodDescriptor) -> String {
+    let (verb, path, _) = crate::http::route(method);
+    format!("`{verb} {path}`")
+}
+
 fn service(service: &ServiceDescriptor) -> String {
     let file = service.parent_file();
     let rows = service.methods().map(|method| {
         let stream = if method.is_server_streaming() { "stream of " } else { "" };
         vec![
             format!("`{}`", method.name()),
+            route(&method),
             link(method.input().full_name()),
             format!("{stream}{}", link(method.output().full_name())),
             comment(&file, method.path()),
         ]
     });
-    let table = table(&["Call", "Request", "Response", "Description"], rows);
+    let table = table(&["Call", "HTTP", "Request", "Response", "Description"], rows);
     section("###", service.full_name(), comment(&file, service.path()), table)
 }
 

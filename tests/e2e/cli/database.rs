@@ -5,11 +5,10 @@ use super::*;
 on_both_databases!(a_new_database_is_announced_once);
 
 #[tokio::test]
-async fn the_wrong_folder_gets_no_database() {
+async fn a_command_in_the_wrong_folder_says_so() {
     let folder = tempfile::tempdir().unwrap();
     let cli = Cli { variables: Vec::new() };
     for line in [
-        "keys create",
         "keys list",
         "keys revoke key_0123456789abc",
         "keys list --database sqlite://a.db",
@@ -20,6 +19,9 @@ async fn the_wrong_folder_gets_no_database() {
         assert!(said.contains(&format!("there is no database at {path}/")), "{line}: {said}");
         assert_eq!((output.status.code(), folder.path().read_dir().unwrap().count()), (Some(1), 0));
     }
+    let output = cli.command("keys create").current_dir(&folder).output().await.unwrap();
+    let (said, path) = (String::from_utf8_lossy(&output.stderr), folder.path().display());
+    assert!(said.contains(&format!("made a new database at {path}/hookwright.db")), "{said}");
 }
 
 async fn a_new_database_is_announced_once(database: Database) {

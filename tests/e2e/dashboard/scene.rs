@@ -8,10 +8,11 @@ use hookwright_harness::{
 use crate::support::wait_for_breaker;
 
 /// The pages that need no id.
-pub const LISTS: [&str; 12] = [
+pub const LISTS: [&str; 13] = [
     "/",
     "/destinations",
     "/schedules",
+    "/sources",
     "/chains",
     "/live",
     "/events",

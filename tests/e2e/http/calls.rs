@@ -124,6 +124,10 @@ async fn what_is_read_can_be_written_back(database: Database) {
             "schedules",
             json!({ "streamId": "orders", "cron": "0 0 1 1 *", "event": { "payload": "1" } }),
         ),
+        (
+            "sources",
+            json!({ "streamId": "orders", "webhook": { "provider": "GITHUB", "secret": "s" } }),
+        ),
         ("chains", json!({ "id": CHAIN, "rpcUrls": [node.url() + "key"] })),
         ("projects", json!({ "id": "acme" })),
         ("apiKeys", json!({ "role": "VIEWER" })),
@@ -133,6 +137,7 @@ async fn what_is_read_can_be_written_back(database: Database) {
         let mut read = http.ok(&format!("GET {path}"), "").await;
         read["description"] = "Edited".into();
         let mut written = http.ok(&format!("PATCH {path}"), &read.to_string()).await;
+        assert_eq!(http.send(&format!("PATCH {path}"), &read.to_string()).await.0, 409, "{kind}");
         for json in [&mut read, &mut written] {
             json.as_object_mut()
                 .unwrap()

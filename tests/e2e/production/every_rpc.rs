@@ -68,6 +68,12 @@ UpdateSchedule admin {"schedule": {"id": "acme-report", "description": "Edited"}
 PauseSchedule admin {"id": "acme-report"}
 ResumeSchedule admin {"id": "acme-report"}
 DeleteSchedule admin {"id": "acme-report"}
+CreateSource admin {"source": {"id": "acme-in", "streamId": "acme-orders", "webhook": {"provider": "NONE"}}}
+GetSource viewer {"id": "acme-in"}
+ListSources viewer {}
+UpdateSource admin {"source": {"id": "acme-in", "description": "Edited"}}
+DeleteSource admin {"id": "acme-in"}
+PlanConfiguration admin {"configuration": {}, "prune": true}
 CreateChain admin {"chain": {}}
 GetChain viewer {"id": "$CHAIN"}
 ListChains viewer {}
@@ -87,6 +93,9 @@ GetStream viewer {"id": "acme-orders"}
 ListStreams viewer {}
 GetStreamStats viewer {"streamId": "acme-orders"}
 UpdateStream admin {"stream": {"id": "acme-orders", "tag": "edited"}}
+RemoveConnection admin {"streamId": "acme-orders", "destinationId": "acme-shop"}
+AddConnection admin {"streamId": "acme-orders", "connection": {"destinationId": "acme-shop"}}
+ReplayEvent admin {"eventId": "$EVENT"}
 PauseStream admin {"id": "acme-orders"}
 ResumeStream admin {"id": "acme-orders"}
 DuplicateStream admin {"id": "acme-orders"}
@@ -284,9 +293,8 @@ async fn refuse_each_wrong_key(database: Database, caller: fn(&Server, Option<&s
 
         // The right key gets through, so the refusals above were for the key alone.
         let expected = match name {
-            "CancelReplayJob" | "SendDeliveryNow" | "CancelDelivery" | "SkipBlock" => {
-                Code::FailedPrecondition
-            }
+            "CancelReplayJob" | "SendDeliveryNow" | "CancelDelivery" | "SkipBlock"
+            | "ReplayEvent" => Code::FailedPrecondition,
             "CreateChain" => Code::InvalidArgument,
             _ => Code::Ok,
         };
