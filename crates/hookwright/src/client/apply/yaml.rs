@@ -196,7 +196,9 @@ impl Reader<'_> {
                 (event, line) => (self.node(event, line, depth)?, line),
             };
             let (event, value_line) = self.next()?;
-            let node = self.node(event, value_line, depth)?;
+            // The parser gives an empty value the line of whatever follows it.
+            let is_empty = matches!(&event, Event::Scalar(text, ..) if text.is_empty());
+            let node = self.node(event, if is_empty { line } else { value_line }, depth)?;
             let Value::Scalar { text: key, is_plain } = &key.value else {
                 let cause = "has a list or a map as a key; put text with braces in quotes";
                 return Err(Problem::new(line, cause));
