@@ -4,7 +4,7 @@ mod access;
 mod actions;
 mod browser;
 mod chains;
-mod chromium;
+pub mod chromium;
 mod guards;
 mod pages;
 mod scene;

@@ -5,9 +5,10 @@ use hookwright_harness::*;
 use prost::Message;
 
 use super::*;
-use crate::support::*;
+use crate::{dashboard::chromium::Chromium, support::*};
 
 on_sqlite!(only_listed_origins_reach_a_server_without_keys, grpc_web_is_served_in_both_encodings);
+on_sqlite!(ignore = "needs Chromium", a_page_in_a_browser_calls_only_from_a_listed_origin);
 
 const APP: &str = "https://app.example";
 const CREATE: &str = "POST /hookwright.v1.StreamService/CreateStream";
@@ -103,4 +104,41 @@ async fn grpc_web_is_served_in_both_encodings(database: Database) {
     assert!(!answer.bytes().await.unwrap().is_empty());
     server.get_stream("two").await;
     try_create_stream(&server, stream("two", &[])).await.refused(Code::AlreadyExists);
+}
+
+/// Creates a stream as a form could, then reads the streams, the live log and a gRPC-Web answer.
+const VISIT: &str = r#"(async () => {
+  await fetch("SERVER/v1/streams", { method: "POST", mode: "no-cors", body: '{"id": "NAME"}' });
+  const listed = fetch("SERVER/v1/streams").then((answer) => answer.json());
+  const watched = new Promise((resolve, reject) => {
+    Object.assign(new EventSource("SERVER/v1/attempts:watch"), { onmessage: resolve, onerror: reject });
+  });
+  const headers = { "content-type": "application/grpc-web+proto", "x-grpc-web": "1" };
+  const called = fetch("SERVER/hookwright.v1.ApiKeyService/GetCaller", { method: "POST", headers, body: new Uint8Array(5) });
+  const results = [
+    listed.then(({ streams }) => streams.map(({ id }) => id).join()),
+    watched.then(({ lastEventId }) => lastEventId !== ""),
+    called.then((answer) => answer.text()).then((text) => text.includes("grpc-status:0")),
+  ];
+  return Promise.all(results.map((result) => result.catch(() => "refused")));
+})()"#;
+
+async fn a_page_in_a_browser_calls_only_from_a_listed_origin(database: Database) {
+    let site = async || {
+        Receiver::with(|_| Reply::ok().header("content-type", "text/html").body("<p>")).await
+    };
+    let (listed, other) = (site().await, site().await);
+    let server = Server::with_flags(&database, &["--allow-origin", &listed.url()]).await;
+    let browser = Chromium::start(server.url()).await;
+    for (site, name, expected) in [
+        (other, "forged", serde_json::json!(["refused", "refused", "refused"])),
+        (listed, "made", serde_json::json!(["made,system", true, true])),
+    ] {
+        browser.open(&site.url()).await;
+        let script = VISIT.replace("SERVER", &server.url()).replace("NAME", name);
+        assert_eq!(browser.evaluate(&script).await, expected);
+    }
+    // The console shows the refusals.
+    assert!(!browser.complaints().await.is_empty());
+    browser.finish().await;
 }
