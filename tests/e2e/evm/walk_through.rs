@@ -8,9 +8,12 @@ use super::{anvil::Anvil, matching::erc20_abi, rig::*, stub::*};
 on_sqlite!(ignore = "needs anvil and curl", the_walk_through_delivers_what_it_says);
 on_sqlite!(the_example_stream_is_accepted);
 
-/// The blocks of code in one language on a page.
-fn code(page: &str, language: &str) -> Vec<String> {
-    let text = std::fs::read_to_string(repository().join("docs").join(page)).unwrap();
+fn page(name: &str) -> String {
+    std::fs::read_to_string(repository().join("docs").join(name)).unwrap()
+}
+
+/// The blocks of code in one language.
+fn code(text: &str, language: &str) -> Vec<String> {
     let opening = format!("```{language}\n");
     text.split(&opening).skip(1).map(|rest| rest.split("```").next().unwrap().into()).collect()
 }
@@ -27,7 +30,9 @@ async fn the_walk_through_delivers_what_it_says(database: Database) {
     let (anvil, server, receiver) =
         (Anvil::start().await, Server::start(&database).await, Receiver::start().await);
     anvil.rpc("evm_setAutomine", serde_json::json!([true])).await;
-    let script = code("chains.md", "sh").concat().replace("http://127.0.0.1:8545", &anvil.url());
+    let page = page("chains.md");
+    let section = page.split("\n## ").find(|text| text.starts_with("A first webhook")).unwrap();
+    let script = code(section, "sh").concat().replace("http://127.0.0.1:8545", &anvil.url());
     let printed =
         run(&server, &database, &script.replace("http://127.0.0.1:9000/", &receiver.url())).await;
     assert!(printed.contains(r#""value":"1000000000000000000""#), "{printed}");
@@ -43,7 +48,8 @@ async fn the_walk_through_delivers_what_it_says(database: Database) {
 
 async fn the_example_stream_is_accepted(database: Database) {
     let (rig, ledger, _node) = watching_bob(&database, 9, logs()).await;
-    let example = code("evm-streams.md", "json").remove(0).replace("[1]", &format!("[{CHAIN}]"));
+    let example =
+        code(&page("evm-streams.md"), "json").remove(0).replace("[1]", &format!("[{CHAIN}]"));
     std::fs::write(database.folder().join("whales.json"), example).unwrap();
     std::fs::write(database.folder().join("Token.json"), erc20_abi()).unwrap();
     run(&rig, &database, "hookwright streams create --file whales.json --abi Token.json --to hook")
