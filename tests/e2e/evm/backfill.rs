@@ -89,7 +89,10 @@ async fn a_stream_starts_from_a_past_block_once_it_has_addresses(database: Datab
     let from = |block| EvmSource { start_block: Some(block), ..logs() };
     rig.watch("past", from(100), &[]).await;
     rig.watch("future", from(1003), &[BOB]).await;
+    rig.watch("cleared", from(100), &[]).await;
+    update_stream(&rig, evm_stream("cleared", logs()), &["evm"]).await.answer();
     rig.reach(ledger.pay()).await;
+    add_addresses(&rig, "cleared", &[BOB]).await.answer();
     assert_eq!(rig.chain().await.catch_ups, []);
 
     node.script(|_, params| (params[0] == "0x2bc").then(|| Answer::Http(Reply::ok().held())));
@@ -117,6 +120,7 @@ async fn a_stream_starts_from_a_past_block_once_it_has_addresses(database: Datab
     let paid = MATCHING[2..].iter().copied().chain(1001..=1003);
     assert_eq!(stages("past").await, Vec::from_iter(paid.flat_map(|n| [(n, false), (n, true)])));
     assert_eq!(stages("future").await, [(1003, false), (1003, true)]);
+    assert_eq!(stages("cleared").await, [(1002, false), (1002, true), (1003, false), (1003, true)]);
 
     let update = async |source| update_stream(&rig, evm_stream("past", source), &["evm"]).await;
     update(from(5)).await.invalid("stream.evm.start_block");

@@ -100,11 +100,14 @@ pub(crate) async fn plan_backfill(tx: &mut Change, stream: &Stream) -> Result<()
     begin_backfill(tx, stream).await
 }
 
-/// Begins a planned catch-up, unless the stream has no address to match yet.
+/// Begins a planned catch-up, unless the stream has no address to match yet. Drops the plan if
+/// `start_block` has been cleared.
 pub(crate) async fn begin_backfill(tx: &mut Change, stream: &Stream) -> Result<()> {
-    if let Some(settings) = Settings::of(stream)
-        && (settings.all_addresses
-            || tx.address_list(AddressList::Watched(stream.key)).await?.size > 0)
+    let Some(settings) = Settings::of(stream) else { return Ok(()) };
+    if settings.start_block.is_none() {
+        tx.drop_backfill_plan(stream.key).await?;
+    } else if settings.all_addresses
+        || tx.address_list(AddressList::Watched(stream.key)).await?.size > 0
     {
         tx.begin_backfill(stream).await?;
     }

@@ -74,6 +74,12 @@ impl Change {
         Ok(upsert(&self.conn, &[start]).await?)
     }
 
+    /// Withdraws [`Change::plan_backfill`]. A catch-up that has begun goes on.
+    pub async fn drop_backfill_plan(&mut self, stream: StreamKey) -> Result<()> {
+        chain_start::Entity::delete_by_id(stream.0).exec(&self.conn).await?;
+        Ok(())
+    }
+
     /// Makes one gap of all blocks from a stream's planned start to now, if it has such a plan. Call it
     /// when the stream gets addresses: until then it matched nothing.
     pub async fn begin_backfill(&mut self, stream: &Stream) -> Result<()> {
