@@ -135,6 +135,8 @@ CREATE TABLE events (
     block_hash NAME,
     event_type NAME NOT NULL,
     idempotency_key NAME,
+    -- Of the project and the subject. The subject itself is in `details`.
+    subject_hash NAME,
     -- JSON of the fields that no query reads.
     details TEXT,
     payload BYTES NOT NULL,
@@ -150,6 +152,7 @@ CREATE INDEX events_by_chain ON events (chain_id, (project + 0) THEN_BY(id))
     WHERE chain_id IS NOT NULL;
 CREATE INDEX events_by_block ON events (block_number, (project + 0) THEN_BY(id))
     WHERE block_number IS NOT NULL;
+CREATE INDEX events_by_subject ON events (subject_hash THEN_BY(id)) WHERE subject_hash IS NOT NULL;
 -- State 1 is SCHEDULED.
 CREATE INDEX scheduled_events ON events ((project + 0) THEN_BY(id)) WHERE state = 1;
 CREATE INDEX scheduled_events_by_time ON events (deliver_at, stream, project) WHERE state = 1;
@@ -315,4 +318,64 @@ CREATE TABLE source_counts (
     last_at BIGINT NOT NULL,
     last_error TEXT,
     PRIMARY KEY (source, cause)
-) NARROW
+) NARROW;
+
+-- JSON: quotas, and the portal's look.
+ALTER TABLE projects ADD COLUMN settings TEXT;
+-- The stream whose customer manages the destination, or started the job.
+ALTER TABLE destinations ADD COLUMN owner BIGINT;
+ALTER TABLE replay_jobs ADD COLUMN owner BIGINT;
+CREATE INDEX replay_jobs_by_owner ON replay_jobs (owner, (id + 0)) WHERE owner IS NOT NULL;
+-- JSON: a list of names and patterns. Null takes all types.
+ALTER TABLE routes ADD COLUMN event_types TEXT;
+
+CREATE TABLE event_types (
+    project BIGINT NOT NULL,
+    id NAME NOT NULL,
+    -- JSON: the description, schema and example. Null once deleted.
+    definition TEXT,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    revision BIGINT NOT NULL,
+    PRIMARY KEY (project, id)
+);
+CREATE INDEX event_types_by_revision ON event_types (revision);
+
+-- A revoked link is deleted.
+CREATE TABLE portal_links (
+    hash NAME PRIMARY KEY,
+    id BIGINT NOT NULL,
+    project BIGINT NOT NULL,
+    stream BIGINT NOT NULL,
+    expires_at BIGINT NOT NULL
+) NARROW;
+CREATE INDEX portal_links_by_stream ON portal_links (stream, id);
+CREATE INDEX portal_links_by_expiry ON portal_links (expires_at);
+
+CREATE TABLE erasure_jobs (
+    id BIGINT PRIMARY KEY,
+    project BIGINT NOT NULL,
+    -- JSON: which events.
+    target TEXT NOT NULL,
+    -- The id from which events are still to be erased. Null once all are.
+    next_event BIGINT,
+    erased BIGINT NOT NULL,
+    cancelled BIGINT NOT NULL,
+    finished_at BIGINT
+);
+CREATE INDEX erasure_jobs_by_project ON erasure_jobs (project, (id + 0));
+CREATE INDEX running_erasure_jobs ON erasure_jobs ((id + 0)) WHERE finished_at IS NULL;
+
+CREATE TABLE audit_entries (
+    project BIGINT NOT NULL,
+    id BIGINT NOT NULL,
+    method TEXT NOT NULL,
+    resource NAME NOT NULL,
+    actor NAME,
+    role BIGINT NOT NULL,
+    PRIMARY KEY (project, id)
+) NARROW;
+CREATE INDEX audit_entries_by_resource ON audit_entries (resource, (project + 0), id);
+CREATE INDEX audit_entries_by_actor ON audit_entries (actor, (project + 0), id)
+    WHERE actor IS NOT NULL;
+CREATE INDEX audit_entries_by_time ON audit_entries ((id + 0))

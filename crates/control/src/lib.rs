@@ -13,6 +13,7 @@ mod listener;
 mod mask;
 mod paging;
 mod plan;
+mod quota;
 mod service;
 mod transcode;
 
@@ -21,14 +22,15 @@ use std::sync::Arc;
 pub use gate::{Gate, authenticate};
 use hookwright_api::v1;
 use hookwright_delivery::{Handle, Telemetry, Watch, wire::Refusal};
-use hookwright_domain::{event::MAX_BATCH_BYTES, time::Timestamp};
+use hookwright_domain::{event::MAX_BATCH_BYTES, network::Origin, time::Timestamp};
 use hookwright_evm::{Evm, address::RateLimit};
-use hookwright_net::Client;
+use hookwright_net::Clients;
 use hookwright_store::Store;
 pub use listener::Site;
+pub use quota::Quotas;
 use tokio_util::sync::CancellationToken;
 use tonic::{codec::CompressionEncoding::Gzip, service::Routes};
-pub use transcode::{HttpApi, Origin};
+pub use transcode::HttpApi;
 
 type Result<T, E = Refusal> = std::result::Result<T, E>;
 
@@ -36,11 +38,14 @@ type Result<T, E = Refusal> = std::result::Result<T, E>;
 #[derive(Clone)]
 pub struct Api {
     pub store: Arc<Store>,
-    pub client: Client,
+    pub clients: Clients,
     pub sender: Handle,
     pub telemetry: Arc<Telemetry>,
     pub evm: Evm,
     pub address_rate_limit: RateLimit,
+    pub quotas: Arc<Quotas>,
+    /// Where browsers reach this server.
+    pub public_url: Origin,
     pub node_name: String,
     pub started_at: Timestamp,
 }
@@ -61,12 +66,15 @@ impl Api {
         }
         add!(
             api_key_service_server::ApiKeyServiceServer,
+            audit_service_server::AuditServiceServer,
             chain_service_server::ChainServiceServer,
             cluster_service_server::ClusterServiceServer,
             configuration_service_server::ConfigurationServiceServer,
             dead_letter_service_server::DeadLetterServiceServer,
             destination_service_server::DestinationServiceServer,
+            event_type_service_server::EventTypeServiceServer,
             history_service_server::HistoryServiceServer,
+            portal_service_server::PortalServiceServer,
             project_service_server::ProjectServiceServer,
             replay_service_server::ReplayServiceServer,
             schedule_service_server::ScheduleServiceServer,

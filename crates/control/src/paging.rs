@@ -48,8 +48,10 @@ impl<K: FromStr + Display> Pager<K> {
             }
         };
         let kind = std::any::type_name::<R>().rsplit("::").next().unwrap_or_default();
+        // Keys are unique among projects and streams together.
+        let viewer = caller.own_stream().map_or(caller.project.0, |stream| stream.0);
         let mut digest = KeyHash::of(
-            &[kind.as_bytes(), &caller.project.0.to_be_bytes(), &request.encode_to_vec()].concat(),
+            &[kind.as_bytes(), &viewer.to_be_bytes(), &request.encode_to_vec()].concat(),
         )
         .0;
         digest.truncate(8);

@@ -1,10 +1,11 @@
-//! The work that one node does for the whole cluster: timers, replay jobs, alerts and retention.
+//! The work that one node does for the whole cluster: timers, replay and erasure jobs, alerts and retention.
 //!
 //! Each step locks or compares the rows that it changes, so two leaders at once do no harm.
 
 use std::{sync::Arc, time::Duration};
 
 use hookwright_domain::{
+    erasure::ErasureJob,
     id::JobId,
     name::{ProjectKey, Shard, StreamKey},
     replay::{ReplayJob, Source},
@@ -12,7 +13,7 @@ use hookwright_domain::{
 };
 use hookwright_store::{Cleared, Pace, Result, Store};
 use tokio::{
-    sync::Notify,
+    sync::watch,
     task::JoinSet,
     time::{Instant, sleep, timeout},
 };
@@ -30,9 +31,10 @@ pub(crate) async fn run(store: Arc<Store>, options: Options) {
     let mut shards = store.signals.shards();
     while shards.wait_for(|shards| shards.contains(Shard::LEADER)).await.is_ok() {
         // Each has a task of its own, because running filters blocks a task.
-        let (mut chores, replays_changed) = (JoinSet::new(), Arc::new(Notify::new()));
-        chores.spawn(timers(store.clone(), replays_changed.clone()));
-        chores.spawn(replays(store.clone(), replays_changed));
+        let (mut chores, jobs_changed) = (JoinSet::new(), watch::Sender::new(()));
+        chores.spawn(replays(store.clone(), jobs_changed.subscribe()));
+        chores.spawn(erasures(store.clone(), jobs_changed.subscribe()));
+        chores.spawn(timers(store.clone(), jobs_changed));
         chores.spawn(terminations(store.clone()));
         chores.spawn(ended_streams(store.clone()));
         chores.spawn(leftovers(store.clone()));
@@ -55,7 +57,7 @@ fn or_log<T>(chore: &str, store: &Store, result: Result<T>) -> Option<T> {
     result.inspect_err(log).ok()
 }
 
-async fn timers(store: Arc<Store>, replays_changed: Arc<Notify>) {
+async fn timers(store: Arc<Store>, jobs_changed: watch::Sender<()>) {
     let poll = if store.hears_notices() { POLL } else { POLL / 4 };
     let mut crew = Crew::<StreamKey>::default();
     loop {
@@ -79,7 +81,7 @@ async fn timers(store: Arc<Store>, replays_changed: Arc<Notify>) {
         tokio::select! {
             () = sleep(pause) => {}
             () = crew.one_ends() => {}
-            () = store.signals.timers_changed.notified() => replays_changed.notify_one(),
+            () = store.signals.timers_changed.notified() => jobs_changed.send_replace(()),
         }
         if rest > Duration::from_millis(5) {
             sleep(rest.min(poll)).await;
@@ -129,7 +131,7 @@ async fn leftovers(store: Arc<Store>) {
     }
 }
 
-async fn replays(store: Arc<Store>, changed: Arc<Notify>) {
+async fn replays(store: Arc<Store>, mut changed: watch::Receiver<()>) {
     let (mut crew, mut last) = (Crew::<JobId>::default(), None);
     loop {
         let mut jobs =
@@ -146,7 +148,7 @@ async fn replays(store: Arc<Store>, changed: Arc<Notify>) {
         }
         tokio::select! {
             () = sleep(POLL) => {}
-            () = changed.notified() => {}
+            Ok(()) = changed.changed() => {}
             () = crew.one_ends() => {}
         }
     }
@@ -166,6 +168,40 @@ async fn replay(store: Arc<Store>, job: ReplayJob) {
     }
 }
 
+async fn erasures(store: Arc<Store>, mut changed: watch::Receiver<()>) {
+    let (mut crew, mut finishing) = (Crew::<JobId>::default(), JoinSet::new());
+    loop {
+        let jobs = or_log("erasure", &store, store.erasures.running_jobs().await);
+        let (through, busy): (Vec<_>, Vec<_>) =
+            jobs.into_iter().flatten().partition(|job| job.next_event.is_none());
+        for job in busy {
+            crew.start(job.project, job.id, erase(store.clone(), job));
+        }
+        if finishing.is_empty() && !through.is_empty() {
+            let (store, ids) = (store.clone(), Vec::from_iter(through.iter().map(|job| job.id)));
+            finishing.spawn(async move {
+                let finished = or_log("erasure", &store, store.erasures.finish(&ids).await);
+                sleep(if finished.is_some() { SHORT_PAUSE } else { POLL * 10 }).await;
+            });
+        }
+        tokio::select! {
+            () = sleep(POLL) => {}
+            Ok(()) = changed.changed() => sleep(SHORT_PAUSE * 10).await,
+            () = crew.one_ends() => {}
+            Some(_) = finishing.join_next() => {}
+        }
+    }
+}
+
+async fn erase(store: Arc<Store>, mut job: ErasureJob) {
+    let end = Instant::now() + SHIFT;
+    while job.next_event.is_some() && Instant::now() < end {
+        if or_log("erasure", &store, store.erasures.step(&mut job).await).is_none() {
+            return sleep(POLL).await;
+        }
+    }
+}
+
 async fn alerts(store: Arc<Store>, window: Duration) {
     loop {
         sleep(window).await;
@@ -176,14 +212,15 @@ async fn alerts(store: Arc<Store>, window: Duration) {
 /// A pass also walks old events that are still unfinished, so a long one that found little to do is
 /// followed by a long pause.
 async fn retention(store: Arc<Store>, retention: Duration) {
-    let interval = (retention / 10).clamp(Duration::from_millis(100), MINUTE);
+    let interval = |retention: Duration| (retention / 10).clamp(Duration::from_millis(100), MINUTE);
     let (mut pause, mut last) = (Duration::ZERO, Instant::now());
     loop {
-        sleep(std::mem::replace(&mut pause, interval)).await;
+        sleep(std::mem::replace(&mut pause, interval(retention))).await;
         let elapsed = std::mem::replace(&mut last, Instant::now()).elapsed();
         or_log("retention", &store, store.source_counts.prune().await);
         let sweep = or_log("retention", &store, store.retention.sweep(retention, elapsed).await);
         let (Some(mut sweep), mut fruitless) = (sweep, Duration::ZERO) else { continue };
+        let shortest = sweep.shortest_retention();
         loop {
             let (start, removed) = (Instant::now(), sweep.removed());
             if or_log("retention", &store, store.retention.prune(&mut sweep).await) != Some(true) {
@@ -193,6 +230,6 @@ async fn retention(store: Arc<Store>, retention: Duration) {
                 fruitless += start.elapsed();
             }
         }
-        pause = interval.max(fruitless * 20);
+        pause = interval(shortest).max(fruitless * 20);
     }
 }

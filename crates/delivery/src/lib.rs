@@ -17,7 +17,7 @@ use std::{sync::Arc, time::Duration};
 
 pub use engine::Handle;
 use futures_util::future::BoxFuture;
-use hookwright_net::Client;
+use hookwright_net::Clients;
 use hookwright_store::Store;
 pub use request::send_test;
 use tokio_util::sync::CancellationToken;
@@ -53,12 +53,12 @@ impl Service {
     /// Joins the cluster. From then on this node may make ids.
     pub async fn join(
         store: Arc<Store>,
-        client: Client,
+        clients: Clients,
         telemetry: Arc<Telemetry>,
         options: Options,
     ) -> hookwright_store::Result<(Self, Handle)> {
         let (engine, handle) =
-            engine::Engine::new(store.clone(), client, telemetry, options.max_in_flight);
+            engine::Engine::new(store.clone(), clients, telemetry, options.max_in_flight);
         let membership =
             membership::Membership::join(store.clone(), handle.clone(), &options).await?;
         Ok((Self { store, options, engine, membership }, handle))

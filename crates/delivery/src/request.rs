@@ -12,7 +12,7 @@ use hookwright_domain::{
     time::Timestamp,
     webhook::{Envelope, Webhook, test_content},
 };
-use hookwright_net::{Client, Request};
+use hookwright_net::{Clients, Request};
 use hookwright_store::Store;
 
 use crate::Telemetry;
@@ -23,7 +23,7 @@ pub(crate) type Sent = Result<(Timestamp, Outcome), Failure>;
 /// Sends a test webhook, which is neither retried nor recorded.
 pub async fn send_test(
     store: &Store,
-    client: &Client,
+    clients: &Clients,
     destination: &Destination,
     stream: Option<&StreamId>,
     content: &Content,
@@ -40,12 +40,12 @@ pub async fn send_test(
         store.router.event_id(),
         content,
     );
-    client.send(request(destination, endpoint, webhook)).await
+    clients.of(destination.owner).send(request(destination, endpoint, webhook)).await
 }
 
 pub(crate) async fn send(
     store: &Store,
-    client: &Client,
+    clients: &Clients,
     telemetry: &Telemetry,
     destination: Arc<Destination>,
     dispatch: &Dispatch,
@@ -53,7 +53,10 @@ pub(crate) async fn send(
     let stream = Some(&dispatch.stream.id);
     let Some(job) = &dispatch.job else {
         let (now, content) = (Timestamp::now(), test_content(dispatch.stream.is_evm()));
-        return Ok((now, Box::pin(send_test(store, client, &destination, stream, &content)).await));
+        return Ok((
+            now,
+            Box::pin(send_test(store, clients, &destination, stream, &content)).await,
+        ));
     };
     let render = |transform| {
         let now = Timestamp::now();
@@ -82,7 +85,7 @@ pub(crate) async fn send(
     let span =
         telemetry.tracer.as_ref().map(|tracer| tracer.start_attempt(job, &mut request.headers));
     telemetry.metrics.attempt_started(now.since(job.due_at));
-    let outcome = client.send(request).await;
+    let outcome = clients.of(destination.owner).send(request).await;
     telemetry.metrics.attempt_ended(&outcome);
     if let Some(span) = span {
         span.end_attempt(&destination, dispatch, job, &outcome);

@@ -4,14 +4,8 @@ use std::time::Duration;
 
 use hookwright_api::v1;
 use hookwright_domain::{
-    At, Invalid,
-    access::Caller,
-    delivery::Attempt,
-    id::AttemptId,
-    name::{ProjectKey, RouteKey},
-    outcome::Failure,
-    replay::Scope,
-    time::Timestamp,
+    At, Invalid, access::Caller, delivery::Attempt, id::AttemptId, name::RouteKey,
+    outcome::Failure, replay::Scope, time::Timestamp,
 };
 use hookwright_store::{Catalog, Error};
 use tonic::{Code, Request, Status};
@@ -38,6 +32,12 @@ impl Refusal {
         id: impl std::fmt::Display,
     ) -> Self {
         Self::new(Code::NotFound, field, format!("there is no {kind} {id}; check the id"))
+    }
+
+    pub fn link_ended() -> Self {
+        Self(Status::unauthenticated(
+            "this portal link has expired or was revoked; ask for a new one",
+        ))
     }
 
     pub fn revoked() -> Self {
@@ -155,10 +155,11 @@ pub fn optional<T: std::str::FromStr<Err = Invalid>>(text: &str) -> Result<Optio
     (!text.is_empty()).then(|| text.parse()).transpose()
 }
 
-/// Checks the `stream_id` and `destination_id` of a filter. `parent` is their path, with its dot.
+/// Checks the `stream_id` and `destination_id` of a filter, and keeps it to what `caller` may see.
+/// `parent` is their path, with its dot.
 pub fn scope(
     catalog: &Catalog,
-    project: ProjectKey,
+    caller: &Caller,
     parent: &str,
     stream: &str,
     destination: &str,
@@ -168,12 +169,18 @@ pub fn scope(
     let scope = Scope {
         stream: optional(stream).at(&stream_field)?,
         destination: optional(destination).at(&destination_field)?,
+        owner: caller.own_stream(),
     };
-    if scope.stream.as_ref().is_some_and(|id| catalog.stream_keys(project, id).is_empty()) {
+    let has_stream =
+        |id| catalog.stream_keys(caller.project, id).into_iter().any(|key| caller.sees(Some(key)));
+    let has_destination = |id| {
+        let mut namesakes = catalog.destination_keys(caller.project, id).into_iter();
+        namesakes.any(|key| catalog.destination(key).is_some_and(|it| caller.sees(it.owner)))
+    };
+    if scope.stream.as_ref().is_some_and(|id| !has_stream(id)) {
         return Err(Refusal::not_found(stream_field, "stream", stream));
     }
-    if scope.destination.as_ref().is_some_and(|id| catalog.destination_keys(project, id).is_empty())
-    {
+    if scope.destination.as_ref().is_some_and(|id| !has_destination(id)) {
         return Err(Refusal::not_found(destination_field, "destination", destination));
     }
     Ok(scope)

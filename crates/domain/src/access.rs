@@ -1,10 +1,13 @@
 //! Projects, API keys and what each role may do.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use serde::{Deserialize, Serialize};
 
 use crate::{
     coded::coded,
-    name::{ApiKeyId, ProjectId, ProjectKey},
+    name::{ApiKeyId, ProjectId, ProjectKey, StreamKey},
+    portal::{PortalLink, PortalSettings},
+    quota::Quota,
     signing::random_bytes,
     time::Timestamp,
 };
@@ -14,12 +17,23 @@ pub struct Project {
     pub key: ProjectKey,
     pub id: ProjectId,
     pub description: String,
+    pub settings: ProjectSettings,
     pub created_at: Timestamp,
     pub deleted: bool,
 }
 
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ProjectSettings {
+    pub quota: Quota,
+    /// Fills in what a stream's own quota leaves unset.
+    pub default_stream_quota: Quota,
+    pub enforce_event_types: bool,
+    pub portal: PortalSettings,
+}
+
 coded! {
-    Role { Viewer = 1, Publisher = 2, Admin = 3, Operator = 4 }
+    Role { Viewer = 1, Publisher = 2, Admin = 3, Operator = 4, Customer = 5 }
 }
 
 /// What a call needs.
@@ -34,19 +48,23 @@ pub enum Permission {
 }
 
 impl Role {
+    /// The roles that an API key can have, weakest first.
+    pub const OF_KEYS: [Self; 4] = [Self::Viewer, Self::Publisher, Self::Admin, Self::Operator];
+
+    /// A customer has no permission over its project. It is allowed single calls instead.
     pub fn grants(self, permission: Permission) -> bool {
         match permission {
             Permission::Identify => true,
-            Permission::Read => self != Self::Publisher,
-            Permission::Publish => self != Self::Viewer,
-            Permission::Manage => self >= Self::Admin,
+            Permission::Read => matches!(self, Self::Viewer | Self::Admin | Self::Operator),
+            Permission::Publish => matches!(self, Self::Publisher | Self::Admin | Self::Operator),
+            Permission::Manage => matches!(self, Self::Admin | Self::Operator),
             Permission::Operate => self == Self::Operator,
         }
     }
 
     /// Whether it may read the path and query of a destination's URL, which often hold a token.
     pub fn sees_whole_urls(self) -> bool {
-        self.grants(Permission::Manage)
+        self == Self::Customer || self.grants(Permission::Manage)
     }
 
     pub fn name(self) -> &'static str {
@@ -55,6 +73,7 @@ impl Role {
             Self::Publisher => "publisher",
             Self::Admin => "admin",
             Self::Operator => "operator",
+            Self::Customer => "customer",
         }
     }
 }
@@ -64,8 +83,32 @@ impl Role {
 pub struct Caller {
     pub project: ProjectKey,
     pub role: Role,
-    /// `None` on a server without keys.
+    /// `None` on a server without keys, and for a customer.
     pub key: Option<ApiKeyId>,
+    /// What lets a customer in.
+    pub link: Option<PortalLink>,
+    /// The name of the call, for the audit list.
+    pub method: &'static str,
+}
+
+impl Caller {
+    pub fn new(project: ProjectKey, role: Role, key: Option<ApiKeyId>) -> Self {
+        Self { project, role, key, link: None, method: "" }
+    }
+
+    pub fn customer(link: PortalLink) -> Self {
+        Self { link: Some(link), ..Self::new(link.project, Role::Customer, None) }
+    }
+
+    /// The one stream of a customer. `None` for any other caller.
+    pub fn own_stream(&self) -> Option<StreamKey> {
+        self.link.map(|link| link.stream)
+    }
+
+    /// Whether it may see what belongs to the customer of `owner`, or with `None` to the sender.
+    pub fn sees(&self, owner: Option<StreamKey>) -> bool {
+        self.link.is_none() || self.own_stream() == owner
+    }
 }
 
 /// The SHA-256 of a key's secret. The secret is 256 random bits, so a slow hash would add nothing.
@@ -92,13 +135,14 @@ pub struct ApiKey {
 impl ApiKey {
     /// A new key and its secret.
     pub fn generate(
+        id: ApiKeyId,
         project: ProjectKey,
         role: Role,
         description: String,
         now: Timestamp,
     ) -> (Self, String) {
         let secret = format!("hwk_{}", URL_SAFE_NO_PAD.encode(random_bytes::<32>()));
-        let (id, hash) = (ApiKeyId::generate(), KeyHash::of(secret.as_bytes()));
+        let hash = KeyHash::of(secret.as_bytes());
         (Self { id, project, role, description, hash, created_at: now, revoked_at: None }, secret)
     }
 }

@@ -19,12 +19,12 @@ pub enum Alert {
         health: Health,
     },
     Destination {
-        destination: DestinationId,
+        destination: Named,
         change: DestinationChange,
         reason: String,
     },
     DeadLetters {
-        destination: DestinationId,
+        destination: Named,
         causes: BTreeMap<Cause, u64>,
     },
     /// A reorg that dropped confirmed blocks, the lowest of which was `from_block`.
@@ -51,6 +51,24 @@ pub enum Alert {
         block: u64,
         reason: String,
     },
+}
+
+/// The destination that an alert is about.
+#[derive(Clone, Debug)]
+pub struct Named {
+    pub id: DestinationId,
+    /// Set for a customer's endpoint.
+    pub owner: Option<StreamId>,
+}
+
+impl Named {
+    fn details(&self, reason: &str) -> Value {
+        let mut details = json!({ "destination_id": self.id.as_str(), "reason": reason });
+        if let Some(owner) = &self.owner {
+            details["owner_stream_id"] = owner.as_str().into();
+        }
+        details
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,13 +109,13 @@ impl Alert {
             Self::Stream { stream, health } => {
                 json!({ "stream_id": stream.as_str(), "reason": health.reason })
             }
-            Self::Destination { destination, reason, .. } => {
-                json!({ "destination_id": destination.as_str(), "reason": reason })
-            }
+            Self::Destination { destination, reason, .. } => destination.details(reason),
             Self::DeadLetters { destination, causes } => {
                 let count: u64 = causes.values().sum();
-                let reason = format!("{count} deliveries became dead letters");
-                json!({ "destination_id": destination.as_str(), "reason": reason, "count": count, "causes": causes })
+                let mut details =
+                    destination.details(&format!("{count} deliveries became dead letters"));
+                (details["count"], details["causes"]) = (count.into(), json!(causes));
+                details
             }
             Self::DeepReorg { chain_id, from_block, depth } => {
                 let reason = format!("a reorg of {depth} blocks dropped confirmed ones");
@@ -122,8 +140,10 @@ impl Alert {
         }
         let attribute =
             |name: &str| Some((name.to_owned(), payload.get(name)?.as_str()?.to_owned()));
-        let attributes =
-            ["stream_id", "destination_id"].into_iter().filter_map(attribute).collect();
+        let attributes = ["stream_id", "destination_id", "owner_stream_id"]
+            .into_iter()
+            .filter_map(attribute)
+            .collect();
         Content {
             event_type: self.event_type().to_owned(),
             attributes,

@@ -9,7 +9,7 @@ use crate::{
     breaker::{BreakerPolicy, BreakerState},
     check,
     coded::coded,
-    name::{DestinationId, DestinationKey, ProjectKey},
+    name::{DestinationId, DestinationKey, ProjectKey, StreamKey},
     retry::RetryPolicy,
     share::Tenant,
     signing::Secret,
@@ -41,6 +41,8 @@ pub struct Destination {
     pub key: DestinationKey,
     pub project: ProjectKey,
     pub id: DestinationId,
+    /// The stream whose customer manages it, if it is a customer's endpoint.
+    pub owner: Option<StreamKey>,
     /// `None` once deleted: the name stays for the history, and the secrets go.
     pub endpoint: Option<Arc<Endpoint>>,
     pub settings: Settings,

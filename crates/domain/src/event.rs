@@ -18,10 +18,17 @@ pub const MAX_PAYLOAD_BYTES: usize = 1 << 20;
 pub const MAX_BATCH_EVENTS: usize = 1000;
 pub const MAX_BATCH_BYTES: usize = 16 << 20;
 const MAX_ATTRIBUTES: usize = 64;
-const MAX_NAME_BYTES: usize = 256;
+pub const MAX_NAME_BYTES: usize = 256;
 
 coded! {
-    EventState { Scheduled = 1, Dispatched = 2, Cancelled = 3, Invalidated = 4 }
+    EventState { Scheduled = 1, Dispatched = 2, Cancelled = 3, Invalidated = 4, Erased = 5 }
+}
+
+impl EventState {
+    /// Whether no more deliveries may be made of it, replays included.
+    pub fn is_withdrawn(self) -> bool {
+        matches!(self, Self::Invalidated | Self::Erased)
+    }
 }
 
 /// How a payload becomes a request.
@@ -53,6 +60,8 @@ pub struct Content {
     pub attributes: BTreeMap<String, String>,
     pub idempotency_key: String,
     pub ordering_key: String,
+    /// Whom it is about.
+    pub subject: String,
     pub deliver_at: Option<Timestamp>,
     pub retry_policy: Option<RetryPolicy>,
     /// The W3C trace context of the call that published it.
@@ -67,6 +76,7 @@ impl Content {
         check::line(&self.event_type, MAX_NAME_BYTES).at("event_type")?;
         check::line(&self.idempotency_key, MAX_NAME_BYTES).at("idempotency_key")?;
         check::line(&self.ordering_key, MAX_NAME_BYTES).at("ordering_key")?;
+        check::line(&self.subject, MAX_NAME_BYTES).at("subject")?;
         check_content_type(&self.content_type).at("content_type")?;
         check_attributes(&self.attributes).at("attributes")?;
         if let Some(time) = self.deliver_at {

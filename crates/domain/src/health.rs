@@ -133,6 +133,12 @@ impl Health {
             .then(|| self.enter(StreamState::Active, "a probe succeeded", now))
     }
 
+    /// A customer's endpoint was added, with which a stream is never in `ERROR`.
+    pub fn recover_for_endpoint(&self, now: Timestamp) -> Option<Self> {
+        (self.state == StreamState::Error)
+            .then(|| self.enter(StreamState::Active, "a customer's endpoint was added", now))
+    }
+
     /// See [`Stream::terminate`](crate::stream::Stream::terminate) for when.
     pub(crate) fn terminate(&self, policy: HealthPolicy, now: Timestamp) -> Self {
         let reason =

@@ -93,6 +93,12 @@ pub struct DeliveryId(pub Serial);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct JobId(pub Serial);
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LinkId(pub Serial);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AuditId(pub Serial);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct AttemptId {
     pub delivery: DeliveryId,
@@ -147,6 +153,8 @@ text_form!(EventId, "evt_", 7, |id| (id.serial, id.nonce.cast_unsigned()), |seri
 });
 text_form!(DeliveryId, "dlv_", 0, |id| (id.0, 0), |serial, _| Self(serial));
 text_form!(JobId, "job_", 0, |id| (id.0, 0), |serial, _| Self(serial));
+text_form!(LinkId, "lnk_", 0, |id| (id.0, 0), |serial, _| Self(serial));
+text_form!(AuditId, "aud_", 0, |id| (id.0, 0), |serial, _| Self(serial));
 text_form!(AttemptId, "att_", 3, |id| (id.delivery.0, id.number), |serial, number| Self {
     delivery: DeliveryId(serial),
     number: number.cast_unsigned()

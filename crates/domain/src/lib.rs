@@ -5,6 +5,7 @@
 
 pub mod access;
 pub mod alert;
+pub mod audit;
 pub mod blame;
 pub mod breaker;
 pub mod chain;
@@ -14,8 +15,10 @@ pub mod cron;
 pub mod cursor;
 pub mod delivery;
 pub mod destination;
+pub mod erasure;
 pub mod error;
 pub mod event;
+pub mod event_type;
 pub mod expression;
 pub mod health;
 pub mod id;
@@ -23,6 +26,8 @@ pub mod lane;
 pub mod name;
 pub mod network;
 pub mod outcome;
+pub mod portal;
+pub mod quota;
 pub mod replay;
 pub mod retry;
 pub mod schedule;

@@ -82,7 +82,7 @@ macro_rules! names {
 }
 
 names!(ProjectId "prj_", StreamId "str_", DestinationId "dst_", ScheduleId "sch_", ApiKeyId "key_");
-names!(SourceId "src_");
+names!(SourceId "src_", EventTypeId "typ_");
 
 impl ProjectId {
     /// The project of a server without keys, and of operators.

@@ -1,9 +1,12 @@
-//! Which addresses outbound requests may reach.
+//! Which addresses outbound requests may reach, and the origins of web pages.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::str::FromStr;
 use std::sync::Arc;
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+
+use crate::{Invalid, check};
 
 const fn v4(a: u8, b: u8, c: u8, prefix: u8) -> IpNet {
     IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(a, b, c, 0), prefix))
@@ -82,6 +85,40 @@ fn unwrapped(address: IpAddr) -> IpAddr {
 pub fn is_loopback_host(host: &str) -> bool {
     host.eq_ignore_ascii_case("localhost")
         || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+}
+
+/// A scheme, host and port, as a browser writes them in the header `Origin`.
+#[derive(Clone, Debug)]
+pub struct Origin(String);
+
+impl Origin {
+    /// That of an `http` or `https` URL without credentials. URLs allow hosts with `*`, `;` and `,`,
+    /// which mean something else in a header.
+    pub fn of(url: &url::Url) -> Option<Self> {
+        let origin = url.origin().ascii_serialization();
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b":/.-_[]".contains(&byte);
+        let is_web = matches!(url.scheme(), "http" | "https") && !url.authority().contains('@');
+        (is_web && origin.bytes().all(is_plain)).then_some(Self(origin))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for Origin {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        check::line(text.trim(), 300)?;
+        let url = url::Url::parse(text.trim()).ok();
+        let url = url.filter(|url| url[url::Position::BeforePath..] == *"/");
+        url.as_ref().and_then(Self::of).ok_or_else(|| {
+            Invalid::new(
+                "use a scheme, host and port, such as https://app.example.com, with no path or *",
+            )
+        })
+    }
 }
 
 #[cfg(test)]

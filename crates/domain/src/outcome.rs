@@ -21,6 +21,7 @@ coded! {
         Reorg = 12,
         Local = 13,
         Cancelled = 14,
+        Erased = 15,
     }
 }
 
@@ -33,6 +34,10 @@ pub struct Failure {
 }
 
 impl Failure {
+    pub fn erased() -> Self {
+        Self::new(Cause::Erased, "its event was erased")
+    }
+
     pub fn new(cause: Cause, message: impl Into<String>) -> Self {
         Self { cause, message: message.into().replace('\0', "\u{fffd}") }
     }

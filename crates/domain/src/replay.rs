@@ -9,6 +9,7 @@ use crate::{
     id::JobId,
     name::{DestinationId, ProjectKey, StreamId, StreamKey},
     outcome::Cause,
+    quota::Quota,
     stream::Stream,
     time::{TimeRange, Timestamp},
 };
@@ -22,6 +23,18 @@ coded! {
 pub struct Scope {
     pub stream: Option<StreamId>,
     pub destination: Option<DestinationId>,
+    /// Only the endpoints of this stream's customer.
+    #[serde(default)]
+    pub owner: Option<StreamKey>,
+}
+
+impl Scope {
+    /// Whether it takes in what went from `stream` to `destination`.
+    pub fn covers(&self, stream: &Stream, destination: &Destination) -> bool {
+        self.stream.as_ref().is_none_or(|id| *id == stream.id)
+            && self.destination.as_ref().is_none_or(|id| *id == destination.id)
+            && self.owner.is_none_or(|owner| destination.owner == Some(owner))
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -38,6 +51,18 @@ pub enum Source {
     Deliveries { scope: Scope, state: Option<DeliveryState>, time: TimeRange },
     Events { stream: StreamId, time: TimeRange },
     Blocks { stream: StreamKey, chain_id: u64, from_block: u64, to_block: u64 },
+}
+
+impl Source {
+    /// The stream whose customer asked for it, if one did.
+    pub fn owner(&self) -> Option<StreamKey> {
+        match self {
+            Self::DeadLetters(DeadLetterFilter { scope, .. }) | Self::Deliveries { scope, .. } => {
+                scope.owner
+            }
+            Self::Events { .. } | Self::Blocks { .. } => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -80,13 +105,16 @@ impl ReplayJob {
     }
 }
 
-/// The backlog up to which a job fills a connection. It stays clear of the overflow rule, and short
-/// enough that live events behind it hardly wait.
-pub fn backlog_ceiling(stream: &Stream, destination: &Destination) -> u64 {
+/// The backlog up to which a job fills a connection. It stays clear of the overflow rule and of the
+/// stream's `quota`, and short enough that live events behind it hardly wait.
+pub fn backlog_ceiling(stream: &Stream, quota: Quota, destination: &Destination) -> u64 {
     let settings = &destination.settings;
     let mut ceiling = (u64::from(settings.max_concurrency) * 16).min(1000);
     if settings.max_per_second > 0.0 {
         ceiling = ceiling.min(settings.max_per_second.ceil() as u64);
+    }
+    if let Some(pending) = quota.pending {
+        ceiling = ceiling.min(pending / 2 / stream.connections.len().max(1) as u64);
     }
     match stream.settings.health_policy.max_pending {
         0 => ceiling,

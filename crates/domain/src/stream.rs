@@ -7,9 +7,11 @@ use serde::{Deserialize, Serialize};
 use crate::{
     At, Invalid, check,
     destination::Destination,
+    event_type::TypePatterns,
     expression::{Filter, Transform},
     health::{Health, HealthPolicy, StreamState},
     name::{DestinationKey, ProjectKey, RouteKey, StreamId, StreamKey},
+    quota::Quota,
     retry::RetryPolicy,
     share::Tenant,
     time::Timestamp,
@@ -26,6 +28,8 @@ pub struct Stream {
     pub health: Health,
     /// The routes that take new events, in the caller's order.
     pub connections: Vec<Arc<Route>>,
+    /// Whether one of those leads to a customer's endpoint.
+    pub has_endpoints: bool,
     pub deleted: bool,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
@@ -45,6 +49,16 @@ impl Stream {
         Tenant::stream(self.project, self.key)
     }
 
+    /// The policy in force. A customer's failures must neither hold up a stream nor end it, and nor
+    /// must the sender's own do that to the customer, so a stream with endpoints has its rules off.
+    pub fn health_policy(&self) -> HealthPolicy {
+        let policy = self.settings.health_policy;
+        match self.has_endpoints {
+            true => HealthPolicy { min_success_rate: 0, max_pending: 0, ..policy },
+            false => policy,
+        }
+    }
+
     /// The policy for a delivery to `destination`, of an event that may have its `own`.
     pub fn retry_policy<'a>(
         &self,
@@ -60,7 +74,7 @@ impl Stream {
 
     /// A warning, if termination could end deliveries before their `retries` have run out.
     pub fn cuts_short(&self, retries: &RetryPolicy) -> Option<String> {
-        let (policy, span) = (self.settings.health_policy, retries.span());
+        let (policy, span) = (self.health_policy(), retries.span());
         (policy.is_on() && span > policy.terminate_after && !self.has_ended()).then(|| {
             let [span, limit] = [span, policy.terminate_after].map(check::words);
             format!(
@@ -104,13 +118,15 @@ impl Stream {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Settings {
     pub tag: String,
     pub description: String,
     pub health_policy: HealthPolicy,
     /// The chain source, as JSON that only the EVM crate reads.
     pub evm: Option<String>,
+    #[serde(default, skip_serializing_if = "Quota::is_unset")]
+    pub quota: Quota,
 }
 
 impl Settings {
@@ -126,6 +142,7 @@ impl Settings {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Connection {
     pub destination: DestinationKey,
+    pub event_types: TypePatterns,
     pub filter: Option<Filter>,
     pub transform: Option<Transform>,
 }

@@ -107,6 +107,15 @@ impl Webhook {
         Ok(Self { headers: head.headers, body })
     }
 
+    /// Whether a header's value differs from one sending to the next in a way that is not recorded.
+    pub fn is_fleeting(name: &HeaderName) -> bool {
+        [BACKLOG, MORALIS_BACKLOG, TRACEPARENT].contains(name)
+    }
+
+    pub fn is_signature(name: &HeaderName) -> bool {
+        [SIGNATURE, MORALIS_SIGNATURE].contains(name)
+    }
+
     pub fn test(envelope: &Envelope, id: EventId, content: &Content) -> Self {
         let mut head = Head::signed(envelope, id, content, &content.payload, "");
         head.set(TEST, true);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use alloy_primitives::B256;
 use hookwright_domain::{
     Invalid,
+    audit::Action,
     chain::{Chain, Finality},
     delivery::Origin,
     id::EventId,
@@ -73,6 +74,7 @@ impl Evm {
         stream: &Stream,
         chain_id: u64,
         number: u64,
+        action: &Action,
     ) -> Result<Vec<EventId>> {
         let (chain, source) = self.chain_of(stream, chain_id).await?;
         let client = self.client(&chain, Priority::Live);
@@ -86,6 +88,7 @@ impl Evm {
         let mut tx = self.store.writer.begin(stream.tenant()).await?;
         check_branch(&tx, &chain, block.as_slice()).await?;
         let ids = tx.publish(&events.fanouts).await?;
+        tx.audit(action).await?;
         tx.commit().await?;
         Ok(ids)
     }

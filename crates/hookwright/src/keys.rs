@@ -5,7 +5,9 @@ use std::sync::Arc;
 use anyhow::Context;
 use hookwright_domain::share::Tenant;
 use hookwright_domain::{
+    access::Caller,
     access::{ApiKey, Role},
+    audit::{Action, Kind},
     check,
     name::{ApiKeyId, ProjectId},
     time::Timestamp,
@@ -48,9 +50,8 @@ enum Command {
 }
 
 fn role(name: &str) -> Result<Role, &'static str> {
-    Role::ALL
-        .iter()
-        .copied()
+    Role::OF_KEYS
+        .into_iter()
         .find(|role| role.name().eq_ignore_ascii_case(name))
         .ok_or("use viewer, publisher, admin or operator")
 }
@@ -101,18 +102,25 @@ async fn create(
     let known = store.catalog().project_by_id(&project).map(|project| project.key);
     let owner = match known {
         Some(key) => key,
-        None => tx.create_project(project.clone(), String::new()).await?.key,
+        None => tx.create_project(project.clone(), String::new(), Default::default()).await?.key,
     };
-    let (key, secret) = ApiKey::generate(owner, role, description, tx.now);
+    let (key, secret) = ApiKey::generate(ApiKeyId::generate(), owner, role, description, tx.now);
     let note = format!(
         "Created the {} key {} in the project {project}. Its secret is shown only now.",
         role.name(),
         key.id
     );
+    tx.audit(&action("CreateApiKey", &key)).await?;
     tx.put_api_key(key).await?;
     tx.commit().await?;
     terminal::note(note);
     terminal::print(secret)
+}
+
+/// Whoever can open the database is as good as an operator.
+fn action(method: &'static str, key: &ApiKey) -> Action {
+    Caller { method, ..Caller::new(key.project, Role::Operator, None) }
+        .action(Kind::ApiKey, &key.id)
 }
 
 fn list(store: &Store) -> anyhow::Result<()> {
@@ -146,6 +154,7 @@ async fn revoke(store: &Arc<Store>, id: &ApiKeyId) -> anyhow::Result<()> {
     let key = store.catalog().api_key(id).cloned().ok_or_else(missing)?;
     tx.put_api_key(ApiKey { revoked_at: key.revoked_at.or(Some(tx.now)), ..(*key).clone() })
         .await?;
+    tx.audit(&action("RevokeApiKey", &key)).await?;
     tx.commit().await?;
     terminal::note(format_args!("Revoked {id}"));
     Ok(())

@@ -164,7 +164,8 @@ fn was_closing(result: &reqwest::Result<reqwest::Response>) -> bool {
 }
 
 impl Request {
-    fn add_standard_headers(&mut self) {
+    /// Sending does this by itself.
+    pub fn add_standard_headers(&mut self) {
         let Self { method, url, headers, body, .. } = self;
         if let Some(credentials) = url.authorization() {
             headers.entry(AUTHORIZATION).or_insert_with(|| credentials.clone());

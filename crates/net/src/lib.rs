@@ -10,6 +10,7 @@
 //! a moment later, so the proxy needs its own rules. Its own address is trusted.
 
 mod client;
+mod clients;
 mod dial;
 mod dns;
 mod failure;
@@ -25,6 +26,7 @@ mod tls;
 mod websocket;
 
 pub use client::{Client, Request};
+pub use clients::Clients;
 pub use dns::{Resolver, SystemResolver};
 pub use fetch::Answer;
 pub use options::{ClientError, ClientOptions};

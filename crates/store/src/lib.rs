@@ -3,10 +3,12 @@
 //! A [`Store`] is a set of parts, each with its own state and its own queries. The crate tells the
 //! sender of new work with [`Signal`]s, and makes no request of its own.
 
+mod audit;
 mod backup;
 mod catalog;
 mod db;
 mod entity;
+mod erasure;
 mod error;
 mod evm;
 mod health;
@@ -15,6 +17,7 @@ mod intake;
 mod leases;
 mod open;
 mod peers;
+mod portal_links;
 mod queue;
 mod replay;
 mod retention;
@@ -30,9 +33,11 @@ mod write;
 
 use std::sync::Arc;
 
+pub use audit::AuditFilter;
 pub use backup::backup;
-pub use catalog::{Catalog, Config, Selection, Version};
+pub use catalog::{Catalog, Config, Part, Selection, Version};
 pub use db::{Location, Primary};
+pub use erasure::Erasures;
 pub use error::{Error, OpenError, Result};
 pub use evm::{
     AddressList, BlockReport, ChainRevision, Chains, Dropped, Edit, Gap, ListChange, ListCopy,
@@ -45,6 +50,7 @@ pub(crate) use leases::Lease;
 pub use leases::{Leases, Member, Node};
 pub use open::{Options, Purpose};
 use parking_lot::RwLockReadGuard;
+pub use portal_links::PortalLinks;
 pub use queue::{Outcomes, Payloads, Queue, Record};
 pub use replay::{Pace, Replays};
 pub use retention::{Retention, Sweep};
@@ -76,6 +82,8 @@ pub struct Store {
     pub monitor: Monitor,
     pub timers: Timers,
     pub replays: Replays,
+    pub erasures: Erasures,
+    pub portal_links: PortalLinks,
     pub chains: Chains,
     pub retention: Retention,
     upkeep: upkeep::Upkeep,

@@ -13,9 +13,9 @@ use hookwright_migrations::State;
 use sea_orm::{ConnectionTrait, TransactionTrait};
 
 use crate::{
-    Chains, Config, Error, History, Intake, Leases, Location, MasterKey, Monitor, OpenError,
-    Outcomes, Primary, Queue, Replays, Retention, Router, Signals, SourceCounts, Stats, Store,
-    Timers, Writer,
+    Chains, Config, Erasures, Error, History, Intake, Leases, Location, MasterKey, Monitor,
+    OpenError, Outcomes, PortalLinks, Primary, Queue, Replays, Retention, Router, Signals,
+    SourceCounts, Stats, Store, Timers, Writer,
     db::{Database, Target},
     upkeep::Upkeep,
     vault::{self, Vault},
@@ -96,8 +96,10 @@ impl Store {
             monitor: part!(Monitor(db, config, writer, queue)),
             timers: part!(Timers(db, config, router, writer)),
             replays: part!(Replays(db, ids, config, router, writer, queue)),
+            erasures: part!(Erasures(db, ids, config, writer)),
+            portal_links: part!(PortalLinks(db, ids, writer)),
             chains: part!(Chains(db, config, writer)),
-            retention: part!(Retention(db)),
+            retention: part!(Retention(db, config)),
             primary: Arc::new(part!(Primary(db))),
             upkeep: Upkeep::new(db, config.clone(), signals.clone(), file_lock),
             config,
@@ -119,7 +121,7 @@ impl Store {
         }
         let mut change = self.writer.change(Tenant::NODE.project).await?;
         if !exists() {
-            change.create_project(id.clone(), String::new()).await?;
+            change.create_project(id.clone(), String::new(), Default::default()).await?;
         }
         change.commit().await
     }

@@ -9,7 +9,7 @@ use hookwright_domain::{
     event::EventState,
     id::Serial,
     share::Tenant,
-    time::{CautiousClock, Timestamp},
+    time::{CautiousClock, DAY, Timestamp},
 };
 use rustc_hash::FxHashSet;
 use sea_orm::{
@@ -18,9 +18,12 @@ use sea_orm::{
 };
 
 use crate::{
-    Result,
+    Config, Part, Result,
     db::{Conn, Database, plus_zero, unindexed},
-    entity::{attempt, delivery, event, replay_job, revision, settings, stat, writer},
+    entity::{
+        attempt, audit_entry, delivery, erasure_job, event, portal_link, replay_job, revision,
+        settings, stat, writer,
+    },
     history::events::{self, Stub},
     stats,
 };
@@ -30,17 +33,23 @@ const BATCH: u64 = 500;
 const MAX_ROWS: i64 = 2000;
 /// A node that is further behind than this many changes of configuration loads all of it anew.
 const KEPT_REVISIONS: u64 = 10_000;
+/// The least time for which audit entries and erasure jobs are kept.
+const AUDIT_RETENTION: Duration = DAY.saturating_mul(365);
 
 pub struct Retention {
     db: Arc<Database>,
+    config: Arc<Config>,
 }
 
 /// One pass over all that is older than its cutoff.
 #[derive(Debug)]
 pub struct Sweep {
+    now: Timestamp,
     cutoff: Timestamp,
-    /// `None` once it has been through the events.
-    next_id: Option<i64>,
+    /// The events still to go through, each part with its own cutoff. `None` stands for all.
+    parts: Vec<(Option<Part>, Timestamp)>,
+    /// How far it has come in the last of `parts`.
+    next_id: i64,
     removed: usize,
 }
 
@@ -49,11 +58,16 @@ impl Sweep {
     pub fn removed(&self) -> usize {
         self.removed
     }
+
+    /// The shortest retention of those that it has yet to apply.
+    pub fn shortest_retention(&self) -> Duration {
+        self.now.since(self.parts.iter().map(|(_, cutoff)| *cutoff).fold(self.cutoff, Ord::max))
+    }
 }
 
 impl Retention {
-    pub(crate) fn new(db: Arc<Database>) -> Self {
-        Self { db }
+    pub(crate) fn new(db: Arc<Database>, config: Arc<Config>) -> Self {
+        Self { db, config }
     }
 
     /// Starts a pass. `elapsed` is the time since the last, by a monotonic clock.
@@ -62,30 +76,47 @@ impl Retention {
         let stored =
             settings::Entity::find().one(&conn).await?.and_then(|settings| settings.retention_time);
         let mut clock = CautiousClock(stored.map_or(now, Timestamp::from_millis));
-        let cutoff = clock.advance(now, elapsed) - retention;
+        let now = clock.advance(now, elapsed);
+        let cutoff = now - retention;
         conn.run(
             Query::update()
                 .table(settings::Entity)
                 .value(settings::Column::RetentionTime, clock.0.millis()),
         )
         .await?;
-        Ok(Sweep { cutoff, next_id: Some(0), removed: 0 })
+        let catalog = self.config.catalog();
+        let shorter = catalog.retentions().filter(|(_, own)| *own < retention);
+        let parts = shorter.map(|(part, own)| (Some(part), now - own)).chain([(None, cutoff)]);
+        Ok(Sweep { now, cutoff, parts: parts.collect(), next_id: 0, removed: 0 })
     }
 
     /// Does one batch, and returns whether there is more to do.
     pub async fn prune(&self, sweep: &mut Sweep) -> Result<bool> {
-        let Some(next_id) = sweep.next_id else { return self.prune_leftovers(sweep.cutoff).await };
+        let Some(&(part, cutoff)) = sweep.parts.last() else {
+            return Ok(
+                self.prune_leftovers(sweep.cutoff).await? || self.prune_records(sweep).await?
+            );
+        };
         let (conn, mut old) = (self.db.background(Tenant::NODE).await?, events::stubs());
-        old.and_where(event::Column::Id.gte(next_id))
-            .and_where(event::Column::Id.lt(Serial::first_at(sweep.cutoff).0));
+        let key = if part.is_some() { conn.index_key("id") } else { Expr::col("id") };
+        old.and_where_option(part.map(|part| match part {
+            Part::Project(project) => event::Column::Project.eq(project.0),
+            Part::Stream(stream) => event::Column::Stream.eq(stream.0),
+        }));
+        old.and_where(key.clone().gte(sweep.next_id))
+            .and_where(key.clone().lt(Serial::first_at(cutoff).0));
         old.and_where(unindexed(event::Column::State).ne(i64::from(EventState::Scheduled.code())));
-        let old = conn.all(old.order_by(event::Column::Id, Order::Asc).limit(BATCH)).await?;
+        let old = conn.all(old.order_by_expr(key, Order::Asc).limit(BATCH)).await?;
         let old: Vec<_> = old.into_iter().map(|(id, size)| Stub { id, size }).collect();
         let mut ids: Vec<_> = old[..events::fitting(&old)].iter().map(|stub| stub.id).collect();
-        let after = ids.last().map(|last| last + 1);
-        let busy = busy(&conn, &ids, sweep.cutoff).await?;
+        let Some(after) = ids.last().map(|last| last + 1) else {
+            sweep.parts.pop();
+            sweep.next_id = 0;
+            return Ok(true);
+        };
+        let busy = busy(&conn, &ids, cutoff).await?;
         ids.retain(|id| !busy.contains(id));
-        let (deliveries, whole) = deliveries_of(&conn, &ids, sweep.cutoff).await?;
+        let (deliveries, whole) = deliveries_of(&conn, &ids, cutoff).await?;
         drop(conn);
 
         sweep.removed += ids.len();
@@ -95,7 +126,7 @@ impl Retention {
             sweep.next_id = after;
         }
         if !ids.is_empty() || !deliveries.is_empty() {
-            self.remove(&ids, &deliveries, sweep.cutoff).await?;
+            self.remove(&ids, &deliveries, part, cutoff).await?;
         }
         Ok(true)
     }
@@ -104,20 +135,23 @@ impl Retention {
         &self,
         events: &[i64],
         deliveries: &[(i64, i64)],
+        part: Option<Part>,
         cutoff: Timestamp,
     ) -> Result<()> {
         let conn = self.db.write(Tenant::NODE).await?;
         let among = |conn: &Conn, column, ids: &[i64]| conn.one_of(Expr::col(column), ids.to_vec());
         let (delivery_ids, of_events): (Vec<_>, Vec<_>) = deliveries.iter().copied().unzip();
         // Watchers learn of a gap before it opens. Each update commits at once, because the writer
-        // needs that row for its own commits.
+        // needs that row for its own commits. The mark is for all watchers, so the shorter retention
+        // of one project or stream does not move it.
         let mut last = Query::select();
         last.column(attempt::Column::Writer)
             .expr(unindexed(attempt::Column::Seq).max())
             .from(attempt::Entity);
         last.and_where(among(&conn, "delivery", &delivery_ids))
             .group_by_col(attempt::Column::Writer);
-        for (number, seq) in conn.all::<(i64, i64)>(&last).await? {
+        let marks = if part.is_none() { conn.all::<(i64, i64)>(&last).await? } else { Vec::new() };
+        for (number, seq) in marks {
             let mut mark = Query::update();
             mark.table(writer::Entity).value(writer::Column::Pruned, seq);
             conn.run(
@@ -143,6 +177,25 @@ impl Retention {
         }
         // A replay locks its event, so one that came in between has committed by now.
         if busy(&conn, events, cutoff).await?.is_empty() { conn.commit().await } else { Ok(()) }
+    }
+
+    /// Removes a batch of expired portal links, old audit entries and old erasure jobs.
+    async fn prune_records(&self, sweep: &Sweep) -> Result<bool> {
+        let before = Serial::first_at(Ord::min(sweep.cutoff, sweep.now - AUDIT_RETENTION)).0;
+        let expired = portal_link::Column::ExpiresAt.lt(sweep.now.millis());
+        let finished = erasure_job::Column::FinishedAt.is_not_null();
+        let (conn, mut removed) = (self.db.write(Tenant::NODE).await?, 0);
+        for (table, key, test) in [
+            ("portal_links", Expr::col("hash"), expired),
+            ("audit_entries", plus_zero("id"), plus_zero(audit_entry::Column::Id).lt(before)),
+            ("erasure_jobs", Expr::col("id"), erasure_job::Column::Id.lt(before).and(finished)),
+        ] {
+            let mut old = Query::select();
+            old.expr(key.clone()).from(table).and_where(test).limit(BATCH);
+            removed +=
+                conn.run(Query::delete().from_table(table).and_where(key.in_subquery(old))).await?;
+        }
+        Ok(removed > 0)
     }
 
     async fn prune_leftovers(&self, cutoff: Timestamp) -> Result<bool> {

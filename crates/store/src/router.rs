@@ -58,7 +58,10 @@ impl Fanout {
         routes: &[Arc<Route>],
         origin: Origin,
     ) -> Self {
-        let targets = routes.iter().map(|route| (route.key, Match::of(route))).collect();
+        let mut targets = Vec::with_capacity(routes.len());
+        let takes =
+            |route: &&Arc<Route>| route.connection.event_types.matches(&event.content.event_type);
+        targets.extend(routes.iter().filter(takes).map(|route| (route.key, Match::of(route))));
         Self { project, event, transactions: Vec::new(), origin, position: None, targets }
     }
 
@@ -94,7 +97,7 @@ impl Router {
         EventId::new(self.ids.next(Timestamp::now()))
     }
 
-    /// Gives `content` an id and, unless it is for later, all of the stream's connections. Their
+    /// Gives `content` an id and, unless it is for later, the connections that take its type. Their
     /// filters run in [`Router::filter`], or else after the event has been stored.
     pub fn fan_out(
         &self,

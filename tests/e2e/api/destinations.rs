@@ -141,7 +141,11 @@ async fn a_test_webhook_is_signed_and_leaves_no_history(database: Database) {
     let created =
         server.connect("orders", retrying_destination("shop", &receiver.url(), 5, 10)).await;
     let test = async |payload: &str| {
-        let request = TestDestinationRequest { id: "shop".into(), payload: payload.into() };
+        let request = TestDestinationRequest {
+            event_type: String::new(),
+            id: "shop".into(),
+            payload: payload.into(),
+        };
         server.destinations().test_destination(request).await.answer()
     };
     assert!(test("").await.succeeded);

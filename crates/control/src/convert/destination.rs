@@ -31,6 +31,7 @@ impl Resource for v1::Destination {
         "circuit_breaker.state",
         "circuit_breaker.probe_time",
     ];
+    const IMMUTABLE: &[&str] = &["id", "owner_stream_id"];
     const SECRETS: &[&str] = &["url", "secret"];
 }
 
@@ -116,6 +117,12 @@ pub(crate) fn write(catalog: &Catalog, destination: &Destination) -> v1::Destina
         pause_end_time: destination.breaker.pause_end(now).map(wire::timestamp),
         warnings: warnings::of_destination(catalog, destination),
         etag: String::new(),
+        event_types: (catalog.route_of_endpoint(destination))
+            .map(|route| route.connection.event_types.as_slice().to_vec())
+            .unwrap_or_default(),
+        owner_stream_id: (destination.owner.and_then(|key| catalog.stream(key)))
+            .map(|stream| stream.id.to_string())
+            .unwrap_or_default(),
     })
 }
 
@@ -132,7 +139,7 @@ pub(crate) fn write_for(
     shown
 }
 
-/// For the answers to a creation and a rotation.
+/// For the answers to a creation, a rotation and `RevealSecret`.
 pub(crate) fn write_with_secret(catalog: &Catalog, destination: &Destination) -> v1::Destination {
     let secret = destination.endpoint.as_ref().map(|endpoint| endpoint.secret.expose().to_owned());
     v1::Destination { secret: secret.unwrap_or_default(), ..write(catalog, destination) }

@@ -4,6 +4,7 @@ use hookwright_api::v1::{self, event::Body};
 use hookwright_delivery::wire;
 use hookwright_domain::{
     At, Invalid,
+    access::Caller,
     event::{Content, Event, check_payload},
     time::Timestamp,
 };
@@ -36,6 +37,7 @@ pub(crate) fn read(given: v1::Event, now: Timestamp) -> Result<Content, Invalid>
         attributes: given.attributes,
         idempotency_key: given.idempotency_key,
         ordering_key: given.ordering_key,
+        subject: given.subject,
         deliver_at: given.deliver_time.map(super::not_before).transpose().at("deliver_time")?,
         retry_policy: retry::read(given.retry_policy)?,
         ..Content::default()
@@ -54,10 +56,30 @@ pub(crate) fn write_content(content: &Content) -> v1::Event {
         attributes: content.attributes.clone(),
         idempotency_key: content.idempotency_key.clone(),
         ordering_key: content.ordering_key.clone(),
+        subject: content.subject.clone(),
         deliver_time: content.deliver_at.map(wire::timestamp),
         content_type: content.content_type.clone(),
         retry_policy: content.retry_policy.as_ref().map(retry::write),
         ..v1::Event::default()
+    }
+}
+
+/// A customer reads only what a webhook tells it.
+pub(crate) fn write_for(caller: &Caller, catalog: &Catalog, event: &Event) -> v1::Event {
+    let all = write(catalog, event);
+    if caller.link.is_none() {
+        return all;
+    }
+    let v1::Event { id, event_type, body, content_type, stream_id, state, create_time, .. } = all;
+    v1::Event {
+        id,
+        event_type,
+        body,
+        content_type,
+        stream_id,
+        state,
+        create_time,
+        ..Default::default()
     }
 }
 

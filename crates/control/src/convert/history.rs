@@ -6,7 +6,7 @@ use hookwright_domain::{
     At,
     access::Caller,
     delivery::{Delivery, DeliveryState, Origin},
-    name::{ProjectKey, StreamKey},
+    name::StreamKey,
     outcome::Cause,
     replay::{DeadLetterFilter, ReplayJob, Scope, Source},
     target::{Echoes, MASK},
@@ -57,7 +57,13 @@ pub(crate) fn attempt_for(
     attempt
 }
 
-pub(crate) fn delivery(catalog: &Catalog, delivery: Delivery) -> v1::Delivery {
+pub(crate) fn delivery(caller: &Caller, catalog: &Catalog, mut delivery: Delivery) -> v1::Delivery {
+    if let Some(failure) = delivery.failure.as_mut().filter(|_| caller.link.is_some())
+        && matches!(failure.cause, Cause::Filter | Cause::Transform | Cause::Local)
+    {
+        // The words would quote the sender's expression, or a payload that it was to hold back.
+        failure.message = "the sender could not prepare this webhook".to_owned();
+    }
     let ticket = delivery.ticket;
     let ((stream_id, destination_id), (cause, error)) =
         (wire::route_ids(catalog, ticket.route), wire::failure(delivery.failure));
@@ -73,6 +79,7 @@ pub(crate) fn delivery(catalog: &Catalog, delivery: Delivery) -> v1::Delivery {
         finish_time: delivery.finished_at.map(wire::timestamp),
         cause,
         error,
+        event_type: String::new(),
         replay: ticket.origin != Origin::Event,
         replay_of: if let Origin::Replay(Some(id)) = ticket.origin {
             id.to_string()
@@ -85,14 +92,14 @@ pub(crate) fn delivery(catalog: &Catalog, delivery: Delivery) -> v1::Delivery {
 /// `field` is the path of the filter in its request.
 pub(crate) fn dead_letter_filter(
     catalog: &Catalog,
-    project: ProjectKey,
+    caller: &Caller,
     field: &str,
     given: &v1::DeadLetterFilter,
 ) -> Result<DeadLetterFilter> {
     Ok(DeadLetterFilter {
         scope: wire::scope(
             catalog,
-            project,
+            caller,
             &format!("{field}."),
             &given.stream_id,
             &given.destination_id,

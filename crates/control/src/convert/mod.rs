@@ -2,7 +2,9 @@
 
 pub(crate) mod destination;
 pub(crate) mod event;
+pub(crate) mod event_type;
 pub(crate) mod history;
+pub(crate) mod quota;
 pub(crate) mod retry;
 pub(crate) mod source;
 pub(crate) mod stream;
@@ -11,7 +13,7 @@ pub(crate) mod warnings;
 use std::time::Duration;
 
 use hookwright_domain::{
-    At, Invalid,
+    At, Invalid, check,
     time::{TimeRange, Timestamp},
 };
 
@@ -66,6 +68,11 @@ pub(crate) fn choice<T>(from_code: fn(i32) -> Option<T>, code: i32) -> Result<Op
         ))
     };
     (code != 0).then(|| from_code(code).ok_or_else(unknown)).transpose()
+}
+
+/// The text that a list is filtered by, if any.
+pub(crate) fn search_text(value: String) -> Result<Option<String>, Invalid> {
+    check::line(&value, 256).map(|()| Some(value).filter(|value| !value.is_empty()))
 }
 
 /// A number whose 0 means the default.

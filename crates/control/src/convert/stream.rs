@@ -1,20 +1,26 @@
 //! Streams and their connections.
 
-use std::collections::{BTreeSet, HashMap};
+use std::{
+    collections::{BTreeSet, HashMap},
+    fmt::Display,
+    sync::Arc,
+};
 
 use hookwright_api::v1;
 use hookwright_delivery::wire::{self, Refusal};
 use hookwright_domain::{
     At, Invalid,
+    destination::Destination,
+    event_type::TypePatterns,
     expression::{Filter, Transform},
     health::{HealthPolicy, SuccessRate},
-    name::{DestinationId, ProjectKey, RouteKey},
-    stream::{Connection, MAX_CONNECTIONS, Settings, Stream},
+    name::{DestinationId, DestinationKey, ProjectKey, RouteKey, StreamKey},
+    stream::{Connection, MAX_CONNECTIONS, Route, Settings, Stream},
 };
 use hookwright_store::Catalog;
 
-use super::{duration_or, warnings};
-use crate::{Result, etag, evm::source, mask::Resource};
+use super::{duration_or, quota, warnings};
+use crate::{Result, etag, evm::source, mask::Resource, service::precondition};
 
 /// With the limits of each expression, this bounds the time that one call spends compiling.
 const MAX_EXPRESSION_BYTES: usize = 4 << 20;
@@ -34,13 +40,48 @@ impl Resource for v1::Stream {
     ];
 }
 
-/// A connection whose destination has yet to be looked up.
-type Wanted = (DestinationId, Option<Filter>, Option<Transform>);
+/// A connection without its destination.
+#[derive(Clone)]
+pub(crate) struct Rules {
+    pub event_types: TypePatterns,
+    pub filter: Option<Filter>,
+    pub transform: Option<Transform>,
+}
+
+impl Rules {
+    /// It compiles CEL, so it belongs in a turn of the router.
+    pub fn read(given: &v1::Connection) -> Result<Self, Invalid> {
+        let event_types = TypePatterns::parse(given.event_types.clone()).at("event_types")?;
+        let filter = (!given.filter.is_empty()).then(|| Filter::compile(&given.filter));
+        let filter = filter.transpose().at("filter")?;
+        let transform = (!given.transform.is_empty()).then(|| Transform::compile(&given.transform));
+        Ok(Self { event_types, filter, transform: transform.transpose().at("transform")? })
+    }
+
+    pub fn to(self, destination: DestinationKey) -> Connection {
+        let Self { event_types, filter, transform } = self;
+        Connection { destination, event_types, filter, transform }
+    }
+}
+
+/// A customer's endpoint takes the events of its own stream only.
+pub(crate) fn check_owner(
+    destination: &Destination,
+    stream: Option<StreamKey>,
+    field: impl Display,
+) -> Result<()> {
+    if destination.owner.is_none() || destination.owner == stream {
+        return Ok(());
+    }
+    let problem =
+        format!("{} is a customer's endpoint on another stream; leave it out", destination.id);
+    Err(precondition(&field.to_string(), problem))
+}
 
 /// A stream as a caller asks for it. Its destinations are looked up once the configuration is locked.
 pub(crate) struct Draft {
     pub settings: Settings,
-    connections: Vec<Wanted>,
+    connections: Vec<(DestinationId, Rules)>,
     seen: BTreeSet<DestinationId>,
 }
 
@@ -53,9 +94,12 @@ pub(crate) fn read(given: &v1::Stream) -> Result<Draft, Invalid> {
         description: given.description.clone(),
         health_policy,
         evm: given.evm.as_ref().map(source::read).transpose().at("evm")?,
+        quota: quota::read(given.quota).at("quota")?,
     }
     .checked()?;
-    let bytes = given.connections.iter().map(|it| it.filter.len() + it.transform.len());
+    let bytes = given.connections.iter().map(|it| {
+        it.filter.len() + it.transform.len() + it.event_types.iter().map(String::len).sum::<usize>()
+    });
     check_size(given.connections.len(), bytes.sum()).at("connections")?;
     Ok(Draft { settings, connections: Vec::new(), seen: BTreeSet::new() })
 }
@@ -67,19 +111,11 @@ pub(crate) fn check_size(count: usize, bytes: usize) -> Result<(), Invalid> {
     }
     if bytes > MAX_EXPRESSION_BYTES {
         return Err(Invalid::new(format!(
-            "has {bytes} bytes of filters and transforms; use at most {MAX_EXPRESSION_BYTES}, or \
+            "has {bytes} bytes of filters and transforms, with event types,; use at most {MAX_EXPRESSION_BYTES}, or \
              spread them over several streams"
         )));
     }
     Ok(())
-}
-
-pub(crate) fn read_connection(given: &v1::Connection) -> Result<Wanted, Invalid> {
-    let id = given.destination_id.parse().at("destination_id")?;
-    let filter = (!given.filter.is_empty()).then(|| Filter::compile(&given.filter));
-    let filter = filter.transpose().at("filter")?;
-    let transform = (!given.transform.is_empty()).then(|| Transform::compile(&given.transform));
-    Ok((id, filter, transform.transpose().at("transform")?))
 }
 
 impl Draft {
@@ -91,29 +127,40 @@ impl Draft {
     }
 
     fn add(&mut self, given: &v1::Connection) -> Result<(), Invalid> {
-        let (id, filter, transform) = read_connection(given)?;
+        let id: DestinationId = given.destination_id.parse().at("destination_id")?;
+        let rules = Rules::read(given)?;
         if !self.seen.insert(id.clone()) {
             return Err(Invalid::new("is connected twice; join the two filters with `||`")
                 .at("destination_id"));
         }
-        self.connections.push((id, filter, transform));
+        self.connections.push((id, rules));
         Ok(())
     }
 
-    pub fn connections(&self, catalog: &Catalog, project: ProjectKey) -> Result<Vec<Connection>> {
-        let connection =
-            |(index, (id, filter, transform)): (usize, &(_, Option<Filter>, Option<Transform>))| {
-                let missing = || {
-                    Refusal::not_found(
-                        format_args!("stream.connections[{index}].destination_id"),
-                        "destination",
-                        id,
-                    )
-                };
-                let destination = catalog.destination_by_id(project, id).ok_or_else(missing)?.key;
-                Ok(Connection { destination, filter: filter.clone(), transform: transform.clone() })
-            };
-        self.connections.iter().enumerate().map(connection).collect()
+    /// Those of a new stream, or of `old` once it is updated. It keeps its customer's endpoints.
+    pub fn connections(
+        &self,
+        catalog: &Catalog,
+        project: ProjectKey,
+        old: Option<&Stream>,
+    ) -> Result<Vec<Connection>> {
+        let mut connections = Vec::new();
+        for (index, (id, rules)) in self.connections.iter().enumerate() {
+            let field = format_args!("stream.connections[{index}].destination_id");
+            let destination = catalog.destination_by_id(project, id);
+            let destination =
+                destination.ok_or_else(|| Refusal::not_found(field, "destination", id))?;
+            check_owner(destination, old.map(|old| old.key), field)?;
+            connections.push(rules.clone().to(destination.key));
+        }
+        let is_left_out = |route: &&Arc<Route>| {
+            let destination = catalog.destination(route.connection.destination);
+            destination.is_some_and(|it| it.owner.is_some() && !self.seen.contains(&it.id))
+        };
+        let kept = old.iter().flat_map(|old| &old.connections).filter(is_left_out);
+        connections.extend(kept.map(|route| route.connection.clone()));
+        check_size(connections.len(), 0).at("stream.connections")?;
+        Ok(connections)
     }
 }
 
@@ -135,12 +182,8 @@ pub(crate) fn write<S: std::hash::BuildHasher>(
     stream: &Stream,
     rates: &HashMap<RouteKey, SuccessRate, S>,
 ) -> v1::Stream {
-    let connections = stream.connections.iter().map(|route| v1::Connection {
-        destination_id: wire::route_ids(catalog, route.key).1,
-        filter: route.connection.filter.as_ref().map_or("", Filter::source).to_owned(),
-        transform: route.connection.transform.as_ref().map_or("", Transform::source).to_owned(),
-        success_rate: rates.get(&route.key).unwrap_or(&SuccessRate::FULL).get().into(),
-    });
+    let connections =
+        stream.connections.iter().map(|route| write_connection(catalog, route, rates));
     let (connections, policy): (Vec<_>, _) = (connections.collect(), stream.settings.health_policy);
     etag::tagged(v1::Stream {
         id: stream.id.to_string(),
@@ -166,5 +209,48 @@ pub(crate) fn write<S: std::hash::BuildHasher>(
         update_time: Some(wire::timestamp(stream.updated_at)),
         warnings: warnings::of_stream(catalog, stream),
         etag: String::new(),
+        quota: quota::write(stream.settings.quota),
     })
+}
+
+pub(crate) fn write_connection<S: std::hash::BuildHasher>(
+    catalog: &Catalog,
+    route: &Route,
+    rates: &HashMap<RouteKey, SuccessRate, S>,
+) -> v1::Connection {
+    v1::Connection {
+        destination_id: wire::route_ids(catalog, route.key).1,
+        filter: route.connection.filter.as_ref().map_or("", Filter::source).to_owned(),
+        transform: route.connection.transform.as_ref().map_or("", Transform::source).to_owned(),
+        success_rate: rates.get(&route.key).unwrap_or(&SuccessRate::FULL).get().into(),
+        event_types: route.connection.event_types.as_slice().to_vec(),
+    }
+}
+
+/// All that a customer reads of its stream.
+pub(crate) fn write_for_customer<S: std::hash::BuildHasher>(
+    catalog: &Catalog,
+    stream: &Stream,
+    rates: &HashMap<RouteKey, SuccessRate, S>,
+) -> v1::Stream {
+    let routes = catalog.endpoints(stream).filter_map(|it| catalog.route_of_endpoint(it));
+    // Filters and transforms are the sender's, also on the connection of a customer's endpoint.
+    let connections = routes.map(|route| v1::Connection {
+        filter: String::new(),
+        transform: String::new(),
+        ..write_connection(catalog, route, rates)
+    });
+    etag::tagged(v1::Stream {
+        id: stream.id.to_string(),
+        connections: connections.collect(),
+        state: stream.health.state.code(),
+        ..v1::Stream::default()
+    })
+}
+
+impl Resource for v1::Connection {
+    const NAME: &str = "Connection";
+    const FIELD: &str = "connection";
+    const OUTPUT_ONLY: &[&str] = &["success_rate"];
+    const IMMUTABLE: &[&str] = &["destination_id"];
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hookwright_api::v1;
 use hookwright_delivery::wire::Refusal;
-use hookwright_domain::{At, Invalid, access::Caller, check};
+use hookwright_domain::{At, Invalid, access::Caller, audit::Kind, check};
 use hookwright_evm::address::{self, MAX_PER_CALL, RateLimit};
 use hookwright_store::{AddressList, Edit};
 use tonic::{Code, Status};
@@ -58,7 +58,7 @@ async fn edit_watched(
     if edit != Edit::Add {
         settle(api, &before).await;
     }
-    let mut tx = api.begin(caller).await?;
+    let mut tx = api.begin(caller, Kind::Stream, id).await?;
     let stream = stream()?;
     let list = AddressList::Watched(stream.key);
     let (mut info, limit) = (tx.address_list(list).await?, api.address_rate_limit);
@@ -75,7 +75,7 @@ async fn edit_watched(
 
 async fn edit_spam(api: &Api, caller: &Caller, edit: Edit, given: &[String]) -> Result<(u64, u64)> {
     let (list, addresses) = (AddressList::Spam(caller.project), read(given, edit)?);
-    let mut tx = api.begin(caller).await?;
+    let mut tx = api.begin(caller, Kind::Project, api.project_id(caller.project)).await?;
     let info = tx.address_list(list).await?;
     let counts = tx.edit_addresses(caller.project, list, info, edit, &addresses).await?;
     tx.commit().await?;

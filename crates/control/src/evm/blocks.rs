@@ -2,7 +2,7 @@
 
 use hookwright_api::v1;
 use hookwright_delivery::wire::Refusal;
-use hookwright_domain::{Invalid, access::Caller, replay::Source};
+use hookwright_domain::{Invalid, access::Caller, audit::Kind, replay::Source};
 use hookwright_evm::Error;
 use tonic::{Code, Status};
 
@@ -33,7 +33,8 @@ pub(crate) async fn replay_block(
     request: v1::ReplayBlockRequest,
 ) -> Result<v1::ReplayBlockResponse> {
     let stream = following(api.live_stream(&caller, STREAM, &request.stream_id)?, STREAM)?;
-    let ids = api.evm.replay_block(&stream, request.chain_id, request.block_number).await;
+    let action = caller.action(Kind::Stream, &stream.id);
+    let ids = api.evm.replay_block(&stream, request.chain_id, request.block_number, &action).await;
     let ids = ids.map_err(|error| refusal(error, BLOCK))?;
     Ok(v1::ReplayBlockResponse { event_ids: ids.iter().map(ToString::to_string).collect() })
 }

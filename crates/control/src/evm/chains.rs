@@ -5,6 +5,7 @@ use hookwright_delivery::wire::{self, Refusal};
 use hookwright_domain::{
     At, Invalid,
     access::Caller,
+    audit::Kind,
     chain::{
         self, Chain, ChainKey, DEFAULT_POLL_INTERVAL, DEFAULT_STALL_ALERT_AFTER, Finality,
         HeaderText, NodeTexts, Nodes, Settings,
@@ -175,7 +176,7 @@ async fn create_chain(
         api.evm.check_nodes(id, &nodes, &Nodes::default(), settings.finality).await.at("chain")?;
     let start = start.ok_or_else(|| Invalid::new("is empty; give a node").at("chain.rpc_urls"))?;
 
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.begin(&caller, Kind::Chain, id).await?;
     free(tx.chain(project, id).await?)?;
     let (key, progress) = (ChainKey(tx.new_key()), start.progress);
     let chain = Chain {
@@ -246,7 +247,7 @@ async fn update_chain(
             return Err(Invalid::new(problem).at("chain.rpc_urls").into());
         }
 
-        let mut tx = api.begin(&caller).await?;
+        let mut tx = api.begin(&caller, Kind::Chain, id).await?;
         let current = found(tx.chain(project, id).await?, "chain.id", id)?;
         if (current.key, current.updated_at, &current.nodes, &current.settings)
             == (base.key, base.updated_at, &base.nodes, &base.settings)
@@ -261,7 +262,7 @@ async fn update_chain(
 }
 
 async fn delete_chain(api: &Api, caller: Caller, request: v1::DeleteChainRequest) -> Result<()> {
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.begin(&caller, Kind::Chain, request.id).await?;
     let chain = found(tx.chain(caller.project, request.id).await?, "id", request.id)?;
     etag::check(&write(&chain), &request.etag)?;
     if let Some(stream) = follower(api, &caller, chain.id, |_| true) {

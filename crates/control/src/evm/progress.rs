@@ -6,6 +6,7 @@ use hookwright_domain::{
     At, Invalid,
     access::Caller,
     alert::Alert,
+    audit::Kind,
     chain::{Chain, Skip, Stall, Waiter},
     check,
     name::StreamKey,
@@ -63,7 +64,7 @@ pub(super) async fn skip_block(
     if reason.trim().is_empty() {
         return Err(Invalid::new("is required; say why the block may go").at("reason").into());
     }
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.begin(&caller, Kind::Chain, chain_id).await?;
     let mut chain = found(tx.chain(caller.project, chain_id).await?, "chain_id", chain_id)?;
     let only = (!stream_id.is_empty()).then(|| api.stream(&caller, "stream_id", &stream_id));
     let only = only.transpose()?.map(|stream| Waiter::Stream(stream.key));

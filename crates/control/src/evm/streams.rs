@@ -40,7 +40,7 @@ impl Saving<'_> {
         skip_test: bool,
     ) -> Result<()> {
         let Some(source) = self.source else { return Ok(()) };
-        let connections = draft.connections(&api.store.catalog(), caller.project)?;
+        let connections = draft.connections(&api.store.catalog(), caller.project, self.old)?;
         let old = self.old.and_then(Settings::of).unwrap_or_default();
         let is_moved = (source.start_block, &source.chain_ids) != (old.start_block, &old.chain_ids);
         if self.old.is_some() && source.start_block.is_some() && is_moved {
@@ -66,8 +66,7 @@ impl Saving<'_> {
             }
         }
         if !skip_test {
-            let destinations =
-                connections.iter().map(|connection| connection.destination).collect();
+            let destinations = connections.iter().map(|it| it.destination).collect();
             test(api, self.id, destinations, "stream.connections").await?;
         }
         let mut chains = [source.chain_ids.as_slice(), &old.chain_ids].concat();
@@ -137,7 +136,8 @@ pub(crate) async fn before_resume(
     Ok(())
 }
 
-/// Sends the test webhook to each destination that is not disabled.
+/// Sends the test webhook to each destination that is enabled. A customer's endpoint that fails must not
+/// fail the sender's call, so those are left out.
 pub(crate) async fn test(
     api: &Api,
     id: &StreamId,
@@ -147,10 +147,12 @@ pub(crate) async fn test(
     let content = &test_content(true);
     let send = |key: DestinationKey| async move {
         let destination = api.store.catalog().destination(key).cloned();
-        let Some(destination) = destination.filter(|found| found.disabled.is_none()) else {
+        let Some(destination) =
+            destination.filter(|it| it.disabled.is_none() && it.owner.is_none())
+        else {
             return Ok(());
         };
-        let outcome = send_test(&api.store, &api.client, &destination, Some(id), content).await;
+        let outcome = send_test(&api.store, &api.clients, &destination, Some(id), content).await;
         let Some(failure) = outcome.failure else { return Ok(()) };
         let (name, cause) = (&destination.id, failure.message);
         let fix = "fix the receiver, or set `skip_test_webhook`";

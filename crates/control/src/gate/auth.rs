@@ -5,6 +5,7 @@ use hookwright_domain::{
     At, Invalid,
     access::{Caller, KeyHash, Permission, Role},
     name::ProjectId,
+    portal::TOKEN_PREFIX,
 };
 use hookwright_store::{Catalog, Store};
 use http::{HeaderMap, header::AUTHORIZATION};
@@ -16,21 +17,67 @@ use crate::Result;
 /// The header by which an operator acts in another project.
 const PROJECT: &str = "hookwright-project";
 
+/// Whether a method's name says that it only reads.
+pub(super) fn reads(method: &str) -> bool {
+    ["Get", "List", "Count", "Watch", "Preview"].iter().any(|verb| method.starts_with(verb))
+}
+
 /// What a call needs; `None` for health. A new method needs an admin unless its name says it reads.
 pub(super) fn permission(path: &str) -> Option<Permission> {
-    const READS: [&str; 5] = ["Get", "List", "Count", "Watch", "Preview"];
     if path.starts_with("/grpc.health.v1.Health/") {
         return None;
     }
     Some(match path.strip_prefix(OWN_PREFIX).and_then(|name| name.split_once('/')) {
-        None | Some((_, "GetCaller")) => Permission::Identify,
+        None | Some((_, "GetCaller" | "GetPortal")) => Permission::Identify,
         Some(("ProjectService" | "ClusterService", _)) => Permission::Operate,
-        Some(("ApiKeyService", _)) => Permission::Manage,
-        Some(("EventService", _)) => Permission::Publish,
-        Some((_, method)) if READS.iter().any(|verb| method.starts_with(verb)) => Permission::Read,
+        Some(("ApiKeyService" | "AuditService", _) | (_, "ListPortalLinks")) => Permission::Manage,
+        Some((_, "Publish" | "PublishRaw" | "RescheduleEvent" | "CancelEvent")) => {
+            Permission::Publish
+        }
+        Some((_, method)) if reads(method) => Permission::Read,
         Some(_) => Permission::Manage,
     })
 }
+
+/// The calls that a customer may make. Each keeps to the customer's own endpoints by itself, so a
+/// method belongs here only once it does.
+const CUSTOMER_METHODS: &[&str] = &[
+    "CancelDelivery",
+    "CancelReplayJob",
+    "CountDeadLetters",
+    "CreateDestination",
+    "CreateReplayJob",
+    "DeleteDestination",
+    "DisableDestination",
+    "DiscardDeadLetters",
+    "EnableDestination",
+    "GetAttempt",
+    "GetDelivery",
+    "GetDestination",
+    "GetEvent",
+    "GetEventType",
+    "GetReplayJob",
+    "GetSentRequest",
+    "GetStream",
+    "ListAttempts",
+    "ListDeadLetters",
+    "ListDeliveries",
+    "ListDestinations",
+    "ListEventTypes",
+    "ListEvents",
+    "ListReplayJobs",
+    "ListStreams",
+    "ReplayDelivery",
+    "ResetCircuitBreaker",
+    "RevealSecret",
+    "RotateSecret",
+    "SendDeliveriesNow",
+    "SendDeliveryNow",
+    "TestDestination",
+    "UpdateConnection",
+    "UpdateDestination",
+    "WatchAttempts",
+];
 
 /// Finds the caller of a request, and checks that their role grants `permission`.
 pub async fn authenticate(
@@ -38,28 +85,41 @@ pub async fn authenticate(
     headers: &HeaderMap,
     permission: Permission,
 ) -> Result<Caller> {
-    let hash = headers.get(AUTHORIZATION).map(|value| {
+    authenticate_call(store, headers, permission, "").await
+}
+
+/// The same for a call of `method`, which a customer may be allowed too.
+pub(super) async fn authenticate_call(
+    store: &Store,
+    headers: &HeaderMap,
+    permission: Permission,
+    method: &'static str,
+) -> Result<Caller> {
+    let secret = headers.get(AUTHORIZATION).map(|value| {
         let bearer = value
             .as_bytes()
             .split_at_checked(7)
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "));
-        KeyHash::of(bearer.map_or(&[], |(_, secret)| secret.trim_ascii()))
+        bearer.map_or(&[][..], |(_, secret)| secret.trim_ascii())
     });
-    // The key may have just been made on another node, or by `hookwright keys`.
-    if hash.as_ref().is_some_and(|hash| store.catalog().api_key_by_hash(hash).is_none()) {
-        Box::pin(store.refresh()).await?;
-    }
-    let caller = identify(&store.catalog(), hash.as_ref()).ok_or_else(Refusal::revoked)?;
-    if !caller.role.grants(permission) {
-        let needed = Role::ALL
-            .iter()
-            .find(|role| role.grants(permission))
-            .map_or("operator", |role| role.name());
-        let problem = format!(
-            "this key has the role {}; use a key with the role {needed}",
-            caller.role.name()
-        );
-        return Err(Status::permission_denied(problem).into());
+    let caller = match secret {
+        // Also on a server without keys, where it must not pass for the operator.
+        Some(token) if token.starts_with(TOKEN_PREFIX.as_bytes()) => {
+            Box::pin(identify_customer(store, token)).await?
+        }
+        _ => {
+            let hash = secret.map(KeyHash::of);
+            // The key may have just been made on another node, or by `hookwright keys`.
+            if hash.as_ref().is_some_and(|hash| store.catalog().api_key_by_hash(hash).is_none()) {
+                Box::pin(store.refresh()).await?;
+            }
+            identify(&store.catalog(), hash.as_ref()).ok_or_else(Refusal::revoked)?
+        }
+    };
+    let caller = Caller { method, ..caller };
+    let is_customers = caller.role == Role::Customer && CUSTOMER_METHODS.contains(&method);
+    if !is_customers && !caller.role.grants(permission) {
+        return Err(denied(caller.role, permission).into());
     }
     // Projects and nodes belong to no project, so the one that is named may be about to be created.
     if permission == Permission::Operate || !headers.contains_key(PROJECT) {
@@ -67,6 +127,21 @@ pub async fn authenticate(
     }
     // In a box, so that other calls do not carry its state.
     Box::pin(enter_project(store, headers, caller)).await
+}
+
+fn denied(role: Role, permission: Permission) -> Status {
+    let needed = Role::OF_KEYS.into_iter().find(|role| role.grants(permission));
+    let (kind, needed) =
+        (if role == Role::Customer { "token" } else { "key" }, needed.unwrap_or(Role::Operator));
+    let (role, needed) = (role.name(), needed.name());
+    Status::permission_denied(format!(
+        "this {kind} has the role {role}; use a key with the role {needed}"
+    ))
+}
+
+async fn identify_customer(store: &Store, token: &[u8]) -> Result<Caller> {
+    let caller = store.portal_links.find(&KeyHash::of(token)).await?.map(Caller::customer);
+    caller.filter(|caller| store.catalog().admits(caller)).ok_or_else(Refusal::link_ended)
 }
 
 /// The caller within the project that they name. Only an operator learns whether another one exists.
@@ -90,8 +165,8 @@ async fn enter_project(store: &Store, headers: &HeaderMap, caller: Caller) -> Re
 fn identify(catalog: &Catalog, hash: Option<&KeyHash>) -> Option<Caller> {
     if !catalog.has_api_keys() {
         let project = catalog.project_by_id(&ProjectId::default_project())?.key;
-        return Some(Caller { project, role: Role::Operator, key: None });
+        return Some(Caller::new(project, Role::Operator, None));
     }
     let key = catalog.api_key_by_hash(hash?).filter(|key| key.revoked_at.is_none())?;
-    Some(Caller { project: key.project, role: key.role, key: Some(key.id.clone()) })
+    Some(Caller::new(key.project, key.role, Some(key.id.clone())))
 }

@@ -21,7 +21,7 @@ pub(crate) use schema::{DESCRIPTORS, comment, is_output_only};
 use tonic::{Status, service::Routes};
 use tower::Service;
 
-use crate::{Api, Result};
+use crate::{Api, Quotas, Result};
 
 pub(crate) const OWN_PREFIX: &str = "/hookwright.v1.";
 const PUBLISH: &str = "/hookwright.v1.EventService/Publish";
@@ -32,6 +32,7 @@ pub struct Gate {
     services: Router,
     store: Arc<Store>,
     telemetry: Arc<Telemetry>,
+    quotas: Arc<Quotas>,
     memory: Memory,
 }
 
@@ -41,6 +42,7 @@ impl Gate {
             services: routes.prepare().into_axum_router(),
             store: api.store.clone(),
             telemetry: api.telemetry.clone(),
+            quotas: api.quotas.clone(),
             memory: Memory::default(),
         })
     }
@@ -57,10 +59,11 @@ impl Gate {
     /// Answers in gRPC, whatever form `reader` takes the message in.
     pub(crate) async fn answer_reading(&self, request: Request, reader: impl Reader) -> Response {
         let method = calls::method(request.uri().path());
+        let name = method.unwrap_or_default();
         let answer = match deadline::timeout(request.headers()) {
-            None => self.pass(request, reader).await,
+            None => self.pass(name, request, reader).await,
             // In a box, so that calls without a deadline carry no timer.
-            Some(limit) => Box::pin(tokio::time::timeout(limit, self.pass(request, reader)))
+            Some(limit) => Box::pin(tokio::time::timeout(limit, self.pass(name, request, reader)))
                 .await
                 .unwrap_or_else(|_| Err(deadline::exceeded().into())),
         };
@@ -71,14 +74,24 @@ impl Gate {
         response
     }
 
-    async fn pass(&self, mut request: Request, reader: impl Reader) -> Result<Response> {
-        let _memory = self.admit(&mut request, reader).await?;
+    async fn pass(
+        &self,
+        method: &'static str,
+        mut request: Request,
+        reader: impl Reader,
+    ) -> Result<Response> {
+        let _memory = self.admit(method, &mut request, reader).await?;
         // A router is always ready, and its clone is one pointer.
         let Ok(response) = self.services.clone().call(request).await;
         Ok(response)
     }
 
-    async fn admit(&self, request: &mut Request, reader: impl Reader) -> Result<Option<Permit>> {
+    async fn admit(
+        &self,
+        method: &'static str,
+        request: &mut Request,
+        reader: impl Reader,
+    ) -> Result<Option<Permit>> {
         let path = request.uri().path();
         let Some(permission) = auth::permission(path) else { return Ok(None) };
         let own = path.starts_with(OWN_PREFIX);
@@ -87,8 +100,13 @@ impl Gate {
         if own && !path.starts_with(PUBLISH) && self.store.is_clustered() {
             Box::pin(self.store.refresh()).await?;
         }
-        let caller = authenticate(&self.store, request.headers(), permission).await?;
-        let tenant = Tenant::call(caller.project);
+        let caller =
+            auth::authenticate_call(&self.store, request.headers(), permission, method).await?;
+        let mut tenant = Tenant::call(caller.project);
+        if let Some(stream) = caller.own_stream() {
+            self.quotas.admit_customer_call(stream, auth::reads(method))?;
+            tenant = Tenant::stream(caller.project, stream);
+        }
         request.extensions_mut().insert(caller);
         if !own {
             return Ok(None);

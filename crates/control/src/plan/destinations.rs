@@ -64,6 +64,14 @@ impl Planned for v1::Destination {
         let old = id
             .as_ref()
             .and_then(|id| scope.catalog().destination_by_id(scope.project, id).cloned());
+        if !given.owner_stream_id.is_empty() {
+            found.add("owner_stream_id", "makes it a customer's endpoint; create those by a call");
+        } else if let Some(id) = &id {
+            found.note(scope.check_unowned(id).at("id"));
+        }
+        if !given.event_types.is_empty() {
+            found.add("event_types", "is for a customer's endpoint; put them on a connection");
+        }
         if given.secret == MASK {
             given.secret.clear();
             if old.is_none() {
@@ -75,7 +83,11 @@ impl Planned for v1::Destination {
         let valid = Self { url: "https://example.invalid".into(), ..Self::default() };
         let read = found.read(&given, &StandIn { valid, tied: &[] }, |mut given| {
             keep_path(&mut given.url, old.as_deref())?;
-            read(given, old.as_ref().and_then(|old| old.endpoint.as_deref()), &scope.api.client)
+            read(
+                given,
+                old.as_ref().and_then(|old| old.endpoint.as_deref()),
+                &scope.api.clients.own,
+            )
         });
         let Some((id, (endpoint, settings))) = id.zip(read) else { return Ok(None) };
         let now = Timestamp::now();
@@ -83,6 +95,7 @@ impl Planned for v1::Destination {
             key: DestinationKey(0),
             project: scope.project,
             id,
+            owner: None,
             endpoint: Some(Arc::new(endpoint)),
             settings,
             disabled: None,
@@ -94,7 +107,12 @@ impl Planned for v1::Destination {
     }
 
     async fn each_stored(scope: &Scope<'_>, visit: impl FnMut(Self) + Send) -> Result<()> {
-        let stored: Vec<_> = scope.catalog().destinations(scope.project, None).cloned().collect();
+        let stored: Vec<_> = scope
+            .catalog()
+            .destinations(scope.project, None)
+            .filter(|it| it.owner.is_none())
+            .cloned()
+            .collect();
         stored.iter().map(|it| write(&scope.catalog(), it)).for_each(visit);
         Ok(())
     }

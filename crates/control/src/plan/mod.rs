@@ -4,6 +4,7 @@
 mod chains;
 mod compare;
 mod destinations;
+mod event_types;
 mod findings;
 mod schedules;
 mod scope;
@@ -123,13 +124,20 @@ async fn plan_configuration(
     let refuse = |problem: String| Invalid::new(problem).at("configuration");
     let given = request.configuration.ok_or_else(|| refuse("is required; give it".into()))?;
     let scope = Scope::new(api, caller.project, &given, request.prune);
-    let v1::Configuration { chains, destinations, streams, sources, schedules } = given;
-    let count = chains.len() + destinations.len() + streams.len() + sources.len() + schedules.len();
+    let v1::Configuration { chains, destinations, streams, sources, schedules, event_types } =
+        given;
+    let count = chains.len()
+        + destinations.len()
+        + streams.len()
+        + sources.len()
+        + schedules.len()
+        + event_types.len();
     if count > MAX_RESOURCES {
         let problem = format!("has {count} resources; split it into parts of {MAX_RESOURCES}");
         return Err(refuse(problem).into());
     }
     let mut planner = Planner { scope, plan: Default::default(), deletions: Vec::new() };
+    planner.add(event_types).await?;
     planner.add(chains).await?;
     planner.add(destinations).await?;
     planner.add(streams).await?;

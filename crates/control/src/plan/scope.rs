@@ -8,9 +8,9 @@ use std::{
 
 use hookwright_api::v1;
 use hookwright_domain::{
-    Invalid,
+    Invalid, event_type,
     name::{DestinationId, ProjectKey, StreamId},
-    source::MAX_PER_PROJECT,
+    source,
     stream::Stream,
 };
 use hookwright_store::Catalog;
@@ -23,24 +23,41 @@ pub(super) struct Scope<'a> {
     pub prune: bool,
     /// The first new source for which the project has no room. Deletions come too late to make any.
     pub source_past_limit: Option<String>,
+    /// The same for event types.
+    pub event_type_past_limit: Option<String>,
     chains: HashSet<u64>,
     destinations: HashSet<String>,
     /// Whether each follows a chain.
     streams: HashMap<String, bool>,
 }
 
+fn first_past_limit<'a>(
+    stored: HashSet<&str>,
+    given: impl Iterator<Item = &'a String>,
+    limit: usize,
+) -> Option<String> {
+    given
+        .filter(|id| !stored.contains(id.as_str()))
+        .nth(limit.saturating_sub(stored.len()))
+        .cloned()
+}
+
 impl<'a> Scope<'a> {
     pub fn new(api: &'a Api, project: ProjectKey, given: &v1::Configuration, prune: bool) -> Self {
-        let sources: HashSet<_> =
-            api.store.catalog().sources(project, None).map(|it| it.id.to_string()).collect();
-        let mut new_sources =
-            given.sources.iter().map(|it| &it.id).filter(|id| !sources.contains(*id));
+        let catalog = api.store.catalog();
         Self {
             api,
             project,
-            source_past_limit: new_sources
-                .nth(MAX_PER_PROJECT.saturating_sub(sources.len()))
-                .cloned(),
+            source_past_limit: first_past_limit(
+                catalog.sources(project, None).map(|it| it.id.as_str()).collect(),
+                given.sources.iter().map(|it| &it.id),
+                source::MAX_PER_PROJECT,
+            ),
+            event_type_past_limit: first_past_limit(
+                catalog.event_types(project, None).map(|it| it.id.as_str()).collect(),
+                given.event_types.iter().map(|it| &it.id),
+                event_type::MAX_PER_PROJECT,
+            ),
             prune,
             chains: given.chains.iter().map(|it| it.id).collect(),
             destinations: given.destinations.iter().map(|it| it.id.clone()).collect(),
@@ -76,11 +93,19 @@ impl<'a> Scope<'a> {
 
     pub fn find_destination(&self, text: &str) -> Result<(), Invalid> {
         let id: DestinationId = text.parse()?;
+        self.check_unowned(&id)?;
         if self.destinations.contains(text) {
             return Ok(());
         }
         let is_stored = self.catalog().destination_by_id(self.project, &id).is_some();
         self.outside("destination", text, is_stored)
+    }
+
+    pub fn check_unowned(&self, id: &DestinationId) -> Result<(), Invalid> {
+        match self.catalog().destination_by_id(self.project, id).and_then(|it| it.owner) {
+            Some(_) => Err(Invalid::new(format!("{id} is a customer's endpoint; leave it out"))),
+            None => Ok(()),
+        }
     }
 
     pub fn stored_stream(&self, id: &str) -> Option<Arc<Stream>> {

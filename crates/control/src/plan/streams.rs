@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use hookwright_api::v1::{self, plan_configuration_response::resource::Kind};
 use hookwright_domain::{
     At, Invalid,
+    event_type::TypePatterns,
     expression::{Filter, Transform},
     health::{Health, HealthPolicy},
     name::{StreamId, StreamKey},
@@ -33,6 +34,8 @@ const LOGS: &str = "evm.include_contract_logs";
 
 fn show(scope: &Scope, stream: &Stream) -> v1::Stream {
     let mut shown = write(&scope.catalog(), stream, &HashMap::new());
+    let is_senders = |id: &str| id.parse().is_ok_and(|id| scope.check_unowned(&id).is_ok());
+    shown.connections.retain(|connection| is_senders(&connection.destination_id));
     shown.connections.iter_mut().for_each(|connection| connection.success_rate = 0);
     shown
 }
@@ -72,6 +75,7 @@ async fn check_connections(
         {
             found.add(&at("destination_id"), "is connected twice; join the two filters with `||`");
         }
+        found.note(TypePatterns::parse(connection.event_types.clone()).at(at("event_types")));
         if !filters.contains(&**filter) {
             let compiled = router.evaluate(tenant, || Filter::compile(filter)).await;
             filters.extend(found.note(compiled.at(at("filter"))).map(|_| &**filter));
@@ -147,6 +151,7 @@ impl Planned for v1::Stream {
             settings,
             health: Health::new(now),
             connections: Vec::new(),
+            has_endpoints: false,
             deleted: false,
             created_at: now,
             updated_at: now,

@@ -7,6 +7,7 @@ use hookwright_delivery::wire::{self, Refusal};
 use hookwright_domain::{
     At, Invalid,
     access::{ApiKey, Caller, Role},
+    audit::Kind,
     check,
     name::{ApiKeyId, ProjectId, ProjectKey},
     time::Timestamp,
@@ -36,14 +37,10 @@ impl Resource for v1::ApiKey {
     const IMMUTABLE: &[&str] = &["id", "project_id", "role"];
 }
 
-fn project_id(api: &Api, project: ProjectKey) -> String {
-    api.store.catalog().project(project).map(|project| project.id.to_string()).unwrap_or_default()
-}
-
 fn write(api: &Api, key: &ApiKey) -> v1::ApiKey {
     etag::tagged(v1::ApiKey {
         id: key.id.to_string(),
-        project_id: project_id(api, key.project),
+        project_id: api.project_id(key.project),
         role: key.role.code(),
         description: key.description.clone(),
         secret: String::new(),
@@ -55,7 +52,7 @@ fn write(api: &Api, key: &ApiKey) -> v1::ApiKey {
 
 /// The project that `id` names, or the caller's own. Only an operator may name another.
 fn project(api: &Api, caller: &Caller, field: &str, id: &str) -> Result<ProjectKey> {
-    if id.is_empty() || id == project_id(api, caller.project) {
+    if id.is_empty() || id == api.project_id(caller.project) {
         return Ok(caller.project);
     }
     if caller.role != Role::Operator {
@@ -94,11 +91,15 @@ async fn create_api_key(
     let given = mask::created(request.api_key)?;
     let missing = || Invalid::new("is required; use VIEWER, PUBLISHER, ADMIN or OPERATOR").at(ROLE);
     let role = convert::choice(Role::from_code, given.role).at(ROLE)?.ok_or_else(missing)?;
+    if role == Role::Customer {
+        return Err(Invalid::new("is not for keys; call CreatePortalLink").at(ROLE).into());
+    }
     let description = check::description(given.description).at("api_key")?;
     check_rank(&caller, ROLE, role)?;
-    let mut tx = api.begin(&caller).await?;
+    let id = ApiKeyId::generate();
+    let mut tx = api.begin(&caller, Kind::ApiKey, &id).await?;
     let project = project(api, &caller, "api_key.project_id", &given.project_id)?;
-    if role == Role::Operator && project_id(api, project) != ProjectId::default_project().as_str() {
+    if role == Role::Operator && api.project_id(project) != ProjectId::default_project().as_str() {
         return Err(Invalid::new(
             "an operator belongs to the default project; use ADMIN for another",
         )
@@ -111,7 +112,7 @@ async fn create_api_key(
             "the first key locks out callers without one; make it an OPERATOR",
         ));
     }
-    let (key, secret) = ApiKey::generate(project, role, description, tx.now);
+    let (key, secret) = ApiKey::generate(id, project, role, description, tx.now);
     tx.put_api_key(key.clone()).await?;
     tx.commit().await?;
     Ok(v1::ApiKey { secret, ..write(api, &key) })
@@ -147,7 +148,7 @@ async fn change(
     id: &str,
     edit: impl FnOnce(&mut ApiKey, Timestamp) -> Result<()>,
 ) -> Result<v1::ApiKey> {
-    let mut tx = api.begin(caller).await?;
+    let mut tx = api.begin(caller, Kind::ApiKey, id).await?;
     let mut key = (*find(api, caller, field, id)?).clone();
     check_rank(caller, field, key.role)?;
     edit(&mut key, tx.now)?;
@@ -185,7 +186,7 @@ async fn revoke_api_key(
 async fn get_caller(api: &Api, caller: Caller, _: v1::GetCallerRequest) -> Result<v1::Caller> {
     let api_key_id = caller.key.map(String::from).unwrap_or_default();
     Ok(v1::Caller {
-        project_id: project_id(api, caller.project),
+        project_id: api.project_id(caller.project),
         role: caller.role.code(),
         api_key_id,
     })

@@ -3,9 +3,9 @@
 use hookwright_api::v1::{
     self, count_dead_letters_response::Group, discard_dead_letters_request::Selection,
 };
-use hookwright_domain::{Invalid, access::Caller, replay::DeadLetterFilter};
+use hookwright_domain::{Invalid, access::Caller, audit::Kind, replay::DeadLetterFilter};
 
-use super::{find, service};
+use super::{history::delivery_writer, service};
 use crate::{Api, Result, convert::history, paging::pager};
 
 service!(v1::dead_letter_service_server::DeadLetterService {
@@ -19,12 +19,7 @@ fn filter(
     caller: &Caller,
     given: Option<v1::DeadLetterFilter>,
 ) -> Result<DeadLetterFilter> {
-    history::dead_letter_filter(
-        &api.store.catalog(),
-        caller.project,
-        "filter",
-        &given.unwrap_or_default(),
-    )
+    history::dead_letter_filter(&api.store.catalog(), caller, "filter", &given.unwrap_or_default())
 }
 
 async fn list_dead_letters(
@@ -38,8 +33,8 @@ async fn list_dead_letters(
         .history
         .dead_letters(caller.project, &filter(api, &caller, request.filter)?, pager.paging())
         .await?;
-    let (deliveries, next_page_token) =
-        pager.finish(page, |letter| history::delivery(&api.store.catalog(), letter));
+    let write = delivery_writer(api, &caller, &page.items).await?;
+    let (deliveries, next_page_token) = pager.finish(page, write);
     Ok(v1::ListDeadLettersResponse { deliveries, next_page_token })
 }
 
@@ -71,17 +66,18 @@ async fn discard_dead_letters(
                 .into());
         }
         Some(Selection::Filter(given)) => {
-            api.store
-                .history
-                .discard_dead_letters(caller.project, &filter(api, &caller, Some(given))?)
-                .await?
+            let action = match (given.destination_id.as_str(), given.stream_id.as_str()) {
+                ("", "") => caller.action(Kind::Project, api.project_id(caller.project)),
+                ("", stream) => caller.action(Kind::Stream, stream),
+                (destination, _) => caller.action(Kind::Destination, destination),
+            };
+            let filter = filter(api, &caller, Some(given))?;
+            api.store.history.discard_dead_letters(&filter, &action).await?
         }
         Some(Selection::DeliveryId(id)) => {
-            let history = &api.store.history;
-            let delivery =
-                find("delivery_id", "delivery", &id, |id| history.delivery(caller.project, id))
-                    .await?;
-            history.discard(caller.project, &[delivery.ticket]).await?
+            let delivery = api.delivery(&caller, "delivery_id", &id).await?;
+            let action = caller.action(Kind::Delivery, &id);
+            api.store.history.discard(caller.project, &[delivery.ticket], Some(&action)).await?
         }
     };
     Ok(v1::DiscardDeadLettersResponse { discarded_count })

@@ -7,6 +7,7 @@ use hookwright_api::v1::{self, delivery_service_server::DeliveryService};
 use hookwright_delivery::{Watch, wire};
 use hookwright_domain::{
     access::Caller,
+    audit::Kind,
     delivery::{Delivery, DeliveryState},
     destination::Destination,
     health::StreamState,
@@ -15,7 +16,7 @@ use hookwright_domain::{
 };
 use tonic::{Request, Response, Status};
 
-use super::{find, precondition};
+use super::precondition;
 use crate::{
     Api, Result,
     convert::{history, warnings},
@@ -72,10 +73,6 @@ impl DeliveryService for Deliveries {
     }
 }
 
-async fn get(api: &Api, caller: &Caller, id: &str) -> Result<Delivery> {
-    find("id", "delivery", id, |id| api.store.history.delivery(caller.project, id)).await
-}
-
 /// The route of a delivery that has not finished, with its two ends.
 fn ends(api: &Api, delivery: &Delivery) -> Result<(Arc<Route>, Arc<Stream>, Arc<Destination>)> {
     if delivery.state != DeliveryState::Pending {
@@ -103,7 +100,7 @@ async fn release(api: &Api, caller: &Caller, destination: &Destination, probe: b
     if !probe && breaker.opened_at.is_none() && breaker.pause_end(Timestamp::now()).is_none() {
         return Ok(());
     }
-    let mut tx = api.begin(caller).await?;
+    let mut tx = api.begin(caller, Kind::Destination, &destination.id).await?;
     let current = api.store.catalog().destination(destination.key).map(|it| (**it).clone());
     if let Some(mut current) = current.filter(|it| it.endpoint.is_some()) {
         current.breaker.reset();
@@ -113,7 +110,7 @@ async fn release(api: &Api, caller: &Caller, destination: &Destination, probe: b
 }
 
 async fn send_now(api: &Api, caller: &Caller, id: &str) -> Result<v1::Delivery> {
-    let delivery = get(api, caller, id).await?;
+    let delivery = api.delivery(caller, "id", id).await?;
     let (route, stream, destination) = ends(api, &delivery)?;
     check_enabled(&destination, "id")?;
     if stream.health.state != StreamState::Active {
@@ -127,8 +124,8 @@ async fn send_now(api: &Api, caller: &Caller, id: &str) -> Result<v1::Delivery> 
     }
     api.store.queue.send_now(&route, delivery.ticket).await?;
     release(api, caller, &destination, false).await?;
-    let delivery = get(api, caller, id).await?;
-    Ok(history::delivery(&api.store.catalog(), delivery))
+    let delivery = api.delivery(caller, "id", id).await?;
+    Ok(history::delivery(caller, &api.store.catalog(), delivery))
 }
 
 async fn send_all_now(
@@ -169,10 +166,10 @@ async fn send_all_now(
 
 async fn cancel(api: &Api, caller: &Caller, id: &str) -> Result<v1::Delivery> {
     for _ in 0..CANCEL_TRIES {
-        let delivery = get(api, caller, id).await?;
+        let delivery = api.delivery(caller, "id", id).await?;
         match delivery.state {
             DeliveryState::Cancelled => {
-                return Ok(history::delivery(&api.store.catalog(), delivery));
+                return Ok(history::delivery(caller, &api.store.catalog(), delivery));
             }
             DeliveryState::Succeeded => {
                 return Err(precondition("id", "it was delivered, which cannot be taken back"));
@@ -182,7 +179,8 @@ async fn cancel(api: &Api, caller: &Caller, id: &str) -> Result<v1::Delivery> {
             }
             DeliveryState::Pending | DeliveryState::Processing => {}
         }
-        api.store.queue.cancel(&ends(api, &delivery)?.0, delivery.ticket).await?;
+        let action = caller.action(Kind::Delivery, id);
+        api.store.queue.cancel(&ends(api, &delivery)?.0, delivery.ticket, &action).await?;
     }
     Err(Status::aborted("the delivery kept changing; call again").into())
 }

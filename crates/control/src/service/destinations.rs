@@ -7,25 +7,28 @@ use hookwright_delivery::{send_test, wire};
 use hookwright_domain::{
     At, Invalid,
     access::Caller,
+    audit::Kind,
     breaker::BreakerState,
     check,
-    destination::Destination,
+    destination::{Destination, Settings},
     event::check_payload,
     name::{DestinationId, DestinationKey},
     time::{DAY, Timestamp},
     webhook::test_content,
 };
-use hookwright_store::Catalog;
+use hookwright_store::{Catalog, Change};
 
-use super::{service, taken};
+use super::{endpoints, event_types, not_for_customers, precondition, service, taken};
 use crate::{
     Api, Result,
     convert::{
         self,
         destination::{read, write, write_for, write_with_secret},
     },
-    etag, mask,
-    paging::pager,
+    etag,
+    evm::streams::settle,
+    mask,
+    paging::{Pager, pager},
 };
 
 service!(v1::destination_service_server::DestinationService {
@@ -36,6 +39,7 @@ service!(v1::destination_service_server::DestinationService {
     delete_destination(DeleteDestinationRequest) -> ();
     test_destination(TestDestinationRequest) -> v1::TestDestinationResponse;
     rotate_secret(RotateSecretRequest) -> v1::Destination;
+    reveal_secret(RevealSecretRequest) -> v1::Destination;
     disable_destination(DisableDestinationRequest) -> v1::Destination;
     enable_destination(EnableDestinationRequest) -> v1::Destination;
     reset_circuit_breaker(ResetCircuitBreakerRequest) -> v1::Destination;
@@ -47,16 +51,31 @@ async fn create_destination(
     request: v1::CreateDestinationRequest,
 ) -> Result<v1::Destination> {
     let given = mask::created(request.destination)?;
+    if caller.link.is_some() && !given.id.is_empty() {
+        // Ids are the project's, so trying one would tell whether another customer has it.
+        return Err(not_for_customers("destination.id"));
+    }
     let id = DestinationId::or_generate(&given.id).at("destination.id")?;
-    let (endpoint, settings) = read(given, None, &api.client).at("destination")?;
-    let mut tx = api.begin(&caller).await?;
+    let owner = endpoints::owner(api, &caller, &given)?;
+    let event_types = endpoints::event_types(given.event_types.clone(), owner.is_some())?;
+    let client = api.clients.of(owner.as_ref().map(|stream| stream.key));
+    let (endpoint, settings) = read(given.clone(), None, client).at("destination")?;
+    endpoints::check_settings(&caller, &Settings::default(), &settings)?;
+    if let Some(stream) = owner {
+        settle(api, &stream).await;
+    }
+
+    let mut tx = api.begin(&caller, Kind::Destination, &id).await?;
     if api.store.catalog().destination_by_id(caller.project, &id).is_some() {
         return Err(taken("destination.id", "destination", id));
     }
+    let owner = endpoints::owner(api, &caller, &given)?;
+    endpoints::check_room(&api.store.catalog(), &caller, owner.as_deref())?;
     let destination = Destination {
         key: DestinationKey(tx.new_key()),
         project: caller.project,
         id,
+        owner: owner.as_ref().map(|stream| stream.key),
         endpoint: Some(Arc::new(endpoint)),
         settings,
         disabled: None,
@@ -65,6 +84,9 @@ async fn create_destination(
         updated_at: tx.now,
     };
     tx.put_destination(destination.clone()).await?;
+    if let Some(stream) = owner {
+        endpoints::connect(&mut tx, &stream, &destination, event_types).await?;
+    }
     tx.commit().await?;
     Ok(write_with_secret(&api.store.catalog(), &destination))
 }
@@ -83,9 +105,22 @@ async fn list_destinations(
     caller: Caller,
     mut request: v1::ListDestinationsRequest,
 ) -> Result<v1::ListDestinationsResponse> {
-    let (pager, catalog) = (pager!(caller, request)?, api.store.catalog());
-    let all = catalog
-        .destinations(caller.project, pager.last.as_ref())
+    let pager: Pager<DestinationId> = pager!(caller, request)?;
+    let owner = match request.owner_stream_id.as_str() {
+        "" => caller.own_stream(),
+        id => Some(api.stream(&caller, "owner_stream_id", id)?.key),
+    };
+    let catalog = api.store.catalog();
+    let mut owned: Vec<_> = owner
+        .and_then(|key| catalog.stream(key))
+        .into_iter()
+        .flat_map(|it| catalog.endpoints(it))
+        .collect();
+    owned.retain(|it| Some(&it.id) > pager.last.as_ref());
+    owned.sort_by_key(|it| &it.id);
+    let any = owner.is_none().then(|| catalog.destinations(caller.project, pager.last.as_ref()));
+    let all = (any.into_iter().flatten().chain(owned))
+        .filter(|found| !(request.exclude_owned && found.owner.is_some()))
         .map(|found| write_for(caller.role, &catalog, found));
     let (destinations, next_page_token) = pager.take(all, |found| &found.id);
     Ok(v1::ListDestinationsResponse { destinations, next_page_token })
@@ -95,22 +130,26 @@ async fn list_destinations(
 async fn change(
     api: &Api,
     caller: &Caller,
-    field: &str,
     id: &str,
     edit: impl FnOnce(&mut Destination, Timestamp) -> Result<()>,
     show: fn(&Catalog, &Destination) -> v1::Destination,
 ) -> Result<v1::Destination> {
-    let mut tx = api.begin(caller).await?;
-    let old = api.destination(caller, field, id)?;
+    let tx = api.begin(caller, Kind::Destination, id).await?;
+    let old = api.destination(caller, "id", id)?;
     let mut destination = (*old).clone();
     edit(&mut destination, tx.now)?;
-    destination.updated_at = etag::update_time(old.updated_at, tx.now);
-    if resets_breaker(&old, &destination) {
-        destination.breaker.reset();
-    }
-    tx.put_destination(destination.clone()).await?;
-    tx.commit().await?;
+    let destination = save(tx, &old, destination).await?;
     Ok(show(&api.store.catalog(), &destination))
+}
+
+async fn save(mut tx: Change, old: &Destination, mut new: Destination) -> Result<Destination> {
+    new.updated_at = etag::update_time(old.updated_at, tx.now);
+    if resets_breaker(old, &new) {
+        new.breaker.reset();
+    }
+    tx.put_destination(new.clone()).await?;
+    tx.commit().await?;
+    Ok(new)
 }
 
 /// Past failures say nothing about requests that go elsewhere, or differently.
@@ -133,15 +172,17 @@ async fn update_destination(
             .at("destination.secret")
             .into());
     }
-    let edit = |destination: &mut Destination, _| {
-        let current = write(&api.store.catalog(), destination);
-        let merged = mask::merge(&current, &given, mask.as_ref())?;
-        let (endpoint, settings) =
-            read(merged, destination.endpoint.as_deref(), &api.client).at("destination")?;
-        (destination.endpoint, destination.settings) = (Some(Arc::new(endpoint)), settings);
-        Ok(())
-    };
-    change(api, &caller, "destination.id", &given.id, edit, write).await
+    let mut tx = api.begin(&caller, Kind::Destination, &given.id).await?;
+    let old = api.destination(&caller, "destination.id", &given.id)?;
+    let merged = mask::merge(&write(&api.store.catalog(), &old), &given, mask.as_ref())?;
+    let event_types = endpoints::event_types(merged.event_types.clone(), old.owner.is_some())?;
+    let client = api.clients.of(old.owner);
+    let (endpoint, settings) = read(merged, old.endpoint.as_deref(), client).at("destination")?;
+    endpoints::check_settings(&caller, &old.settings, &settings)?;
+    endpoints::set_event_types(api, &mut tx, &old, event_types).await?;
+    let new = Destination { endpoint: Some(Arc::new(endpoint)), settings, ..(*old).clone() };
+    let new = save(tx, &old, new).await?;
+    Ok(write(&api.store.catalog(), &new))
 }
 
 async fn delete_destination(
@@ -149,7 +190,7 @@ async fn delete_destination(
     caller: Caller,
     request: v1::DeleteDestinationRequest,
 ) -> Result<()> {
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.begin(&caller, Kind::Destination, &request.id).await?;
     let destination = api.destination(&caller, "id", &request.id)?;
     etag::check(&write(&api.store.catalog(), &destination), &request.etag)?;
     tx.delete_destination(&destination).await?;
@@ -164,10 +205,18 @@ async fn test_destination(
     let destination = api.destination(&caller, "id", &request.id)?;
     check_payload(request.payload.as_bytes()).at("payload")?;
     let mut content = test_content(false);
+    if !request.event_type.is_empty() {
+        let event_type = event_types::find(api, &caller, "event_type", &request.event_type)?;
+        if let Some(definition) = event_type.definition.filter(|it| !it.example.is_empty()) {
+            content.payload = definition.example.clone().into();
+        }
+        content.event_type = request.event_type;
+    }
     if !request.payload.is_empty() {
         content.payload = request.payload.into();
     }
-    let outcome = send_test(&api.store, &api.client, &destination, None, &content).await;
+    let owner = destination.owner.and_then(|key| Some(api.store.catalog().stream(key)?.id.clone()));
+    let outcome = send_test(&api.store, &api.clients, &destination, owner.as_ref(), &content).await;
     let (succeeded, (cause, error)) = (outcome.succeeded(), wire::failure(outcome.failure));
     Ok(v1::TestDestinationResponse {
         succeeded,
@@ -192,7 +241,24 @@ async fn rotate_secret(
         let endpoint = destination.endpoint.as_mut().map(Arc::make_mut);
         Ok(endpoint.map_or(Ok(()), |endpoint| endpoint.rotate(secret, overlap, now))?)
     };
-    change(api, &caller, "id", &request.id, edit, write_with_secret).await
+    change(api, &caller, &request.id, edit, write_with_secret).await
+}
+
+async fn reveal_secret(
+    api: &Api,
+    caller: Caller,
+    request: v1::RevealSecretRequest,
+) -> Result<v1::Destination> {
+    let tx = api.begin(&caller, Kind::Destination, &request.id).await?;
+    let destination = api.destination(&caller, "id", &request.id)?;
+    if destination.owner.is_none() {
+        return Err(precondition(
+            "id",
+            "it is not a customer's endpoint; call RotateSecret for a new secret",
+        ));
+    }
+    tx.commit().await?;
+    Ok(write_with_secret(&api.store.catalog(), &destination))
 }
 
 async fn disable_destination(
@@ -204,7 +270,7 @@ async fn disable_destination(
         destination.disabled.get_or_insert_with(|| "disabled by a call".to_owned());
         Ok(())
     };
-    change(api, &caller, "id", &request.id, edit, write).await
+    change(api, &caller, &request.id, edit, write).await
 }
 
 async fn enable_destination(
@@ -216,7 +282,7 @@ async fn enable_destination(
         destination.disabled = None;
         Ok(())
     };
-    change(api, &caller, "id", &request.id, edit, write).await
+    change(api, &caller, &request.id, edit, write).await
 }
 
 async fn reset_circuit_breaker(
@@ -228,5 +294,5 @@ async fn reset_circuit_breaker(
         destination.breaker.reset();
         Ok(())
     };
-    change(api, &caller, "id", &request.id, edit, write).await
+    change(api, &caller, &request.id, edit, write).await
 }

@@ -20,8 +20,8 @@ use hookwright_store::{Basis, Fanout, MAX_FANOUT, Published};
 use tonic::{Request, Response, Status};
 use tonic_types::{FieldViolation, StatusExt};
 
-use super::{find, precondition};
-use crate::{Api, Result, convert};
+use super::{erasures, event_types, find, precondition};
+use crate::{Api, Result, convert, quota::Limits};
 
 #[tonic::async_trait]
 impl v1::event_service_server::EventService for Api {
@@ -47,6 +47,7 @@ impl v1::event_service_server::EventService for Api {
             attributes: request.attributes,
             idempotency_key: request.idempotency_key,
             ordering_key: request.ordering_key,
+            subject: request.subject,
             deliver_time: request.deliver_time,
             ..v1::Event::default()
         };
@@ -74,6 +75,30 @@ impl v1::event_service_server::EventService for Api {
             change(self, wire::caller(&request)?, &request.get_ref().id, cancel).await?,
         ))
     }
+
+    async fn erase_events(
+        &self,
+        request: Request<v1::EraseEventsRequest>,
+    ) -> Result<Response<v1::ErasureJob>, Status> {
+        let caller = wire::caller(&request)?;
+        Ok(Response::new(erasures::create(self, &caller, request.into_inner()).await?))
+    }
+
+    async fn get_erasure_job(
+        &self,
+        request: Request<v1::GetErasureJobRequest>,
+    ) -> Result<Response<v1::ErasureJob>, Status> {
+        let caller = wire::caller(&request)?;
+        Ok(Response::new(erasures::get(self, &caller, &request.get_ref().id).await?))
+    }
+
+    async fn list_erasure_jobs(
+        &self,
+        request: Request<v1::ListErasureJobsRequest>,
+    ) -> Result<Response<v1::ListErasureJobsResponse>, Status> {
+        let caller = wire::caller(&request)?;
+        Ok(Response::new(erasures::list(self, &caller, request.into_inner()).await?))
+    }
 }
 
 fn trace_parent<T>(request: &Request<T>) -> Option<Context> {
@@ -85,7 +110,7 @@ fn of_raw_request(Refusal(status): Refusal) -> Refusal {
     let violation = status.get_details_bad_request().and_then(|mut bad| bad.field_violations.pop());
     let Some(FieldViolation { field, description, .. }) = violation else { return Refusal(status) };
     let field = match field.trim_start_matches("events[0].") {
-        "binary_payload" | "events" => "body",
+        "binary_payload" | "payload" | "events" => "body",
         "content_type" => "body.content_type",
         field => field,
     };
@@ -135,9 +160,24 @@ async fn publish(
     // In a cluster the first try may rest on an old catalog. Later ones see every change that returned
     // before this call began, which is all that is promised.
     let mut may_be_stale = api.store.is_clustered();
+    let mut limits = None;
     loop {
         let version = api.store.catalog().version();
-        match api.open_stream(&caller, "stream_id", stream_id) {
+        let mut stream = api.open_stream(&caller, "stream_id", stream_id);
+        if let Ok(found) = &stream {
+            if limits.is_none() {
+                limits = Limits::of(&api.store.catalog(), found);
+                if let Some(limits) = &limits {
+                    Box::pin(api.quotas.check_pending(&api.store, limits)).await?;
+                    api.quotas.admit_events(limits, contents.len())?;
+                }
+            }
+            if event_types::are_enforced(api, caller.project) {
+                let checked = Box::pin(event_types::check(api, found, &contents)).await;
+                stream = checked.and(stream);
+            }
+        }
+        match stream {
             Err(_) if may_be_stale => {}
             stream => {
                 let stream = stream?;
@@ -145,7 +185,11 @@ async fn publish(
                 let basis =
                     if may_be_stale { Basis::Cached(version) } else { Basis::Fresh(version) };
                 let fanouts = fan_out(api, &stream, &contents).await?;
+                let deliveries = fanouts.iter().map(Fanout::deliveries).sum();
                 if let Published::Stored(ids) = api.store.intake.publish(fanouts, basis).await? {
+                    if let Some(limits) = &limits {
+                        api.quotas.add_pending(limits, deliveries).await;
+                    }
                     return Ok(v1::PublishResponse {
                         event_ids: ids.iter().map(ToString::to_string).collect(),
                         warnings: convert::warnings::of_events(

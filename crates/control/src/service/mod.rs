@@ -1,14 +1,20 @@
 //! One module for each service. A method is a function of the caller and the request.
 
 mod api_keys;
+mod audit;
 mod dead_letters;
 mod deliveries;
 mod destinations;
+mod endpoints;
+mod erasures;
+mod event_types;
 mod events;
 mod history;
+mod portal;
 mod projects;
 mod replays;
 pub(crate) mod schedules;
+mod sent_requests;
 mod sources;
 mod stats;
 mod streams;
@@ -18,7 +24,8 @@ use std::{fmt::Display, str::FromStr, sync::Arc};
 pub(crate) use deliveries::Deliveries;
 use hookwright_delivery::wire::Refusal;
 use hookwright_domain::{
-    At, Invalid, access::Caller, destination::Destination, health::StreamState, stream::Stream,
+    At, Invalid, access::Caller, audit::Kind, delivery::Delivery, destination::Destination,
+    health::StreamState, name::ProjectKey, stream::Stream,
 };
 use hookwright_store::Change;
 use tonic::Code;
@@ -41,15 +48,34 @@ pub(crate) use service;
 
 impl Api {
     /// Locks the configuration. The caller's key, and with it their project, may have gone meanwhile.
-    pub(crate) async fn begin(&self, caller: &Caller) -> Result<Change> {
+    async fn lock(&self, caller: &Caller) -> Result<Change> {
         let tx = self.store.writer.change(caller.project).await?;
         if self.store.catalog().admits(caller) { Ok(tx) } else { Err(Refusal::revoked()) }
+    }
+
+    /// Starts a change to one resource. The audit list has it once it commits.
+    pub(crate) async fn begin(
+        &self,
+        caller: &Caller,
+        kind: Kind,
+        id: impl Display,
+    ) -> Result<Change> {
+        let action = caller.action(kind, id);
+        let tx = self.lock(caller).await?;
+        tx.audit(&action).await?;
+        Ok(tx)
+    }
+
+    pub(crate) fn project_id(&self, project: ProjectKey) -> String {
+        self.store.catalog().project(project).map(|it| it.id.to_string()).unwrap_or_default()
     }
 
     pub(crate) fn stream(&self, caller: &Caller, field: &str, id: &str) -> Result<Arc<Stream>> {
         let found =
             self.store.catalog().stream_by_id(caller.project, &id.parse().at(field)?).cloned();
-        found.ok_or_else(|| Refusal::not_found(field, "stream", id))
+        found
+            .filter(|it| caller.sees(Some(it.key)))
+            .ok_or_else(|| Refusal::not_found(field, "stream", id))
     }
 
     /// A stream that is not terminated.
@@ -84,12 +110,27 @@ impl Api {
     fn destination(&self, caller: &Caller, field: &str, id: &str) -> Result<Arc<Destination>> {
         let found =
             self.store.catalog().destination_by_id(caller.project, &id.parse().at(field)?).cloned();
-        found.ok_or_else(|| Refusal::not_found(field, "destination", id))
+        found
+            .filter(|it| caller.sees(it.owner))
+            .ok_or_else(|| Refusal::not_found(field, "destination", id))
+    }
+
+    async fn delivery(&self, caller: &Caller, field: &str, id: &str) -> Result<Delivery> {
+        let get = |id| async move {
+            let found = self.store.history.delivery(caller.project, id).await?;
+            Ok(found.filter(|it| self.store.catalog().shows(caller, it.ticket.route)))
+        };
+        find(field, "delivery", id, get).await
     }
 }
 
 pub(crate) fn precondition(field: &str, problem: impl Into<String>) -> Refusal {
     Refusal::new(Code::FailedPrecondition, field, problem)
+}
+
+/// Refuses a customer who sets `field`.
+fn not_for_customers(field: impl Display) -> Refusal {
+    Refusal::new(Code::PermissionDenied, field, "is the sender's to set; leave it out")
 }
 
 pub(crate) fn taken(field: &str, kind: &str, id: impl Display) -> Refusal {

@@ -5,16 +5,20 @@ use std::sync::Arc;
 use hookwright_api::v1;
 use hookwright_delivery::wire::{self, Refusal};
 use hookwright_domain::{
-    At,
-    access::{ApiKey, Caller, Project},
+    At, Invalid,
+    access::{ApiKey, Caller, Project, ProjectSettings},
+    audit::Kind,
     check,
+    event_type::EventType,
     name::{ProjectId, Shard, StreamId},
     stream::Stream,
 };
 
 use super::{precondition, service, taken};
 use crate::{
-    Api, Result, etag,
+    Api, Result,
+    convert::quota,
+    etag,
     mask::{self, Resource},
     paging::pager,
 };
@@ -43,6 +47,25 @@ fn write(project: &Project) -> v1::Project {
         description: project.description.clone(),
         create_time: Some(wire::timestamp(project.created_at)),
         etag: String::new(),
+        quota: quota::write(project.settings.quota),
+        default_stream_quota: quota::write(project.settings.default_stream_quota),
+        enforce_event_types: project.settings.enforce_event_types,
+    })
+}
+
+/// `old` supplies what the message does not hold.
+fn read_settings(given: &v1::Project, old: &ProjectSettings) -> Result<ProjectSettings, Invalid> {
+    let default_stream_quota =
+        quota::read(given.default_stream_quota).at("default_stream_quota")?;
+    if default_stream_quota.retention.is_some() {
+        let problem = "is not for a default; set `quota.retention`, which covers every stream";
+        return Err(Invalid::new(problem).at("default_stream_quota.retention"));
+    }
+    Ok(ProjectSettings {
+        quota: quota::read(given.quota).at("quota")?,
+        default_stream_quota,
+        enforce_event_types: given.enforce_event_types,
+        portal: old.portal.clone(),
     })
 }
 
@@ -57,15 +80,16 @@ async fn create_project(
     request: v1::CreateProjectRequest,
 ) -> Result<v1::Project> {
     let given = mask::created(request.project)?;
+    let settings = read_settings(&given, &ProjectSettings::default()).at("project")?;
     let (id, description) = (
         ProjectId::or_generate(&given.id).at("project.id")?,
         check::description(given.description).at("project")?,
     );
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.begin(&caller, Kind::Project, &id).await?;
     if api.store.catalog().project_by_id(&id).is_some() {
         return Err(taken("project.id", "project", id));
     }
-    let project = tx.create_project(id, description).await?;
+    let project = tx.create_project(id, description, settings).await?;
     tx.commit().await?;
     Ok(write(&project))
 }
@@ -91,10 +115,11 @@ async fn update_project(
     request: v1::UpdateProjectRequest,
 ) -> Result<v1::Project> {
     let given = mask::required(request.project)?;
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.begin(&caller, Kind::Project, &given.id).await?;
     let old = find(api, "project.id", &given.id)?;
     let merged = mask::merge(&write(&old), &given, request.update_mask.as_ref())?;
     let project = Project {
+        settings: read_settings(&merged, &old.settings).at("project")?,
         description: check::description(merged.description).at("project")?,
         ..(*old).clone()
     };
@@ -108,7 +133,7 @@ async fn delete_project(
     caller: Caller,
     request: v1::DeleteProjectRequest,
 ) -> Result<()> {
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.begin(&caller, Kind::Project, &request.id).await?;
     let project = find(api, "id", &request.id)?;
     etag::check(&write(&project), &request.etag)?;
     if project.id == ProjectId::default_project() {
@@ -136,6 +161,10 @@ async fn delete_project(
     };
     if tx.has_chains(project.key).await? {
         return Err(precondition("id", "the project still has chains; delete those first"));
+    }
+    let event_types: Vec<_> = api.store.catalog().event_types(project.key, None).cloned().collect();
+    for event_type in event_types {
+        tx.put_event_type(EventType { definition: None, ..event_type }).await?;
     }
     for key in keys {
         tx.put_api_key(ApiKey { revoked_at: Some(tx.now), ..(*key).clone() }).await?;

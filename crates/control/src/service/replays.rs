@@ -5,13 +5,15 @@ use hookwright_delivery::wire::{self, Refusal};
 use hookwright_domain::{
     At, Invalid,
     access::Caller,
+    audit::Kind,
     delivery::DeliveryState,
     event::EventState,
-    replay::{JobState, Source},
+    id::JobId,
+    replay::{JobState, ReplayJob, Source},
     share::Tenant,
 };
 
-use super::{find, precondition, service};
+use super::{find, not_for_customers, precondition, service};
 use crate::{
     Api, Result,
     convert::{self, history},
@@ -31,6 +33,19 @@ service!(v1::replay_service_server::ReplayService {
     cancel_replay_job(CancelReplayJobRequest) -> v1::ReplayJob;
 });
 
+fn check_replayable(state: EventState, field: &str) -> Result<()> {
+    let problem = match state {
+        EventState::Dispatched => return Ok(()),
+        EventState::Scheduled => "the event is not due yet; reschedule it to send it now",
+        EventState::Cancelled => "the event was cancelled; publish it again",
+        EventState::Invalidated => {
+            "its block has left the chain; replay the block that replaced it"
+        }
+        EventState::Erased => "the event was erased, so nothing is left to send",
+    };
+    Err(precondition(field, problem))
+}
+
 async fn replay_delivery(
     api: &Api,
     caller: Caller,
@@ -38,9 +53,7 @@ async fn replay_delivery(
 ) -> Result<v1::Delivery> {
     const FIELD: &str = "delivery_id";
     let history = &api.store.history;
-    let old =
-        find(FIELD, "delivery", &request.delivery_id, |id| history.delivery(caller.project, id))
-            .await?;
+    let old = api.delivery(&caller, FIELD, &request.delivery_id).await?;
     if !DeliveryState::FINISHED.contains(&old.state) {
         return Err(precondition(
             FIELD,
@@ -57,17 +70,13 @@ async fn replay_delivery(
         .event(caller.project, old.ticket.event)
         .await?
         .ok_or_else(|| Refusal::not_found(FIELD, "event", old.ticket.event))?;
-    if event.state == EventState::Invalidated {
-        return Err(precondition(
-            FIELD,
-            "its block has left the chain; replay the block that replaced it",
-        ));
-    }
-    let new = api.store.replays.delivery(&old, event, &route).await?;
+    check_replayable(event.state, FIELD)?;
+    let action = caller.action(Kind::Delivery, old.ticket.id);
+    let new = api.store.replays.delivery(&old, event, &route, &action).await?;
     let new = new.ok_or_else(|| {
         precondition(FIELD, "the connection's filter does not match its event; discard it instead")
     })?;
-    Ok(history::delivery(&api.store.catalog(), new))
+    Ok(history::delivery(&caller, &api.store.catalog(), new))
 }
 
 async fn replay_event(
@@ -79,17 +88,7 @@ async fn replay_event(
     const TARGET: &str = "target_stream_id";
     let (history, id) = (&api.store.history, &request.event_id);
     let event = find(FIELD, "event", id, |id| history.event(caller.project, id)).await?;
-    let obstacle = match event.state {
-        EventState::Dispatched => None,
-        EventState::Scheduled => Some("the event is not due yet; reschedule it to send it now"),
-        EventState::Cancelled => Some("the event was cancelled; publish it again"),
-        EventState::Invalidated => {
-            Some("its block has left the chain; replay the block that replaced it")
-        }
-    };
-    if let Some(problem) = obstacle {
-        return Err(precondition(FIELD, problem));
-    }
+    check_replayable(event.state, FIELD)?;
     let (stream, stream_field) = if request.target_stream_id.is_empty() {
         let own = api.store.catalog().stream(event.stream).filter(|it| !it.has_ended()).cloned();
         let ended =
@@ -113,14 +112,15 @@ async fn replay_event(
             format!("the stream {} has {lack}; connect it first", stream.id),
         ));
     }
-    let count = history.resend(&api.store.router, event, &stream, &routes).await?;
+    let action = caller.action(Kind::Event, event.id);
+    let count = history.resend(&api.store.router, event, &stream, &routes, &action).await?;
     let count = count.ok_or_else(|| Refusal::not_found(FIELD, "event", id))?;
     Ok(v1::ReplayEventResponse { replayed_count: count as u64 })
 }
 
 /// Any source but `blocks`, for which the nodes are asked.
 fn source(api: &Api, caller: &Caller, given: Option<replay_job::Source>) -> Result<Source> {
-    let (catalog, project) = (api.store.catalog(), caller.project);
+    let catalog = api.store.catalog();
     match given {
         None | Some(replay_job::Source::Blocks(_)) => Err(Invalid::new(
             "needs a source; set `dead_letters`, `deliveries`, `events` or `blocks`",
@@ -128,7 +128,7 @@ fn source(api: &Api, caller: &Caller, given: Option<replay_job::Source>) -> Resu
         .at("replay_job")
         .into()),
         Some(replay_job::Source::DeadLetters(given)) => {
-            history::dead_letter_filter(&catalog, project, "replay_job.dead_letters", &given)
+            history::dead_letter_filter(&catalog, caller, "replay_job.dead_letters", &given)
                 .map(Source::DeadLetters)
         }
         Some(replay_job::Source::Deliveries(given)) => {
@@ -143,7 +143,7 @@ fn source(api: &Api, caller: &Caller, given: Option<replay_job::Source>) -> Resu
             }
             let scope = wire::scope(
                 &catalog,
-                project,
+                caller,
                 "replay_job.deliveries.",
                 &given.stream_id,
                 &given.destination_id,
@@ -156,7 +156,7 @@ fn source(api: &Api, caller: &Caller, given: Option<replay_job::Source>) -> Resu
             })
         }
         Some(replay_job::Source::Events(given)) => {
-            wire::scope(&catalog, project, "replay_job.events.", &given.stream_id, "")?;
+            wire::scope(&catalog, caller, "replay_job.events.", &given.stream_id, "")?;
             let stream = given.stream_id.parse().at("replay_job.events.stream_id")?;
             Ok(Source::Events {
                 stream,
@@ -174,6 +174,14 @@ async fn create_replay_job(
 ) -> Result<v1::ReplayJob> {
     const TARGET: &str = "replay_job.target_stream_id";
     let given = mask::created(request.replay_job)?;
+    if caller.link.is_some() {
+        match given.source {
+            Some(replay_job::Source::Events(_)) => Err(not_for_customers("replay_job.events")),
+            Some(replay_job::Source::Blocks(_)) => Err(not_for_customers("replay_job.blocks")),
+            _ if !given.target_stream_id.is_empty() => Err(not_for_customers(TARGET)),
+            _ => Ok(()),
+        }?;
+    }
     let source = match given.source {
         Some(replay_job::Source::Blocks(blocks)) => {
             job_source(api, &caller, blocks, &given.target_stream_id).await?
@@ -209,7 +217,7 @@ async fn create_replay_job(
     let job = api
         .store
         .replays
-        .create_job(caller.project, source, target.map(|stream| stream.key), request.dry_run)
+        .create_job(&caller, source, target.map(|stream| stream.key), request.dry_run)
         .await?;
     let job = history::replay_job(&api.store.catalog(), job);
     Ok(if request.dry_run {
@@ -219,13 +227,23 @@ async fn create_replay_job(
     })
 }
 
+/// A customer finds only the jobs that it, or another link of its stream, has started.
+async fn find_job<F>(caller: &Caller, id: &str, get: impl FnOnce(JobId) -> F) -> Result<ReplayJob>
+where
+    F: Future<Output = hookwright_store::Result<Option<ReplayJob>>>,
+{
+    let job = Some(find("id", "replay job", id, get).await?);
+    job.filter(|job| caller.sees(job.source.owner()))
+        .ok_or_else(|| Refusal::not_found("id", "replay job", id))
+}
+
 async fn get_replay_job(
     api: &Api,
     caller: Caller,
     request: v1::GetReplayJobRequest,
 ) -> Result<v1::ReplayJob> {
-    let job = find("id", "replay job", &request.id, |id| api.store.replays.job(caller.project, id))
-        .await?;
+    let job =
+        find_job(&caller, &request.id, |id| api.store.replays.job(caller.project, id)).await?;
     Ok(history::replay_job(&api.store.catalog(), job))
 }
 
@@ -235,7 +253,7 @@ async fn list_replay_jobs(
     mut request: v1::ListReplayJobsRequest,
 ) -> Result<v1::ListReplayJobsResponse> {
     let pager = pager!(caller, request)?;
-    let page = api.store.replays.jobs(caller.project, pager.paging()).await?;
+    let page = api.store.replays.jobs(&caller, pager.paging()).await?;
     let (replay_jobs, next_page_token) =
         pager.finish(page, |job| history::replay_job(&api.store.catalog(), job));
     Ok(v1::ListReplayJobsResponse { replay_jobs, next_page_token })
@@ -247,12 +265,12 @@ async fn cancel_replay_job(
     request: v1::CancelReplayJobRequest,
 ) -> Result<v1::ReplayJob> {
     let mut tx = api.store.writer.begin(Tenant::call(caller.project)).await?;
-    let mut job =
-        find("id", "replay job", &request.id, |id| tx.replay_job(caller.project, id)).await?;
+    let mut job = find_job(&caller, &request.id, |id| tx.replay_job(caller.project, id)).await?;
     match job.state {
         JobState::Running => {
             job.finish(JobState::Cancelled, tx.now);
             tx.put_replay_job(&job).await?;
+            tx.audit(&caller.action(Kind::ReplayJob, job.id)).await?;
             tx.commit().await?;
         }
         JobState::Cancelled => {}

@@ -3,8 +3,8 @@
 use hookwright_api::v1::{self, schedule::State};
 use hookwright_delivery::wire::{self, Refusal};
 use hookwright_domain::{
-    At, Invalid, access::Caller, check, cron::Cron, name::ScheduleId, schedule::Schedule,
-    time::Timestamp,
+    At, Invalid, access::Caller, audit::Kind, check, cron::Cron, name::ScheduleId,
+    schedule::Schedule, time::Timestamp,
 };
 
 use super::{service, taken};
@@ -88,8 +88,9 @@ async fn create_schedule(
     caller: Caller,
     request: v1::CreateScheduleRequest,
 ) -> Result<v1::Schedule> {
-    let given = mask::created(request.schedule)?;
-    let mut tx = api.begin(&caller).await?;
+    let mut given = mask::created(request.schedule)?;
+    given.id = ScheduleId::or_generate(&given.id).at("schedule.id")?.into();
+    let mut tx = api.begin(&caller, Kind::Schedule, &given.id).await?;
     let schedule = read(api, &caller, given, tx.now)?;
     if api.store.timers.lock_schedule(&tx, caller.project, &schedule.id).await?.is_some() {
         return Err(taken("schedule.id", "schedule", schedule.id));
@@ -136,7 +137,7 @@ async fn change(
     id: &str,
     edit: impl FnOnce(Schedule, Timestamp) -> Result<Schedule>,
 ) -> Result<v1::Schedule> {
-    let mut tx = api.begin(caller).await?;
+    let mut tx = api.begin(caller, Kind::Schedule, id).await?;
     let old = api
         .store
         .timers
@@ -182,7 +183,7 @@ async fn delete_schedule(
     caller: Caller,
     request: v1::DeleteScheduleRequest,
 ) -> Result<()> {
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.begin(&caller, Kind::Schedule, &request.id).await?;
     let id = request.id.parse().at("id")?;
     let schedule = api.store.timers.lock_schedule(&tx, caller.project, &id).await?;
     let schedule = schedule.ok_or_else(|| Refusal::not_found("id", "schedule", &id))?;

@@ -7,6 +7,7 @@ use hookwright_delivery::wire::Refusal;
 use hookwright_domain::{
     At,
     access::Caller,
+    audit::Kind,
     check,
     name::{SourceId, SourceKey},
     source::{Activity, MAX_PER_PROJECT, Source},
@@ -46,7 +47,7 @@ async fn create_source(
     let id = SourceId::or_generate(&given.id).at("source.id")?;
     let kind = convert::source::read_kind(given.kind, None).at("source")?;
     let description = check::description(given.description).at("source")?;
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.begin(&caller, Kind::Source, &id).await?;
     let stream = api.open_stream(&caller, "source.stream_id", &given.stream_id)?;
     if api.store.catalog().source_by_id(caller.project, &id).is_some() {
         return Err(taken("source.id", "source", id));
@@ -111,7 +112,7 @@ async fn update_source(
     let given = mask::required(request.source)?;
     // Read first, so that nothing can fail once the change is made.
     let activity = activity(api, &*find(api, &caller, "source.id", &given.id)?).await?;
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.begin(&caller, Kind::Source, &given.id).await?;
     let old = find(api, &caller, "source.id", &given.id)?;
     let shown = write(api, &caller, &old, &activity);
     let merged = mask::merge(&shown, &given, request.update_mask.as_ref())?;
@@ -134,7 +135,7 @@ async fn update_source(
 }
 
 async fn delete_source(api: &Api, caller: Caller, request: v1::DeleteSourceRequest) -> Result<()> {
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.begin(&caller, Kind::Source, &request.id).await?;
     let source = find(api, &caller, "id", &request.id)?;
     etag::check(&write(api, &caller, &source, &Activity::default()), &request.etag)?;
     tx.delete_source(&source).await?;

@@ -40,7 +40,7 @@ pub(super) async fn get_stream_stats(
     let routes: Vec<_> =
         api.store.catalog().routes_from(stream.key).map(|route| route.key).collect();
     let filter = DeadLetterFilter {
-        scope: Scope { stream: Some(stream.id.clone()), destination: None },
+        scope: Scope { stream: Some(stream.id.clone()), ..Scope::default() },
         ..Default::default()
     };
     Ok(v1::StreamStats {

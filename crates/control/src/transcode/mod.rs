@@ -14,12 +14,12 @@ mod upload;
 use std::{convert::Infallible, sync::Arc};
 
 use axum::{body::Body, extract::Request, response::Response};
+use hookwright_domain::network::Origin;
 use hookwright_store::Store;
 use http::{
     HeaderValue, Method, StatusCode,
     header::{ALLOW, AUTHORIZATION, CONTENT_TYPE, ORIGIN},
 };
-pub use origin::Origin;
 use tonic::Status;
 use tonic_web::GrpcWebLayer;
 use tower::{Layer, ServiceExt, service_fn};

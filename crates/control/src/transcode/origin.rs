@@ -1,9 +1,9 @@
 //! Which web pages may call the API.
 
-use std::{str::FromStr, time::Duration};
+use std::time::Duration;
 
 use axum::extract::Request;
-use hookwright_domain::{Invalid, network::is_loopback_host};
+use hookwright_domain::network::{Origin, is_loopback_host};
 use http::{
     HeaderName, HeaderValue, Method,
     header::{HOST, ORIGIN, RETRY_AFTER},
@@ -14,29 +14,6 @@ use tower_http::cors::{AllowHeaders, CorsLayer};
 
 const PREFLIGHT_LIFETIME: Duration = Duration::from_secs(600);
 
-/// A scheme, host and port, as a browser writes them in the header `Origin`.
-#[derive(Clone, Debug)]
-pub struct Origin(HeaderValue);
-
-impl FromStr for Origin {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let is_origin = |url: &url::Url| {
-            matches!(url.scheme(), "http" | "https")
-                && url[url::Position::BeforePath..] == *"/"
-                && !text.contains(['*', '@'])
-        };
-        let url = url::Url::parse(text.trim()).ok().filter(is_origin);
-        let origin = url.and_then(|url| url.origin().ascii_serialization().parse().ok());
-        origin.map(Self).ok_or_else(|| {
-            Invalid::new(
-                "use a scheme, host and port, such as https://app.example.com, with no path or *",
-            )
-        })
-    }
-}
-
 pub(super) struct Origins {
     listed: Vec<HeaderValue>,
     pub cors: CorsLayer,
@@ -44,7 +21,8 @@ pub(super) struct Origins {
 
 impl Origins {
     pub fn new(origins: Vec<Origin>) -> Self {
-        let listed: Vec<_> = origins.into_iter().map(|origin| origin.0).collect();
+        let listed: Vec<HeaderValue> =
+            origins.iter().flat_map(|origin| origin.as_str().parse()).collect();
         let of_grpc = ["grpc-status", "grpc-message", "grpc-status-details-bin"];
         let exposed = of_grpc.map(HeaderName::from_static).into_iter().chain([RETRY_AFTER]);
         let cors = CorsLayer::new()

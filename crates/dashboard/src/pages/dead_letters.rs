@@ -158,6 +158,6 @@ fn advice(cause: Cause) -> &'static str {
         Cause::Deleted => "The stream or the destination was deleted.",
         Cause::Reorg => "The event's block left the chain.",
         Cause::Local => "The stored event could not be read. A delivery shows the error.",
-        Cause::Cancelled | Cause::Unspecified => "",
+        Cause::Cancelled | Cause::Erased | Cause::Unspecified => "",
     }
 }

@@ -63,7 +63,7 @@ async fn results(api: &Api, params: &Params) -> Result<Markup, Problem> {
     let listed = Listed::read(params, keep, |page_size, page_token| {
         let mut client = api.destinations();
         async move {
-            let request = ListDestinationsRequest { page_size, page_token };
+            let request = ListDestinationsRequest { page_size, page_token, ..Default::default() };
             let page = client.list_destinations(request).await?.into_inner();
             Ok(Listed::new(page.destinations, page.next_page_token))
         }

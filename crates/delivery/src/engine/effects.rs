@@ -8,7 +8,7 @@ use hookwright_domain::{
     name::{DestinationKey, Epoch, RouteKey},
     share::{RoundRobin, Tenant},
 };
-use hookwright_net::Client;
+use hookwright_net::Clients;
 use hookwright_store::{Record, Result, Store};
 use tokio::sync::mpsc;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -18,7 +18,7 @@ use crate::{Telemetry, request};
 
 struct Shared {
     store: Arc<Store>,
-    client: Client,
+    clients: Clients,
     telemetry: Arc<Telemetry>,
     engine: Handle,
 }
@@ -73,11 +73,11 @@ impl Lease {
 impl Runner {
     pub fn new(
         store: Arc<Store>,
-        client: Client,
+        clients: Clients,
         telemetry: Arc<Telemetry>,
         engine: Handle,
     ) -> Self {
-        let shared = Arc::new(Shared { store, client, telemetry, engine });
+        let shared = Arc::new(Shared { store, clients, telemetry, engine });
         Self { lease: Lease::start(shared.clone(), Epoch(0)), shared, records: Vec::new() }
     }
 
@@ -92,9 +92,9 @@ impl Runner {
                 load.start(&dispatch);
                 let (shared, destination) = (self.shared.clone(), destination.clone());
                 tokio::spawn(async move {
-                    let Shared { store, client, telemetry, engine } = &*shared;
+                    let Shared { store, clients, telemetry, engine } = &*shared;
                     let sent =
-                        request::send(store, client, telemetry, destination, &dispatch).await;
+                        request::send(store, clients, telemetry, destination, &dispatch).await;
                     engine.send(Message::Answer(epoch, key, Answer::Sent(dispatch, sent)));
                 });
             }

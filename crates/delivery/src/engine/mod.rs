@@ -20,7 +20,7 @@ use hookwright_domain::{
     name::{DestinationKey, Epoch, RouteKey, Shards, StreamKey},
     time::Timestamp,
 };
-use hookwright_net::Client;
+use hookwright_net::Clients;
 use hookwright_store::{Catalog, Signal, Store};
 use tokio::{sync::mpsc, time::Instant};
 
@@ -60,7 +60,7 @@ fn weight(effect: &Effect) -> usize {
 impl Engine {
     pub fn new(
         store: Arc<Store>,
-        client: Client,
+        clients: Clients,
         telemetry: Arc<Telemetry>,
         max_in_flight: usize,
     ) -> (Self, Handle) {
@@ -74,7 +74,7 @@ impl Engine {
             lanes: lanes::Lanes::new(handle.congestion.clone()),
             load: load::Load::new(max_in_flight),
             scan: scan::Scan::new(store.clone(), handle.clone()),
-            runner: effects::Runner::new(store.clone(), client, telemetry, handle.clone()),
+            runner: effects::Runner::new(store.clone(), clients, telemetry, handle.clone()),
             store,
         };
         (engine, handle)

@@ -7,13 +7,13 @@ use std::{sync::Arc, time::Duration};
 
 use hookwright_api::v1::{WatchAttemptsRequest, WatchAttemptsResponse};
 use hookwright_domain::{
-    At, Invalid, access::Caller, cursor::Cursor, delivery::Attempt, replay::Scope,
+    At, Invalid, access::Caller, cursor::Cursor, delivery::Attempt, replay::Scope, time::Timestamp,
 };
 use hookwright_store::Store;
 use tail::{Batch, Entry, Tail};
 use tokio::{
     sync::{broadcast::error::RecvError, mpsc},
-    time::{Instant, timeout_at},
+    time::{Instant, sleep, timeout_at},
 };
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
@@ -23,6 +23,7 @@ use crate::wire::{self, Refusal};
 
 const BATCH: usize = 256;
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
+const LINK_CHECK_INTERVAL: Duration = Duration::from_millis(900);
 
 type Item = Result<WatchAttemptsResponse, Status>;
 pub type WatchStream = ReceiverStream<Item>;
@@ -47,7 +48,7 @@ impl Watch {
     ) -> Result<WatchStream, Refusal> {
         let scope = wire::scope(
             &self.store.catalog(),
-            caller.project,
+            &caller,
             "",
             &request.stream_id,
             &request.destination_id,
@@ -85,6 +86,7 @@ impl Watch {
                 () = out.closed() => return,
                 () = stop.cancelled() => Status::unavailable("the node is stopping; call again with the last cursor").into(),
                 () = revoked(&store, &caller) => Refusal::revoked(),
+                refusal = link_ends(&store, &caller) => refusal,
             };
             if let Ok(last_word) = last_word {
                 last_word.send(Err(refusal.into()));
@@ -97,6 +99,19 @@ impl Watch {
 async fn revoked(store: &Store, caller: &Caller) {
     let mut versions = store.config.versions();
     while store.catalog().admits(caller) && versions.changed().await.is_ok() {}
+}
+
+/// Never returns for a caller without a portal link. A link that cannot be checked counts as ended.
+async fn link_ends(store: &Store, caller: &Caller) -> Refusal {
+    let Some(link) = &caller.link else { return std::future::pending().await };
+    loop {
+        sleep(link.expires_at.since(Timestamp::now()).min(LINK_CHECK_INTERVAL)).await;
+        match store.portal_links.still_works(link).await {
+            Ok(true) => {}
+            Ok(false) => return Refusal::link_ended(),
+            Err(error) => return error.into(),
+        }
+    }
 }
 
 fn check_no_gap(cursor: &Cursor, pruned: &Cursor) -> Result<(), Refusal> {
@@ -142,8 +157,7 @@ impl Watcher<'_> {
     async fn take(&mut self, batch: &Batch) -> Result<(), Refusal> {
         for Entry { attempt, link, destination } in &batch.entries {
             if link.stream.project == self.caller.project
-                && self.scope.stream.as_ref().is_none_or(|id| *id == link.stream.id)
-                && self.scope.destination.as_ref().is_none_or(|id| id == destination)
+                && self.scope.covers(&link.stream, destination)
                 && self.succeeded.is_none_or(|wanted| wanted == attempt.outcome.succeeded())
                 && self.cursor.advance(attempt.writer, attempt.seq)
             {

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use hookwright_domain::{cursor::Cursor, delivery::Attempt, lane::Link, name::DestinationId};
+use hookwright_domain::{cursor::Cursor, delivery::Attempt, destination::Destination, lane::Link};
 use hookwright_store::{Result, Store};
 use parking_lot::Mutex;
 use tokio::{
@@ -28,7 +28,7 @@ pub(super) struct Batch {
 pub(super) struct Entry {
     pub attempt: Attempt,
     pub link: Link,
-    pub destination: DestinationId,
+    pub destination: Arc<Destination>,
 }
 
 pub(super) struct Tail {
@@ -88,7 +88,7 @@ impl Tail {
         let catalog = self.store.catalog();
         let entry = |attempt: Attempt| {
             let link = catalog.link(attempt.route)?;
-            let destination = catalog.destination(link.route.connection.destination)?.id.clone();
+            let destination = catalog.destination(link.route.connection.destination)?.clone();
             Some(Entry { attempt, link, destination })
         };
         let entries = attempts.into_iter().filter_map(entry).collect();

@@ -29,6 +29,14 @@ pub fn description(text: String) -> Result<String, Invalid> {
     line(&text, 1024).map(|()| text).map_err(|invalid| invalid.at("description"))
 }
 
+/// The length of a list.
+pub fn count(length: usize, max: usize) -> Result<(), Invalid> {
+    if length > max {
+        return Err(Invalid::new(format!("has {length} entries; use at most {max}")));
+    }
+    Ok(())
+}
+
 pub fn number<T: PartialOrd + Display>(value: T, range: RangeInclusive<T>) -> Result<T, Invalid> {
     if range.contains(&value) {
         return Ok(value);

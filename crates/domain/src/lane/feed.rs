@@ -96,7 +96,7 @@ impl Feed {
     }
 
     pub fn policy(&self) -> HealthPolicy {
-        self.stream.settings.health_policy
+        self.stream.health_policy()
     }
 
     pub fn configure(&mut self, stream: Arc<Stream>, route: Arc<Route>, destination: &Destination) {

@@ -58,8 +58,7 @@ impl Lane {
         self.throttle.unrecorded += 1;
         let urgent = job.is_ordered()
             || matches!(report.verdict, Verdict::Retry(due) if due < now + SOON)
-            || rating
-                .is_some_and(|rating| dispatch.stream.settings.health_policy.too_low(rating.rate))
+            || rating.is_some_and(|rating| dispatch.stream.health_policy().too_low(rating.rate))
             || self.throttle.needs_records(&self.destination.settings);
         self.effects.push(Effect::Record { report: Box::new(report), rating, urgent });
     }

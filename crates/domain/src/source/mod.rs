@@ -52,12 +52,12 @@ impl Source {
 
     /// As whom it publishes.
     pub fn caller(&self) -> Caller {
-        Caller { project: self.project, role: Role::Publisher, key: None }
+        Caller::new(self.project, Role::Publisher, None)
     }
 }
 
 impl Caller {
-    /// Only a source is a publisher without a key. Anyone else without one is an operator.
+    /// Only a source is a publisher without a key.
     pub fn is_source(&self) -> bool {
         self.key.is_none() && self.role == Role::Publisher
     }

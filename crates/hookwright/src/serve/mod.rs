@@ -14,7 +14,7 @@ use hookwright_control::{Api, Gate, HttpApi, Site};
 use hookwright_delivery::{Telemetry, metrics::Metrics, trace::Exporter};
 use hookwright_domain::time::Timestamp;
 use hookwright_evm::Evm;
-use hookwright_net::Client;
+use hookwright_net::Clients;
 use hookwright_store::Store;
 pub use options::Options;
 use options::Role;
@@ -63,8 +63,8 @@ pub async fn run(mut options: Options) -> anyhow::Result<()> {
 }
 
 pub async fn start(options: Options) -> anyhow::Result<Running> {
-    let (store_options, client, tls) =
-        (options.store()?, Client::new(options.client()?)?, tls::acceptor(&options)?);
+    let (store_options, tls) = (options.store()?, tls::acceptor(&options)?);
+    let clients = Clients::new(options.client()?, options.named_networks())?;
     process::choose_time_zone_rules();
     let export = options.traces.export(options.client()?)?;
     let database = store_options.location.to_string();
@@ -94,20 +94,22 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
     let telemetry = Arc::new(Telemetry { metrics, tracer });
     let (delivery, sender) = hookwright_delivery::Service::join(
         store.clone(),
-        client.clone(),
+        clients.clone(),
         telemetry.clone(),
         delivery_options,
     )
     .await?;
     tracing::info!(%address, database, node = node_name, version = env!("CARGO_PKG_VERSION"), "started");
-    let evm = Evm::new(store.clone(), client.clone());
+    let evm = Evm::new(store.clone(), clients.own.clone());
     let api = Api {
         store: store.clone(),
-        client,
+        clients,
         sender,
         telemetry,
         evm: evm.clone(),
         address_rate_limit: options.address_rate_limit,
+        quotas: Arc::default(),
+        public_url: options.public_url(address)?,
         node_name,
         started_at: Timestamp::now(),
     };

@@ -3,7 +3,12 @@
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::Context;
-use hookwright_domain::{check, network::NetworkPolicy, target::TargetUrl, time::DAY};
+use hookwright_domain::{
+    check,
+    network::{NetworkPolicy, Origin},
+    target::TargetUrl,
+    time::DAY,
+};
 use hookwright_evm::address::RateLimit;
 use hookwright_net::ClientOptions;
 use hookwright_store::{Location, Purpose};
@@ -20,6 +25,9 @@ pub struct Options {
     /// The address for gRPC, the dashboard and /metrics. Any but loopback needs an API key
     #[arg(long, env = "HOOKWRIGHT_LISTEN", value_name = "ADDRESS", default_value = "127.0.0.1:50051", value_parser = address)]
     pub listen: SocketAddr,
+    /// Where customers' browsers reach this server, for portal links [default: the listen address]
+    #[arg(long, env = "HOOKWRIGHT_PUBLIC_URL", value_name = "URL")]
+    public_url: Option<Origin>,
     #[command(flatten)]
     database: database::Options,
     /// The most connections for callers' reads. A node opens up to 14 more on PostgreSQL
@@ -48,7 +56,7 @@ pub struct Options {
     node_name: Option<String>,
 
     /// Non-public ranges that webhooks and chain nodes may be in, or `none` [default: loopback and
-    /// private ranges on a loopback listener, else none]
+    /// private ranges on a loopback listener, else none; always none for customers' endpoints]
     #[arg(long, env = "HOOKWRIGHT_ALLOW_NETWORK", value_name = "CIDR", value_delimiter = ',', value_parser = network, help_heading = "Outbound")]
     allow_network: Vec<Network>,
     /// A PEM file of certificates to trust beside the system's
@@ -99,7 +107,7 @@ pub struct Options {
         value_delimiter = ',',
         help_heading = "Security"
     )]
-    pub allow_origin: Vec<hookwright_control::Origin>,
+    pub allow_origin: Vec<Origin>,
     /// Encrypts secrets in the database: 32 random characters or more. Prefer the variable
     #[arg(
         long,
@@ -221,9 +229,24 @@ impl Options {
         Ok(options)
     }
 
+    /// `bound` is the listen address, with the port that it got.
+    pub fn public_url(&self, bound: SocketAddr) -> anyhow::Result<Origin> {
+        let scheme = if self.tls_cert.is_some() { "https" } else { "http" };
+        let host = match bound.ip().is_unspecified() {
+            true => format!("localhost:{}", bound.port()),
+            false => SocketAddr::new(bound.ip(), bound.port()).to_string(),
+        };
+        Ok(self.public_url.clone().map_or_else(|| format!("{scheme}://{host}").parse(), Ok)?)
+    }
+
+    /// Only what `--allow-network` names, without its default.
+    pub fn named_networks(&self) -> NetworkPolicy {
+        NetworkPolicy::new(self.allow_network.iter().filter_map(|network| network.0).collect())
+    }
+
     pub fn client(&self) -> anyhow::Result<ClientOptions> {
-        let ranges: Vec<_> = self.allow_network.iter().filter_map(|network| network.0).collect();
-        if !ranges.is_empty() && ranges.len() < self.allow_network.len() {
+        let ranges = self.allow_network.iter().filter(|network| network.0.is_some()).count();
+        if ranges > 0 && ranges < self.allow_network.len() {
             return Err(bad_input(
                 "--allow-network has both `none` and ranges; give one or the other",
             ));
@@ -234,7 +257,7 @@ impl Options {
             network: if by_default {
                 NetworkPolicy::loopback_and_private()
             } else {
-                NetworkPolicy::new(ranges)
+                self.named_networks()
             },
             extra_roots_pem: self
                 .ca_file

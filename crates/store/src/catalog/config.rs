@@ -13,7 +13,9 @@ use super::{Catalog, Delta, Version};
 use crate::{
     Purpose, Result, Signal, Signals,
     db::{Conn, Database},
-    entity::{api_key, destination, project, revision, route, settings, source, stream},
+    entity::{
+        api_key, destination, event_type, project, revision, route, settings, source, stream,
+    },
     vault::Vault,
 };
 
@@ -127,6 +129,7 @@ impl Config {
             delta.destinations = changed!(destination, &self.vault);
             delta.streams = changed!(stream);
             delta.routes = changed!(route);
+            delta.event_types = changed!(event_type);
             delta.sources = changed!(source, &self.vault);
         }
         Ok(delta)

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use hookwright_domain::{
     access::{ApiKey, Project},
     destination::Destination,
+    event_type::EventType,
     health::StreamState,
     source::Source,
     stream::{Route, Stream},
@@ -22,6 +23,7 @@ pub(crate) struct Delta {
     pub streams: Vec<Stream>,
     pub routes: Vec<Route>,
     pub sources: Vec<Source>,
+    pub event_types: Vec<EventType>,
 }
 
 impl Catalog {
@@ -38,7 +40,18 @@ impl Catalog {
             self.api_keys_by_hash.insert(key.hash.clone(), key.clone());
             self.api_keys.insert(key.id.clone(), key);
         }
+        for event_type in delta.event_types {
+            let of_project = self.event_types.entry(event_type.project).or_default();
+            match event_type.definition {
+                Some(_) => of_project.insert(event_type.id.clone(), event_type),
+                None => of_project.remove(&event_type.id),
+            };
+        }
         for destination in delta.destinations {
+            let was_live =
+                self.destination(destination.key).is_some_and(|it| it.endpoint.is_some());
+            let live = self.live_destinations.entry(destination.project).or_default();
+            *live = *live + usize::from(destination.endpoint.is_some()) - usize::from(was_live);
             self.destinations.put(
                 destination.key.0,
                 destination.project,
@@ -62,6 +75,8 @@ impl Catalog {
                 .collect();
             stream.connections.sort_by_key(|route| route.position);
             stream.connections.shrink_to_fit();
+            let has_endpoints = self.endpoints(&stream).next().is_some();
+            stream.has_endpoints = has_endpoints;
             if stream.health.state == StreamState::Error && !stream.deleted {
                 self.failing.insert(stream.key);
             } else {

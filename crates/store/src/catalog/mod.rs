@@ -1,8 +1,9 @@
-//! The configuration in memory: projects, keys, destinations, streams, routes and sources.
+//! The configuration in memory: projects, keys, destinations, streams, routes, sources and event types.
 //!
 //! Deleted streams and destinations stay, without their secrets, so that the history can name them.
 
 mod config;
+mod customers;
 mod delta;
 mod named;
 mod sources;
@@ -13,14 +14,16 @@ use std::{
 };
 
 pub use config::Config;
+pub use customers::Part;
 pub(crate) use delta::Delta;
 use hookwright_domain::{
     access::{ApiKey, Caller, KeyHash, Project},
     destination::Destination,
+    event_type::EventType,
     lane::Link,
     name::{
-        ApiKeyId, DestinationId, DestinationKey, ProjectId, ProjectKey, RouteKey, Shard, StreamId,
-        StreamKey,
+        ApiKeyId, DestinationId, DestinationKey, EventTypeId, ProjectId, ProjectKey, RouteKey,
+        Shard, StreamId, StreamKey,
     },
     replay::Scope,
     stream::{Route, Stream},
@@ -52,6 +55,9 @@ pub struct Catalog {
     routes_by_stream: BTreeMap<(StreamKey, DestinationKey), RouteKey>,
     routes_by_destination: BTreeSet<(DestinationKey, RouteKey)>,
     sources: Sources,
+    event_types: FxHashMap<ProjectKey, BTreeMap<EventTypeId, EventType>>,
+    /// How many destinations each project has, without the deleted ones.
+    live_destinations: FxHashMap<ProjectKey, usize>,
     failing: BTreeSet<StreamKey>,
     ended: BTreeSet<StreamKey>,
 }
@@ -62,6 +68,8 @@ pub struct Selection {
     pub project: ProjectKey,
     /// `None` picks all.
     pub routes: Option<Vec<RouteKey>>,
+    /// Whether they are a customer's, and so likely a tiny part of the project's history.
+    pub(crate) is_customers: bool,
 }
 
 impl Catalog {
@@ -99,7 +107,10 @@ impl Catalog {
             // An operator's key outlives the project that it acts in.
             _ if self.project(caller.project).is_none_or(|project| project.deleted) => false,
             Some(id) => self.api_key(id).is_some_and(|key| key.revoked_at.is_none()),
-            None => caller.is_source() || !self.has_api_keys(),
+            None => match caller.own_stream() {
+                Some(key) => self.stream(key).is_some_and(|stream| !stream.deleted),
+                None => caller.is_source() || !self.has_api_keys(),
+            },
         }
     }
 
@@ -204,6 +215,11 @@ impl Catalog {
     }
 
     pub fn select(&self, project: ProjectKey, scope: &Scope) -> Selection {
+        if let Some(owner) = scope.owner {
+            let routes = self.routes_from(owner).filter(|route| self.is_within(scope, route));
+            let routes = Some(routes.map(|route| route.key).collect());
+            return Selection { project, routes, is_customers: true };
+        }
         let streams = scope.stream.as_ref().map(|id| self.stream_keys(project, id));
         let destinations = scope.destination.as_ref().map(|id| self.destination_keys(project, id));
         let routes: Option<Vec<_>> = match (streams, destinations) {
@@ -225,7 +241,13 @@ impl Catalog {
         Selection {
             project,
             routes: routes.map(|routes| routes.iter().map(|route| route.key).collect()),
+            is_customers: false,
         }
+    }
+
+    fn is_within(&self, scope: &Scope, route: &Route) -> bool {
+        let ends = self.stream(route.stream).zip(self.destination(route.connection.destination));
+        ends.is_some_and(|(stream, destination)| scope.covers(stream, destination))
     }
 
     /// The streams that are deleted or terminated.

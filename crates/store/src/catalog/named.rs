@@ -36,6 +36,11 @@ impl<Owner: Ord, Name: Ord, T> Named<Owner, Name, T> {
         self.by_key.get(&key)
     }
 
+    /// Also those whose name another has taken since.
+    pub fn all(&self) -> impl Iterator<Item = &Arc<T>> {
+        self.by_key.values()
+    }
+
     pub fn newest(&self, owner: Owner, name: &Name) -> Option<&Arc<T>> {
         self.get(self.namesakes(owner, name).next()?)
     }

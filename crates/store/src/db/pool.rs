@@ -28,7 +28,7 @@ const SQLITE_PRAGMAS: [(&str, &str); 8] = [
     ("fullfsync", "ON"),
     ("wal_autocheckpoint", "4000"),
     ("journal_size_limit", "67108864"),
-    ("secure_delete", "FAST"),
+    ("secure_delete", "ON"),
     ("temp_store", "MEMORY"),
 ];
 

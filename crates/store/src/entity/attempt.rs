@@ -54,6 +54,10 @@ impl Model {
         })
     }
 
+    pub(crate) fn without_answer(self) -> Self {
+        Self { response_headers: String::new(), response_body: String::new(), ..self }
+    }
+
     pub(crate) fn read(self) -> crate::Result<Attempt> {
         Ok(Attempt {
             id: AttemptId {

@@ -3,7 +3,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use hookwright_domain::{
     breaker::BreakerState,
     destination::{Destination, Endpoint},
-    name::{DestinationKey, ProjectKey},
+    name::{DestinationKey, ProjectKey, StreamKey},
     signing::Secret,
     target::{Headers, TargetUrl},
     time::Timestamp,
@@ -15,6 +15,7 @@ use crate::vault::Vault;
 super::entity!("destinations" (key: i64) {
     project: i64,
     id: String,
+    owner: Option<i64>,
     endpoint: Option<Vec<u8>>,
     settings: String,
     disabled: Option<String>,
@@ -75,6 +76,7 @@ impl Model {
             key: destination.key.0,
             project: destination.project.0,
             id: destination.id.to_string(),
+            owner: destination.owner.map(|stream| stream.0),
             endpoint: destination
                 .endpoint
                 .as_ref()
@@ -98,6 +100,7 @@ impl Model {
             key: DestinationKey(self.key),
             project: ProjectKey(self.project),
             id: self.id.parse()?,
+            owner: self.owner.map(StreamKey),
             endpoint: self.endpoint.map(|stored| open(&stored, vault)).transpose()?,
             settings: serde_json::from_str(&self.settings)?,
             disabled: self.disabled,

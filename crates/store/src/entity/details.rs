@@ -19,6 +19,8 @@ struct Details<'a> {
     attributes: Cow<'a, BTreeMap<String, String>>,
     #[serde(skip_serializing_if = "str::is_empty")]
     ordering_key: Cow<'a, str>,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    subject: Cow<'a, str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     retry_policy: Option<Cow<'a, RetryPolicy>>,
     #[serde(skip_serializing_if = "str::is_empty")]
@@ -35,6 +37,7 @@ pub(crate) fn write(content: &Content) -> Option<String> {
         content_type: content.content_type.as_str().into(),
         attributes: Cow::Borrowed(&content.attributes),
         ordering_key: content.ordering_key.as_str().into(),
+        subject: content.subject.as_str().into(),
         retry_policy: content.retry_policy.as_ref().map(Cow::Borrowed),
         traceparent: content.traceparent.as_str().into(),
         retries_at: match content.format {
@@ -57,6 +60,7 @@ pub(crate) fn read(json: Option<&str>, mut content: Content) -> Result<Content> 
         content_type: details.content_type.into(),
         attributes: details.attributes.into_owned(),
         ordering_key: details.ordering_key.into(),
+        subject: details.subject.into(),
         retry_policy: details.retry_policy.map(Cow::into_owned),
         traceparent: details.traceparent.into(),
         format: details

@@ -1,6 +1,7 @@
 use std::sync::Arc;
 
 use hookwright_domain::{
+    erasure::SubjectHash,
     event::{Block, Content, Event, EventState},
     name::{ProjectKey, StreamKey},
     time::Timestamp,
@@ -20,6 +21,7 @@ super::entity!("events" (id: i64) {
     block_hash: Option<String>,
     event_type: String,
     idempotency_key: Option<String>,
+    subject_hash: Option<String>,
     details: Option<String>,
     payload: Vec<u8>,
 });
@@ -45,6 +47,8 @@ impl Model {
             block_hash: block.map(|block| block.hash.clone()),
             event_type: content.event_type.clone(),
             idempotency_key: Some(content.idempotency_key.clone()).filter(|key| !key.is_empty()),
+            subject_hash: (!content.subject.is_empty())
+                .then(|| SubjectHash::of(project, &content.subject).0),
             details: details::write(content),
             payload: content.payload.to_vec(),
         }

@@ -9,6 +9,7 @@ use super::count;
 
 super::entity!("replay_jobs" (id: i64) {
     project: i64,
+    owner: Option<i64>,
     source: String,
     target: Option<i64>,
     state: i32,
@@ -25,6 +26,7 @@ impl Model {
         Ok(Self {
             id: job.id.0.0,
             project: job.project.0,
+            owner: job.source.owner().map(|stream| stream.0),
             source: serde_json::to_string(&job.source)?,
             target: job.target.map(|stream| stream.0),
             state: job.state.code(),

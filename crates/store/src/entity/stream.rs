@@ -39,6 +39,7 @@ impl Model {
             settings: serde_json::from_str(&self.settings)?,
             health: serde_json::from_str(&self.health)?,
             connections: Vec::new(),
+            has_endpoints: false,
             deleted: self.deleted,
             created_at: Timestamp::from_millis(self.created_at),
             updated_at: Timestamp::from_millis(self.updated_at),

@@ -33,6 +33,10 @@ tables! {
     source_count: "source_counts" (source: i64, cause: i64) {
         total: i64, last_at: i64, last_error: Option<String>
     }
+    portal_link: "portal_links" (hash: String) { id: i64, project: i64, stream: i64, expires_at: i64 }
+    audit_entry: "audit_entries" (project: i64, id: i64) {
+        method: String, resource: String, actor: Option<String>, role: i64
+    }
     replay_leg: "replay_legs" (job: i64, route: i64) { next_id: i64 }
     chain_block: "chain_blocks" (chain: i64, number: i64) { hash: String }
     chain_report: "chain_reports" (chain: i64, number: i64, stream: i64) {

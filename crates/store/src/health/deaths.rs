@@ -71,11 +71,8 @@ impl Monitor {
         tx.conn
             .run(told.table(Entity).value(Column::Untold, 0_i64).and_where(exactly(&tx, &rows)))
             .await?;
-        tx.alert(
-            toll.destination.project,
-            &Alert::DeadLetters { destination: toll.destination.id.clone(), causes },
-        )
-        .await?;
+        let destination = self.config.catalog().named(&toll.destination);
+        tx.alert(toll.destination.project, &Alert::DeadLetters { destination, causes }).await?;
         tx.commit().await
     }
 
@@ -111,8 +108,10 @@ impl Monitor {
         }
         Entity::delete_many().filter(exactly(&tx, &rows)).exec(&tx.conn).await?;
         if toll.destination.endpoint.is_some() {
-            let (destination, reason) =
-                (toll.destination.id.clone(), "deliveries succeed again".to_owned());
+            let (destination, reason) = (
+                self.config.catalog().named(&toll.destination),
+                "deliveries succeed again".to_owned(),
+            );
             tx.alert(
                 toll.destination.project,
                 &Alert::Destination { destination, change: DestinationChange::Recovered, reason },

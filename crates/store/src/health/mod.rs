@@ -94,7 +94,7 @@ impl Monitor {
     /// Judges a stream by its best connection. The figures are read before the configuration is locked.
     async fn review(&self, key: StreamKey) -> Result<()> {
         let Some(stream) = self.config.catalog().stream(key).cloned() else { return Ok(()) };
-        let (policy, health) = (stream.settings.health_policy, &stream.health);
+        let (policy, health) = (stream.health_policy(), &stream.health);
         let routes: Vec<_> = stream.connections.iter().map(|route| route.key).collect();
         if health.state != StreamState::Active || routes.is_empty() {
             return Ok(());
@@ -119,7 +119,7 @@ impl Monitor {
         }
         let rule = |old: &Stream, now| {
             old.health
-                .review(old.settings.health_policy, rate, pending, now)
+                .review(old.health_policy(), rate, pending, now)
                 .filter(|_| old.health == *health)
         };
         self.change_health(key, rule).await

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use hookwright_domain::{
+    audit::Action,
     delivery::{Delivery, DeliveryState, Ticket},
     id::Serial,
     name::{ProjectKey, RouteKey},
@@ -98,14 +99,16 @@ impl History {
     /// Takes all that match off the queue, in batches, and returns how many.
     pub async fn discard_dead_letters(
         &self,
-        project: ProjectKey,
         filter: &DeadLetterFilter,
+        action: &Action,
     ) -> Result<u64> {
+        let project = action.project;
         let (mut paging, mut discarded) = (Paging { size: DISCARD_BATCH, before: None }, 0);
         loop {
             let page = self.dead_letters(project, filter, paging).await?;
             let tickets: Vec<_> = page.items.iter().map(|letter| letter.ticket).collect();
-            discarded += self.discard(project, &tickets).await?;
+            discarded +=
+                self.discard(project, &tickets, (discarded == 0).then_some(action)).await?;
             paging.before = page.next;
             if page.next.is_none() {
                 return Ok(discarded);
@@ -114,9 +117,17 @@ impl History {
     }
 
     /// Takes deliveries off the dead letter queue, and returns how many were on it.
-    pub async fn discard(&self, project: ProjectKey, tickets: &[Ticket]) -> Result<u64> {
+    pub async fn discard(
+        &self,
+        project: ProjectKey,
+        tickets: &[Ticket],
+        action: Option<&Action>,
+    ) -> Result<u64> {
         let mut tx = self.writer.begin(Tenant::call(project)).await?;
         let taken = tx.take_dead_letters(project, tickets).await?;
+        if let Some(action) = action.filter(|_| !taken.is_empty()) {
+            tx.audit(action).await?;
+        }
         tx.commit().await.map(|()| taken.len() as u64)
     }
 }

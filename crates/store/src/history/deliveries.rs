@@ -4,11 +4,15 @@
 
 use hookwright_domain::{
     delivery::{Delivery, DeliveryState},
-    id::{DeliveryId, EventId},
+    id::{DeliveryId, EventId, Serial},
     name::{ProjectKey, RouteKey},
     time::TimeRange,
 };
-use sea_orm::{ColumnTrait, EntityTrait, ExprTrait, QueryFilter, sea_query::Expr};
+use rustc_hash::FxHashSet;
+use sea_orm::{
+    ColumnTrait, EntityTrait, ExprTrait, QueryFilter,
+    sea_query::{Expr, Query},
+};
 
 use super::{History, Page, Paging, all_of, rows_of, split};
 use crate::{
@@ -55,6 +59,22 @@ fn queue_ranges(conn: &Conn, selection: &Selection) -> Vec<Expr> {
 impl History {
     pub async fn delivery(&self, project: ProjectKey, id: DeliveryId) -> Result<Option<Delivery>> {
         get(&self.db.read(project).await?, project, id).await
+    }
+
+    /// Those of `events` that have a delivery within `selection`.
+    pub async fn delivered(
+        &self,
+        selection: &Selection,
+        events: &[EventId],
+    ) -> Result<FxHashSet<Serial>> {
+        let (conn, mut found) = (self.db.read(selection.project).await?, FxHashSet::default());
+        for table in ["queue", "deliveries"] {
+            let mut find = Query::select();
+            find.distinct().column("event").from(table).and_where(selection.test(&conn));
+            find.and_where(conn.one_of(Expr::col("event"), events.iter().map(|id| id.serial.0)));
+            found.extend(conn.all::<i64>(&find).await?.into_iter().map(Serial));
+        }
+        Ok(found)
     }
 
     pub async fn deliveries(

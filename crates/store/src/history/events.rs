@@ -1,6 +1,8 @@
 //! Reads events.
 
 use hookwright_domain::{
+    delivery::Delivery,
+    erasure::SubjectHash,
     event::{Event, EventState},
     id::{EventId, Serial},
     name::{ProjectKey, StreamKey},
@@ -33,6 +35,7 @@ pub struct EventFilter {
     pub time: TimeRange,
     pub scheduled_only: bool,
     pub idempotency_key: Option<String>,
+    pub subject: Option<SubjectHash>,
     pub chain_id: Option<u64>,
     pub block_number: Option<u64>,
     /// `0x` and lower-case hex.
@@ -96,6 +99,16 @@ impl History {
         get(&self.db.read(project).await?, project, id).await
     }
 
+    /// The types of the events of `deliveries`, all of one project.
+    pub async fn event_types(&self, deliveries: &[Delivery]) -> Result<FxHashMap<Serial, String>> {
+        let Some(first) = deliveries.first() else { return Ok(FxHashMap::default()) };
+        let (conn, mut find) = (self.db.read(first.ticket.project).await?, Query::select());
+        let ids = deliveries.iter().map(|delivery| delivery.ticket.event.serial.0);
+        find.columns([Column::Id, Column::EventType]).from(Entity);
+        let rows = conn.all(find.and_where(conn.one_of(Expr::col(Column::Id), ids))).await?;
+        Ok(rows.into_iter().map(|(id, event_type)| (Serial(id), event_type)).collect())
+    }
+
     pub async fn events(
         &self,
         project: ProjectKey,
@@ -127,7 +140,12 @@ impl History {
 
 impl EventFilter {
     /// Follows the index of the narrowest test, and checks the others row by row.
-    fn ranges(&self, conn: &Conn, project: ProjectKey, reported: Option<Vec<i64>>) -> Vec<Expr> {
+    pub(crate) fn ranges(
+        &self,
+        conn: &Conn,
+        project: ProjectKey,
+        reported: Option<Vec<i64>>,
+    ) -> Vec<Expr> {
         let own = |test: Expr| vec![test.and(plus_zero(Column::Project).eq(project.0))];
         let streams = || self.streams.iter().flatten().map(|stream| stream.0);
         let (chain_id, block_number) =
@@ -142,6 +160,8 @@ impl EventFilter {
             }
         } else if let Some(ids) = &reported {
             own(conn.one_of(Expr::col(Column::Id), ids.clone()))
+        } else if let Some(subject) = &self.subject {
+            vec![Column::SubjectHash.eq(&subject.0)]
         } else if let Some(number) = block_number {
             own(Column::BlockNumber.eq(number))
         } else if self.scheduled_only {
@@ -158,6 +178,7 @@ impl EventFilter {
         let tests = [
             self.streams.is_some().then(|| conn.one_of(unindexed(Column::Stream), streams())),
             self.event_type.as_ref().map(|name| Expr::cust("event_type || ''").eq(name)),
+            self.subject.as_ref().map(|hash| Expr::cust("subject_hash || ''").eq(&hash.0)),
             chain_id.map(|id| unindexed(Column::ChainId).eq(id)),
             block_number.map(|number| unindexed(Column::BlockNumber).eq(number)),
             self.scheduled_only

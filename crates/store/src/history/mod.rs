@@ -33,9 +33,10 @@ use crate::{
 
 /// With more routes than this, walking the project's rows is cheaper than merging.
 const MAX_ROUTE_RANGES: usize = 16;
+const MAX_CUSTOMER_ROUTE_RANGES: usize = 256;
 
 pub struct History {
-    db: Arc<Database>,
+    pub(crate) db: Arc<Database>,
     config: Arc<Config>,
     writer: Arc<Writer>,
 }
@@ -59,7 +60,7 @@ impl Paging {
         range.start.0..self.before.map_or(range.end, |before| Ord::min(before, range.end)).0
     }
 
-    fn walk(self, select: SelectStatement, key: Expr, time: TimeRange) -> Walk {
+    pub(crate) fn walk(self, select: SelectStatement, key: Expr, time: TimeRange) -> Walk {
         Walk { select, key, within: self.range(time), order: Order::Desc, most: self.size + 1 }
     }
 }
@@ -86,7 +87,8 @@ impl<T> Page<T> {
 impl Selection {
     /// Its routes, if they are few enough to have a range each.
     fn few_routes(&self) -> Option<impl Iterator<Item = i64>> {
-        let routes = self.routes.as_ref().filter(|routes| routes.len() <= MAX_ROUTE_RANGES)?;
+        let most = if self.is_customers { MAX_CUSTOMER_ROUTE_RANGES } else { MAX_ROUTE_RANGES };
+        let routes = self.routes.as_ref().filter(|routes| routes.len() <= most)?;
         Some(routes.iter().map(|route| route.0))
     }
 

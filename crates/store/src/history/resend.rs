@@ -3,43 +3,33 @@
 use std::sync::Arc;
 
 use hookwright_domain::{
+    audit::Action,
     delivery::Origin,
     event::Event,
     stream::{Route, Stream},
 };
-use sea_orm::{
-    ColumnTrait,
-    sea_query::{LockType, Query},
-};
 
 use super::History;
-use crate::{
-    Fanout, Result, Router,
-    entity::event::{Column, Entity},
-};
+use crate::{Fanout, Result, Router};
 
 impl History {
     /// Queues a replay of `event` on those `routes` of `stream` whose filter passes it. Returns how
-    /// many those are, or `None` if retention has just removed the event.
+    /// many those are, or `None` if the event has just been removed or erased.
     pub async fn resend(
         &self,
         router: &Router,
         event: Event,
         stream: &Stream,
         routes: &[Arc<Route>],
+        action: &Action,
     ) -> Result<Option<usize>> {
-        let (id, bucket) = (event.id.serial.0, event.stream.bucket());
-        let mut fanouts = [Fanout::new(stream.project, event, routes, Origin::Replay(None))];
+        let mut fanouts = vec![Fanout::new(stream.project, event, routes, Origin::Replay(None))];
         router.filter(&mut fanouts).await;
         let mut tx = self.writer.begin(stream.tenant()).await?;
-        // The lock keeps retention from the event until its deliveries are there to hold it.
-        let mut hold = Query::select();
-        hold.column(Column::Id).from(Entity).lock(LockType::KeyShare);
-        hold.and_where(tx.conn.in_bucket(bucket)).and_where(Column::Id.eq(id));
-        if tx.conn.all::<i64>(&hold).await?.is_empty() {
-            return Ok(None);
-        }
+        tx.keep_events(&mut fanouts).await?;
+        let Some(count) = fanouts.first().map(Fanout::deliveries) else { return Ok(None) };
         tx.dispatch(&fanouts).await?;
-        tx.commit().await.map(|()| Some(fanouts[0].deliveries()))
+        tx.audit(action).await?;
+        tx.commit().await.map(|()| Some(count))
     }
 }

@@ -1,13 +1,14 @@
 //! What an operator can do to unfinished deliveries: send them now, or cancel one.
 
 use hookwright_domain::{
+    audit::Action,
     delivery::{MAX_FREE_ATTEMPTS, Ticket, Verdict},
     id::Serial,
     outcome::{Cause, Failure},
     stream::Route,
 };
 use sea_orm::{
-    ColumnTrait, EntityTrait, ExprTrait, QueryFilter, QueryOrder, QuerySelect,
+    ColumnTrait, EntityTrait, ExprTrait, QueryFilter, QuerySelect,
     sea_query::{Expr, Func, Order, Query},
 };
 
@@ -15,10 +16,7 @@ use super::{Queue, ordering};
 use crate::{
     Result,
     db::unindexed,
-    entity::{
-        queue::{self, AT_ONCE, Column, Entity, PARKED},
-        writer,
-    },
+    entity::queue::{self, AT_ONCE, Column, Entity, PARKED},
 };
 
 const STEP_ROWS: usize = 1000;
@@ -76,20 +74,19 @@ impl Queue {
     }
 
     /// Cancels a delivery, unless an outcome that is being stored has just ended it.
-    pub async fn cancel(&self, route: &Route, ticket: Ticket) -> Result<()> {
+    pub async fn cancel(&self, route: &Route, ticket: Ticket, action: &Action) -> Result<()> {
         let mut tx = self.writer.begin(route.tenant()).await?;
         let find = Entity::find_by_id(ticket.id.0.0).filter(tx.conn.in_bucket(ticket.bucket));
         if find.clone().filter(Column::Position.is_not_null()).one(&tx.conn).await?.is_some() {
-            // The route's owner could otherwise park the successor, still seeing this delivery, and
-            // nobody would release it. Each transaction that parks holds its writer's row.
-            let writers = writer::Entity::find().order_by_asc(writer::Column::Writer);
-            writers.lock_exclusive().all(&tx.conn).await?;
-            tx.release_successors(&[ticket]).await?;
+            tx.step_out_of_order(&[ticket]).await?;
         }
         let row = find.lock_exclusive().one(&tx.conn).await?;
         let verdict = Verdict::Cancelled(Failure::new(Cause::Cancelled, "cancelled by a call"));
         tx.end_rows(row.as_slice(), &verdict).await?;
         tx.notice.forget.insert(route.key);
+        if row.is_some() {
+            tx.audit(action).await?;
+        }
         tx.commit().await
     }
 }

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 
 use hookwright_domain::{
     delivery::{Job, Ticket, Verdict},
+    event::EventState,
     lane::{Loaded, Window},
     name::Epoch,
     outcome::{Cause, Failure},
@@ -214,6 +215,9 @@ impl Queue {
             events::fetch(&self.db.node(), unread.iter().map(|payload| payload.event)).await?;
         for payload in unread {
             let _ = payload.content.set(match found.get(&payload.event) {
+                Some(Ok(event)) if event.state == EventState::Erased => {
+                    Err(Verdict::Cancelled(Failure::erased()))
+                }
                 Some(Ok(event)) => Ok(event.content.clone()),
                 // As a dead letter it raises an alert, and can be replayed once the row is repaired.
                 Some(Err(error)) => Err(Verdict::Dead(Failure::new(

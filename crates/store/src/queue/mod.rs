@@ -26,12 +26,12 @@ pub use payloads::Payloads;
 use rustc_hash::FxHashMap;
 use sea_orm::{
     ColumnTrait, EntityTrait, ExprTrait, QueryFilter, QueryOrder, QuerySelect,
-    sea_query::{Asterisk, Expr, Func, Order, Query},
+    sea_query::{Asterisk, Expr, Func, Order, Query, SelectStatement},
 };
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    Config, Result, Writer,
+    Config, Part, Result, Writer,
     db::{Conn, Database, unindexed},
     entity::{
         count,
@@ -97,6 +97,21 @@ impl Queue {
         Ok(backlogs(&self.db.read(project).await?, routes).await?.values().sum())
     }
 
+    /// The unfinished deliveries of a project, or of one of its streams, counted no further than `most`.
+    pub async fn pending_up_to(&self, project: ProjectKey, part: Part, most: u64) -> Result<u64> {
+        let (conn, mut some) = (self.db.read(project).await?, Query::select());
+        match part {
+            Part::Project(key) => some.and_where(Column::Project.eq(key.0)),
+            Part::Stream(key) => {
+                let routes: Vec<_> =
+                    self.config.catalog().routes_from(key).map(|it| it.key.0).collect();
+                some.and_where(conn.one_of(Expr::col(Column::Route), routes));
+                some.and_where(Column::Route.is_not_null()).and_where(conn.in_bucket(key.bucket()))
+            }
+        };
+        count_rows(&conn, some.expr(Expr::cust("1")).from(Entity).limit(most).take()).await
+    }
+
     /// A route's unfinished deliveries, or only those due by a time, counted no further than `most`.
     pub(crate) async fn backlog_up_to(
         &self,
@@ -109,11 +124,7 @@ impl Queue {
         some.column(Column::DueAt).from(Entity).and_where(Column::Route.eq(route.key.0));
         some.and_where(conn.in_bucket(route.stream.bucket())).limit(most);
         some.and_where_option(due_by.map(|time| Column::DueAt.lte(time.millis())));
-        let mut all = Query::select();
-        Ok(count(
-            conn.one(all.expr(Func::count(Expr::col(Asterisk))).from_subquery(some, "some_rows"))
-                .await?,
-        ))
+        count_rows(&conn, some).await
     }
 
     /// For each route with a backlog, when its first delivery is due.
@@ -140,6 +151,12 @@ impl Queue {
         let more_since = (rows.len() == DRAIN_BATCH).then_some(Timestamp::EPOCH);
         Ok(Loaded { more_since, ..Loaded::default() })
     }
+}
+
+async fn count_rows(conn: &Conn, rows: SelectStatement) -> Result<u64> {
+    let mut all = Query::select();
+    all.expr(Func::count(Expr::col(Asterisk))).from_subquery(rows, "some_rows");
+    Ok(count(conn.one(&all).await?))
 }
 
 async fn backlogs(conn: &Conn, routes: &[RouteKey]) -> Result<FxHashMap<RouteKey, u64>> {

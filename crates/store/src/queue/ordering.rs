@@ -12,7 +12,7 @@ use hookwright_domain::{
 };
 use rustc_hash::{FxHashMap, FxHashSet};
 use sea_orm::{
-    ExprTrait,
+    EntityTrait, ExprTrait, QueryOrder, QuerySelect,
     sea_query::{Expr, Func, Order, Query},
 };
 
@@ -22,6 +22,7 @@ use crate::{
     entity::{
         fanout,
         queue::{AT_ONCE, Column, Entity, PARKED},
+        writer,
     },
 };
 
@@ -99,6 +100,15 @@ impl Tx {
             self.conn.run(&park).await?;
         }
         Ok(())
+    }
+
+    /// Releases the successors of deliveries that someone other than their route's owner is about to end.
+    pub(crate) async fn step_out_of_order(&mut self, tickets: &[Ticket]) -> Result<()> {
+        // The owner could otherwise park a successor, still seeing one of these, and nobody would
+        // release it. Each transaction that parks holds its writer's row.
+        let writers = writer::Entity::find().order_by_asc(writer::Column::Writer);
+        writers.lock_exclusive().all(&self.conn).await?;
+        self.release_successors(tickets).await
     }
 
     /// Call it before the rows of `finished` are deleted.

@@ -264,9 +264,13 @@ impl Outcomes {
 
         let mut attempts = Vec::with_capacity(reports.len());
         for (report, seq) in reports.iter().zip(numbers) {
-            if applied.contains(&report.ticket.id) || tx.count_late_attempt(report).await? {
-                attempts.extend(attempt::Model::new(report, writer, seq));
-            }
+            let keeps_answer = match applied.contains(&report.ticket.id) {
+                true => Some(true),
+                false => tx.count_late_attempt(report).await?,
+            };
+            let Some(keeps_answer) = keeps_answer else { continue };
+            let row = attempt::Model::new(report, writer, seq);
+            attempts.extend(row.map(|row| if keeps_answer { row } else { row.without_answer() }));
         }
         tx.conn.insert(Rows::of(&tx.conn, attempts), None).await?;
         let ratings = ratings.into_iter().map(|(route, Rating { round, rate })| {

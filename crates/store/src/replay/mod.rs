@@ -7,8 +7,10 @@ mod step;
 use std::{sync::Arc, time::Duration};
 
 use hookwright_domain::{
+    access::Caller,
+    audit::{Action, Kind},
     delivery::{Delivery, Origin},
-    event::Event,
+    event::{Event, EventState},
     id::{Generator, JobId, Serial},
     name::{ProjectKey, RouteKey, StreamKey},
     outcome::Cause,
@@ -18,14 +20,14 @@ use hookwright_domain::{
 };
 use rustc_hash::FxHashSet;
 use sea_orm::{
-    ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect,
+    ColumnTrait, EntityTrait, ExprTrait, QueryFilter, QueryOrder, QuerySelect,
     sea_query::{Expr, LockType, Query},
 };
 pub use step::Pace;
 
 use crate::{
     Config, Fanout, Page, Paging, Queue, Result, Router, Tx, Writer,
-    db::{Database, Rows},
+    db::{Database, Rows, plus_zero, unindexed},
     entity::{
         event,
         replay_job::{Column, Entity, Model},
@@ -74,12 +76,13 @@ impl Replays {
     }
 
     /// Replays a finished delivery of `event`, and takes it off the dead letter queue. Returns `None`
-    /// if it died of its filter and that now rejects it, or if retention has just removed the event.
+    /// if it died of its filter and that now rejects it, or if the event has just been removed or erased.
     pub async fn delivery(
         &self,
         old: &Delivery,
         event: Event,
         route: &Route,
+        action: &Action,
     ) -> Result<Option<Delivery>> {
         let mut fanouts = vec![fanout_of(old, event, route)];
         self.router.filter(&mut fanouts).await;
@@ -87,6 +90,7 @@ impl Replays {
         tx.take_dead_letters(route.project, &[old.ticket]).await?;
         tx.keep_events(&mut fanouts).await?;
         let Some(id) = tx.dispatch(&fanouts).await? else { return Ok(None) };
+        tx.audit(action).await?;
         let new = deliveries::get(&tx.conn, route.project, id).await?;
         tx.commit().await.map(|()| new)
     }
@@ -95,11 +99,17 @@ impl Replays {
         own(Entity::find_by_id(id.0.0).one(&self.db.read(project).await?).await?, project)
     }
 
-    pub async fn jobs(&self, project: ProjectKey, paging: Paging) -> Result<Page<ReplayJob>> {
+    /// Those that `caller` may see.
+    pub async fn jobs(&self, caller: &Caller, paging: Paging) -> Result<Page<ReplayJob>> {
+        let project = caller.project;
+        let (own, key) = match caller.own_stream() {
+            Some(stream) => (Column::Owner.eq(stream.0), plus_zero(Column::Id)),
+            None => (Column::Project.eq(project.0), Expr::col(Column::Id)),
+        };
         let rows = Entity::find()
-            .filter(Column::Project.eq(project.0))
-            .filter(Column::Id.lt(paging.range(TimeRange::default()).end))
-            .order_by_desc(Column::Id)
+            .filter(own)
+            .filter(key.clone().lt(paging.range(TimeRange::default()).end))
+            .order_by_desc(key)
             .limit(paging.size as u64 + 1);
         let rows = rows.all(&self.db.read(project).await?).await?;
         Ok(Page::of(
@@ -120,11 +130,12 @@ impl Replays {
     /// Counts what a job has to go through and, unless this is a dry run, starts it.
     pub async fn create_job(
         &self,
-        project: ProjectKey,
+        caller: &Caller,
         source: Source,
         target: Option<StreamKey>,
         dry_run: bool,
     ) -> Result<ReplayJob> {
+        let project = caller.project;
         // A job takes what finished before the millisecond of its id. That must be all that has
         // finished so far, whatever the clocks have done.
         let highest = highest_id(&self.db.read(project).await?).await?;
@@ -165,6 +176,7 @@ impl Replays {
             tx.conn.insert(Rows::of(&tx.conn, legs.iter().map(leg)), None).await?;
         }
         tx.put_replay_job(&job).await?;
+        tx.audit(&caller.action(Kind::ReplayJob, job.id)).await?;
         tx.notice.timers = true;
         if matches!(job.source, Source::Blocks { .. }) {
             // The chain source runs these, and looks for work when the revision moves.
@@ -189,9 +201,9 @@ impl Tx {
         Ok(upsert(&self.conn, &[Model::new(job)?]).await?)
     }
 
-    /// Keeps retention from the events of `fanouts` until this transaction ends, and drops the
-    /// fanouts whose event it has removed already.
-    async fn keep_events(&mut self, fanouts: &mut Vec<Fanout>) -> Result<()> {
+    /// Keeps retention and erasure from the events of `fanouts` until this transaction ends, and drops
+    /// the fanouts whose event is removed or erased already.
+    pub(crate) async fn keep_events(&mut self, fanouts: &mut Vec<Fanout>) -> Result<()> {
         let mut kept = FxHashSet::<i64>::default();
         for (bucket, part) in
             self.conn.by_bucket(fanouts.iter(), |fanout| fanout.event.stream.bucket())
@@ -204,6 +216,7 @@ impl Tx {
                 .from(event::Entity)
                 .and_where(bucket)
                 .and_where(ids)
+                .and_where(unindexed("state").ne(i64::from(EventState::Erased.code())))
                 .lock(LockType::KeyShare);
             kept.extend(self.conn.all::<i64>(&lock).await?);
         }

@@ -31,7 +31,9 @@ impl Replays {
             let catalog = self.config.catalog();
             let ends =
                 catalog.stream(route.stream).zip(catalog.destination(route.connection.destination));
-            ends.map(|(stream, destination)| backlog_ceiling(stream, destination))
+            ends.map(|(stream, destination)| {
+                backlog_ceiling(stream, catalog.quota_of(stream), destination)
+            })
         };
         let Some(ceiling) = ceiling else { return Ok(Some(SKIP_BATCH)) };
         let backlog = self.backlog_in_play(route, ceiling).await?;

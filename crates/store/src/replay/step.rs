@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use hookwright_domain::{
     delivery::{Origin, Ticket},
-    event::EventState,
     name::RouteKey,
     replay::{JobState, ReplayJob, Source},
     share::Tenant,
@@ -160,7 +159,7 @@ impl Replays {
                     batch.skipped.0 += 1;
                     continue;
                 };
-                if event.state != EventState::Invalidated {
+                if !event.state.is_withdrawn() {
                     batch.olds.push(old.as_ref().map(|old| old.ticket));
                     batch.fanouts.push(match old {
                         Some(old) => fanout_of(old, event.clone(), route),

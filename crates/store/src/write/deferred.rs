@@ -7,7 +7,6 @@
 use std::sync::Arc;
 
 use hookwright_domain::{
-    event::EventState,
     id::Serial,
     name::{ProjectKey, RouteKey, StreamKey},
     share::Tenant,
@@ -116,8 +115,7 @@ impl Writer {
             let project =
                 catalog.stream(event.stream).map_or(ProjectKey(0), |stream| stream.project);
             let target = |(key, unknown)| {
-                let route =
-                    catalog.route(key).filter(|_| event.state != EventState::Invalidated)?;
+                let route = catalog.route(key).filter(|_| !event.state.is_withdrawn())?;
                 Some((key, if unknown { Match::of(route) } else { Match::Yes }))
             };
             let targets = routes.into_iter().filter_map(target).collect();

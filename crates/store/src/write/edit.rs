@@ -1,9 +1,10 @@
 //! The edits that a [`Change`] can make. A change of state publishes its alert in the same commit.
 
 use hookwright_domain::{
-    access::{ApiKey, Project},
+    access::{ApiKey, Project, ProjectSettings},
     alert::{Alert, DestinationChange},
     destination::Destination,
+    event_type::EventType,
     health::{Health, HealthPolicy},
     name::{DestinationKey, ProjectId, ProjectKey, RouteKey, StreamId, StreamKey},
     source::Source,
@@ -14,16 +15,22 @@ use rustc_hash::FxHashSet;
 use super::Change;
 use crate::{
     Result,
-    entity::{api_key, destination, project, route, source, stream, upsert},
+    entity::{api_key, destination, event_type, project, route, source, stream, upsert},
 };
 
 impl Change {
     /// Creates a project with its `system` stream.
-    pub async fn create_project(&mut self, id: ProjectId, description: String) -> Result<Project> {
+    pub async fn create_project(
+        &mut self,
+        id: ProjectId,
+        description: String,
+        settings: ProjectSettings,
+    ) -> Result<Project> {
         let project = Project {
             key: ProjectKey(self.new_key()),
             id,
             description,
+            settings,
             created_at: self.now,
             deleted: false,
         };
@@ -36,7 +43,7 @@ impl Change {
     }
 
     pub async fn put_project(&mut self, project: Project) -> Result<()> {
-        let row = project::Model::new(&project, self.revise());
+        let row = project::Model::new(&project, self.revise())?;
         upsert(&self.conn, &[row]).await?;
         self.delta().projects.push(project);
         Ok(())
@@ -49,6 +56,13 @@ impl Change {
         Ok(())
     }
 
+    pub async fn put_event_type(&mut self, new: EventType) -> Result<()> {
+        let row = event_type::Model::new(&new, self.revise())?;
+        upsert(&self.conn, &[row]).await?;
+        self.delta().event_types.push(new);
+        Ok(())
+    }
+
     pub async fn put_destination(&mut self, new: Destination) -> Result<()> {
         let row = destination::Model::new(&new, self.revise(), &self.config().vault)?;
         upsert(&self.conn, &[row]).await?;
@@ -56,11 +70,9 @@ impl Change {
         if let Some((change, reason)) = old.and_then(|old| change_of(&old, &new)) {
             tracing::info!(destination = %new.id, ?change, reason, "a destination changed state");
             if !self.serves_only_alerts(new.key) {
-                self.alert(
-                    new.project,
-                    &Alert::Destination { destination: new.id.clone(), change, reason },
-                )
-                .await?;
+                let destination = self.config().catalog().named(&new);
+                self.alert(new.project, &Alert::Destination { destination, change, reason })
+                    .await?;
             }
         }
         self.delta().destinations.push(new);
@@ -97,6 +109,7 @@ impl Change {
             settings,
             health: Health::new(now),
             connections: Vec::new(),
+            has_endpoints: false,
             deleted: false,
             created_at: now,
             updated_at: now,
@@ -104,7 +117,7 @@ impl Change {
     }
 
     /// Stores all of a stream but its connections; see [`Change::connect`]. A deleted one takes its
-    /// sources with it.
+    /// sources and its customer's endpoints with it.
     pub async fn put_stream(&mut self, new: Stream) -> Result<()> {
         let old_state = self.config().catalog().stream(new.key).map(|old| old.health.state);
         if old_state.is_some_and(|state| state != new.health.state) && !new.id.is_system() {
@@ -128,6 +141,12 @@ impl Change {
                 own.map(|source| self.deleted(source)).collect()
             };
             self.put_sources(sources).await?;
+            let endpoints: Vec<_> = self.config().catalog().endpoints(&new).cloned().collect();
+            for old in endpoints {
+                let deleted =
+                    Destination { endpoint: None, updated_at: self.now, ..(*old).clone() };
+                self.put_destination(deleted).await?;
+            }
         }
         self.put_streams(vec![new]).await
     }

@@ -11,7 +11,7 @@ use hookwright_domain::{
 use rustc_hash::{FxHashMap, FxHashSet};
 use sea_orm::{
     EntityTrait, ExprTrait, QueryFilter, QuerySelect,
-    sea_query::{Expr, OnConflict, Query},
+    sea_query::{Expr, LockType, OnConflict, Query},
 };
 
 use super::Tx;
@@ -79,10 +79,11 @@ impl Tx {
     }
 
     /// For a report that did not apply: counts its request if the delivery was cancelled while that was
-    /// in flight, and returns whether it was. The history then shows that the receiver got it.
-    pub(crate) async fn count_late_attempt(&self, report: &Report) -> Result<bool> {
+    /// in flight. The history then shows that the receiver got it. Returns whether it was, and if so
+    /// whether its answer may be kept, which that of an erased event may not.
+    pub(crate) async fn count_late_attempt(&self, report: &Report) -> Result<Option<bool>> {
         if report.request.is_none() {
-            return Ok(false);
+            return Ok(None);
         }
         let (ticket, mut count) = (report.ticket, Query::update());
         count.table(delivery::Entity).value("attempts", i64::from(report.attempts_after()));
@@ -95,7 +96,15 @@ impl Tx {
         ] {
             count.and_where(Expr::col(column).eq(value));
         }
-        Ok(self.conn.run(&count).await? == 1)
+        if self.conn.run(&count).await? == 0 {
+            return Ok(None);
+        }
+        // The lock makes an erasure that is about to begin wait for this attempt.
+        let mut state = Query::select();
+        state.column(event::Column::State).from(event::Entity).lock(LockType::KeyShare);
+        state.and_where(Expr::col(event::Column::Id).eq(ticket.event.serial.0));
+        let state = self.conn.first::<i64>(&state).await?;
+        Ok(Some(state != Some(EventState::Erased.code().into())))
     }
 
     /// Ends the queue's `rows` with no request.

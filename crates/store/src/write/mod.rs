@@ -15,7 +15,11 @@ use std::sync::Arc;
 pub use change::Change;
 pub(crate) use events::{Guard, STEP_DELIVERIES};
 pub(crate) use handover::Handovers;
-use hookwright_domain::{id::Generator, share::Tenant, time::Timestamp};
+use hookwright_domain::{
+    id::{Generator, Serial},
+    share::Tenant,
+    time::Timestamp,
+};
 
 use crate::{
     Config, Error, Result, Router, Shares, Signals, Stats,
@@ -85,6 +89,10 @@ impl Writer {
 }
 
 impl Tx {
+    pub(crate) fn next_id(&self) -> Serial {
+        self.writer.ids.next(self.now)
+    }
+
     /// Commits and waits for the disk. After an error it may have committed all the same.
     pub async fn commit(self) -> Result<()> {
         self.commit_then(|| ()).await

@@ -8,6 +8,7 @@ use hookwright_api::v1;
 use hookwright_domain::{
     At, Invalid,
     access::Caller,
+    audit::Kind,
     health::{Health, HealthPolicy},
     name::{StreamId, StreamKey},
     share::Tenant,
@@ -16,11 +17,14 @@ use hookwright_domain::{
 };
 use hookwright_store::Router;
 
-use self::connections::{add_connection, connections_of, remove_connection};
-use super::{precondition, service, stats::get_stream_stats, taken};
+pub(super) use self::connections::reconnect;
+use self::connections::{add_connection, connections_of, remove_connection, update_connection};
+use super::{
+    precondition, sent_requests::preview_connection, service, stats::get_stream_stats, taken,
+};
 use crate::{
     Api, Result,
-    convert::stream::{Draft, read, write},
+    convert::stream::{Draft, read, write, write_for_customer},
     etag,
     evm::{
         addresses::{add_addresses, list_addresses, remove_addresses, replace_addresses},
@@ -37,6 +41,8 @@ service!(v1::stream_service_server::StreamService {
     update_stream(UpdateStreamRequest) -> v1::Stream;
     delete_stream(DeleteStreamRequest) -> ();
     add_connection(AddConnectionRequest) -> v1::Stream;
+    update_connection(UpdateConnectionRequest) -> v1::Connection;
+    preview_connection(PreviewConnectionRequest) -> v1::PreviewConnectionResponse;
     remove_connection(RemoveConnectionRequest) -> v1::Stream;
     pause_stream(PauseStreamRequest) -> v1::Stream;
     resume_stream(ResumeStreamRequest) -> v1::Stream;
@@ -49,18 +55,18 @@ service!(v1::stream_service_server::StreamService {
 });
 
 /// The streams with their success rates.
-async fn show_all(api: &Api, streams: &[Arc<Stream>]) -> Result<Vec<v1::Stream>> {
+async fn show_all(api: &Api, caller: &Caller, streams: &[Arc<Stream>]) -> Result<Vec<v1::Stream>> {
     let routes =
         streams.iter().flat_map(|stream| &stream.connections).map(|route| route.key).collect();
-    let tenant = streams.first().map_or(Tenant::NODE, |stream| Tenant::call(stream.project));
-    let rates = api.store.monitor.success_rates(tenant, Some(routes)).await?;
+    let rates = api.store.monitor.success_rates(Tenant::call(caller.project), Some(routes)).await?;
     let catalog = api.store.catalog();
+    let write = if caller.link.is_some() { write_for_customer } else { write };
     Ok(streams.iter().map(|stream| write(&catalog, stream, &rates)).collect())
 }
 
-async fn show(api: &Api, key: StreamKey) -> Result<v1::Stream> {
+async fn show(api: &Api, caller: &Caller, key: StreamKey) -> Result<v1::Stream> {
     let stream = api.store.catalog().stream(key).cloned();
-    Ok(show_all(api, stream.as_slice()).await?.pop().unwrap_or_default())
+    Ok(show_all(api, caller, stream.as_slice()).await?.pop().unwrap_or_default())
 }
 
 fn check_free(api: &Api, caller: &Caller, field: &str, id: &StreamId) -> Result<()> {
@@ -112,16 +118,16 @@ async fn create_stream(
     check_free(api, &caller, "stream.id", &id)?;
     saving.prepare(api, &caller, &draft, request.skip_test_webhook).await?;
 
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.begin(&caller, Kind::Stream, &id).await?;
     saving.check_chains(&tx, &caller).await?;
     check_free(api, &caller, "stream.id", &id)?;
-    let connections = draft.connections(&api.store.catalog(), caller.project)?;
+    let connections = draft.connections(&api.store.catalog(), caller.project, None)?;
     let stream = tx.new_stream(caller.project, id, draft.settings);
     let key = stream.key;
     plan_backfill(&mut tx, &stream).await?;
     tx.connect(stream, connections).await?;
     tx.commit().await?;
-    show(api, key).await
+    show(api, &caller, key).await
 }
 
 async fn get_stream(
@@ -129,7 +135,7 @@ async fn get_stream(
     caller: Caller,
     request: v1::GetStreamRequest,
 ) -> Result<v1::Stream> {
-    show(api, api.stream(&caller, "id", &request.id)?.key).await
+    show(api, &caller, api.stream(&caller, "id", &request.id)?.key).await
 }
 
 async fn list_streams(
@@ -138,6 +144,10 @@ async fn list_streams(
     mut request: v1::ListStreamsRequest,
 ) -> Result<v1::ListStreamsResponse> {
     let pager = pager!(caller, request)?;
+    if let Some(own) = caller.own_stream() {
+        let streams = vec![show(api, &caller, own).await?];
+        return Ok(v1::ListStreamsResponse { streams, next_page_token: String::new() });
+    }
     let (mut found, mut connections) = (Vec::new(), 0);
     for stream in
         api.store.catalog().streams(caller.project, pager.last.as_ref()).take(pager.size + 1)
@@ -150,7 +160,7 @@ async fn list_streams(
         connections += stream.connections.len();
     }
     let (streams, next_page_token) =
-        pager.take(show_all(api, &found).await?.into_iter(), |stream| &stream.id);
+        pager.take(show_all(api, &caller, &found).await?.into_iter(), |stream| &stream.id);
     Ok(v1::ListStreamsResponse { streams, next_page_token })
 }
 
@@ -185,7 +195,7 @@ async fn update_stream(
         let saving = Saving { id: &base.id, source: merged.evm.as_ref(), old: Some(&base) };
         saving.prepare(api, &caller, &draft, request.skip_test_webhook).await?;
 
-        let mut tx = api.begin(&caller).await?;
+        let mut tx = api.begin(&caller, Kind::Stream, &base.id).await?;
         saving.check_chains(&tx, &caller).await?;
         let current = api.live_stream(&caller, "stream.id", &given.id)?;
         if (current.key, current.updated_at, &current.settings)
@@ -194,18 +204,19 @@ async fn update_stream(
         {
             continue;
         }
-        let connections = draft.connections(&api.store.catalog(), caller.project)?;
+        let connections =
+            draft.connections(&api.store.catalog(), caller.project, Some(&current))?;
         let updated_at = etag::update_time(current.updated_at, tx.now);
         let new = Stream { settings: draft.settings, updated_at, ..(*current).clone() };
         begin_backfill(&mut tx, &new).await?;
         tx.connect(new, connections).await?;
         tx.commit().await?;
-        return show(api, current.key).await;
+        return show(api, &caller, current.key).await;
     }
 }
 
 async fn delete_stream(api: &Api, caller: Caller, request: v1::DeleteStreamRequest) -> Result<()> {
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.begin(&caller, Kind::Stream, &request.id).await?;
     let stream = api.stream(&caller, "id", &request.id)?;
     etag::check(&write(&api.store.catalog(), &stream, &HashMap::new()), &request.etag)?;
     if stream.id.is_system() {
@@ -226,7 +237,7 @@ async fn change_health(
     rule: fn(&Health, Timestamp) -> Option<Health>,
     catch_up: bool,
 ) -> Result<v1::Stream> {
-    let mut tx = api.begin(caller).await?;
+    let mut tx = api.begin(caller, Kind::Stream, id).await?;
     let stream = api.live_stream(caller, "id", id)?;
     if let Some(health) = rule(&stream.health, tx.now) {
         if catch_up {
@@ -235,7 +246,7 @@ async fn change_health(
         tx.put_stream(Stream { health, ..(*stream).clone() }).await?;
     }
     tx.commit().await?;
-    show(api, stream.key).await
+    show(api, caller, stream.key).await
 }
 
 async fn pause_stream(
@@ -269,7 +280,7 @@ async fn duplicate_stream(
         true => Some(api.store.chains.copy_addresses(&before).await?),
         false => None,
     };
-    let mut tx = api.begin(&caller).await?;
+    let mut tx = api.begin(&caller, Kind::Stream, &id).await?;
     let original = api.stream(&caller, "id", &request.id)?;
     if original.key != before.key {
         return Err(precondition("id", "the stream was deleted during the call; try again"));
@@ -281,7 +292,11 @@ async fn duplicate_stream(
         tx.adopt_addresses(addresses, key).await?;
     }
     plan_backfill(&mut tx, &copy).await?;
-    tx.connect(copy, connections_of(&original)).await?;
+    let mut connections = connections_of(&original);
+    connections.retain(|connection| {
+        api.store.catalog().destination(connection.destination).is_some_and(|it| it.owner.is_none())
+    });
+    tx.connect(copy, connections).await?;
     tx.commit().await?;
-    show(api, key).await
+    show(api, &caller, key).await
 }

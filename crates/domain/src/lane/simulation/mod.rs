@@ -81,6 +81,7 @@ impl World {
         let retry_policy =
             RetryPolicy::of(Backoff::Doubling).with(Some(MAX_RETRIES), vec![], 0.5).ok();
         let destination = Destination {
+            owner: None,
             key: DestinationKey(1),
             project: ProjectKey(1),
             id: DestinationId::generate(),
@@ -92,6 +93,7 @@ impl World {
             updated_at: now,
         };
         let stream = |index: i64| Stream {
+            has_endpoints: false,
             key: StreamKey(index),
             project: ProjectKey(1),
             id: StreamId::generate(),
@@ -110,6 +112,7 @@ impl World {
                 project: ProjectKey(1),
                 stream: StreamKey(index),
                 connection: Connection {
+                    event_types: Default::default(),
                     destination: destination.key,
                     filter: None,
                     transform: None,

@@ -198,8 +198,11 @@ impl Run for Command {
                 out.deleted("destination", id)
             }
             Self::Test { id, payload } => {
-                let request =
-                    v1::TestDestinationRequest { id, payload: payload.unwrap_or_default() };
+                let request = v1::TestDestinationRequest {
+                    event_type: String::new(),
+                    id,
+                    payload: payload.unwrap_or_default(),
+                };
                 let outcome = client.test_destination(request).await?.into_inner();
                 let shown = out.show(&outcome);
                 ensure!(outcome.succeeded, "the test webhook failed: {}", outcome.error);

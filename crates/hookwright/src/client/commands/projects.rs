@@ -48,8 +48,17 @@ impl Row for Project {
 impl Run for Command {
     async fn run(self, api: &Api, out: Output) -> anyhow::Result<()> {
         let mut client = api.projects();
-        let project =
-            |id, description, etag| Some(Project { id, description, etag, create_time: None });
+        let project = |id, description, etag| {
+            Some(Project {
+                quota: None,
+                default_stream_quota: None,
+                enforce_event_types: false,
+                id,
+                description,
+                etag,
+                create_time: None,
+            })
+        };
         match self {
             Self::List => {
                 out.list(

@@ -1,0 +1,162 @@
+//! Applies the quotas on publishing, and the limit on a customer's calls. Each node counts for itself,
+//! and refuses from memory, so a client past its quota takes nothing from the others.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use hookwright_delivery::wire::Refusal;
+use hookwright_domain::{
+    check,
+    name::{ProjectKey, StreamKey},
+    quota::{Allowance, Quota, Rate},
+    stream::Stream,
+};
+use hookwright_store::{Catalog, Part, Store};
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use tonic::{Code, Status};
+use tonic_types::{ErrorDetails, StatusExt};
+
+use crate::Result;
+
+const CUSTOMER_READS: Rate = Rate { per_second: 100.0, burst: 500.0 };
+const CUSTOMER_WRITES: Rate = Rate { per_second: 10.0, burst: 50.0 };
+/// A count of pending deliveries is used for this long, or for as much longer as keeps counting to a
+/// twentieth of the time.
+const COUNT_LIFETIME: Duration = Duration::from_millis(250);
+const COUNT_DUTY: u32 = 20;
+const PENDING_RETRY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Counter {
+    Events(Part),
+    CustomerCalls { stream: StreamKey, reads: bool },
+}
+
+#[derive(Default)]
+struct Pending {
+    counted: u64,
+    /// The deliveries that this node has let in since.
+    added: u64,
+    valid_until: Option<Instant>,
+}
+
+pub struct Quotas {
+    start: Instant,
+    allowances: Mutex<FxHashMap<Counter, Allowance>>,
+    pending: Mutex<FxHashMap<Part, Arc<tokio::sync::Mutex<Pending>>>>,
+}
+
+impl Default for Quotas {
+    fn default() -> Self {
+        Self { start: Instant::now(), allowances: Mutex::default(), pending: Mutex::default() }
+    }
+}
+
+/// The quotas that apply to a publish.
+#[derive(Clone, Copy)]
+pub(crate) struct Limits {
+    project: ProjectKey,
+    quotas: [(Part, Quota); 2],
+}
+
+impl Limits {
+    /// `None` if there are none.
+    pub fn of(catalog: &Catalog, stream: &Stream) -> Option<Self> {
+        let quotas = [
+            (Part::Stream(stream.key), catalog.quota_of(stream)),
+            (Part::Project(stream.project), catalog.project(stream.project)?.settings.quota),
+        ];
+        let limits = |(_, it): &(_, Quota)| it.events_per_second.is_some() || it.pending.is_some();
+        quotas.iter().any(limits).then_some(Self { project: stream.project, quotas })
+    }
+
+    fn pending(&self) -> impl Iterator<Item = (Part, u64)> + use<> {
+        self.quotas.into_iter().filter_map(|(part, quota)| Some((part, quota.pending?)))
+    }
+}
+
+/// `quota` is the name of the field that sets it.
+pub(crate) fn exceeded(part: Part, quota: &str, problem: &str, wait: Option<Duration>) -> Refusal {
+    let whose = match part {
+        Part::Project(_) => "project",
+        Part::Stream(_) => "stream",
+    };
+    let message = format!("the {whose}'s `quota.{quota}` is reached: {problem}");
+    let mut details = ErrorDetails::with_quota_failure_violation(whose, &message);
+    if wait.is_some() {
+        details.set_retry_info(wait);
+    }
+    Status::with_error_details(Code::ResourceExhausted, message, details).into()
+}
+
+fn in_words(wait: Duration) -> String {
+    check::words(Duration::from_millis(wait.as_millis() as u64))
+}
+
+impl Quotas {
+    pub(crate) fn admit_customer_call(&self, stream: StreamKey, reads: bool) -> Result<()> {
+        let rate = if reads { CUSTOMER_READS } else { CUSTOMER_WRITES };
+        let mut allowances = self.allowances.lock();
+        let allowance = allowances.entry(Counter::CustomerCalls { stream, reads }).or_default();
+        *allowance = allowance.take(rate, 1, self.start.elapsed()).map_err(|wait| {
+            let message = format!("too many calls; try again in {}", in_words(wait));
+            let details = ErrorDetails::with_retry_info(Some(wait));
+            Status::with_error_details(Code::ResourceExhausted, message, details)
+        })?;
+        Ok(())
+    }
+
+    /// Takes `count` events from the allowances of both the stream and the project, or of neither.
+    pub(crate) fn admit_events(&self, limits: &Limits, count: usize) -> Result<()> {
+        let (mut allowances, mut taken) = (self.allowances.lock(), Vec::new());
+        for (part, quota) in limits.quotas {
+            let Some(rate) = quota.events_per_second else { continue };
+            let old = allowances.get(&Counter::Events(part)).copied().unwrap_or_default();
+            let new =
+                old.take(Rate::per_second(rate), count, self.start.elapsed()).map_err(|wait| {
+                    let problem =
+                        format!("{rate} events a second; try again in {}", in_words(wait));
+                    exceeded(part, "max_events_per_second", &problem, Some(wait))
+                })?;
+            taken.push((Counter::Events(part), new));
+        }
+        allowances.extend(taken);
+        Ok(())
+    }
+
+    /// Refuses while too many deliveries are unfinished. It counts them again before it refuses on
+    /// the strength of its own additions, since those may have been sent by now.
+    pub(crate) async fn check_pending(&self, store: &Store, limits: &Limits) -> Result<()> {
+        for (part, limit) in limits.pending() {
+            let pending = self.pending_of(part);
+            let mut pending = pending.lock().await;
+            let is_in_doubt = pending.counted < limit && pending.counted + pending.added >= limit;
+            if is_in_doubt || pending.valid_until.is_none_or(|time| time <= Instant::now()) {
+                let start = Instant::now();
+                let counted = store.queue.pending_up_to(limits.project, part, limit).await?;
+                let valid_until = Some(start + COUNT_LIFETIME.max(start.elapsed() * COUNT_DUTY));
+                *pending = Pending { counted, added: 0, valid_until };
+            }
+            if pending.counted >= limit {
+                let problem =
+                    format!("{limit} deliveries are unfinished; try again once some are sent");
+                return Err(exceeded(part, "max_pending", &problem, Some(PENDING_RETRY)));
+            }
+        }
+        Ok(())
+    }
+
+    /// Notes the deliveries of a publish that has been stored.
+    pub(crate) async fn add_pending(&self, limits: &Limits, deliveries: usize) {
+        for (part, _) in limits.pending() {
+            self.pending_of(part).lock().await.added += deliveries as u64;
+        }
+    }
+
+    fn pending_of(&self, part: Part) -> Arc<tokio::sync::Mutex<Pending>> {
+        self.pending.lock().entry(part).or_default().clone()
+    }
+}
