@@ -5,6 +5,7 @@ mod apply;
 mod citus;
 mod cli;
 mod contracts;
+mod customers;
 mod dashboard;
 mod edits;
 mod evm;

@@ -337,3 +337,8 @@ pub async fn create_key(api: &Api, project_id: &str, role: api_key::Role) -> Cal
 pub async fn with_operator(database: &Database) -> Server {
     Server::builder(database).key(&database.create_key("default", "operator").await).start().await
 }
+
+pub async fn portal_link(api: &Api, stream_id: &str) -> PortalLink {
+    let request = CreatePortalLinkRequest { stream_id: stream_id.into(), ttl: None };
+    api.portal().create_portal_link(request).await.answer()
+}

@@ -74,6 +74,8 @@ pub enum Row {
     Idle,
     /// 1,000,000 waiting retries: throughput against `plain`, history, start-up and memory
     Backlog,
+    /// 100,000 customers with two endpoints each: throughput, start-up, memory and the portal
+    Customers,
     /// A quiet stream's latency beside each of `--abuses`
     Neighbours,
     /// A chain whose node takes 50 ms a request: a backfill, triggers, and a limit on calls
@@ -108,6 +110,8 @@ pub enum Abuse {
     Replay,
     /// A flood of configuration changes
     Configuration,
+    /// 64 publishers on a stream whose quota is 100 events a second
+    OverQuota,
     /// Everyday load while another PostgreSQL user holds a transaction open
     OpenTransaction,
 }

@@ -26,6 +26,7 @@ pub struct Launch<'a> {
     pub nodes: usize,
     /// Allows a long start, and shows the log meanwhile.
     pub migrates: bool,
+    pub flags: &'a [&'a str],
 }
 
 pub struct Server {
@@ -145,6 +146,7 @@ impl Node {
         }
         let mut process = command
             .args(["serve", "--listen", "127.0.0.1:0", "--database", &place.database])
+            .args(launch.flags)
             .args(&options.serve_flags)
             .stdout(Stdio::piped())
             .stderr(File::options().append(true).open(place.log())?)

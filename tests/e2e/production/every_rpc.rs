@@ -1,6 +1,8 @@
 //! Calls every RPC of the descriptor set with each wrong key, over gRPC and over HTTP. A new RPC fails this test until it has
 //! a line in [`RPCS`].
 
+use std::sync::LazyLock;
+
 use hookwright_harness::{
     v1::{api_key::Role, *},
     *,
@@ -28,6 +30,21 @@ on_both_databases!(
 /// of the project `acme`; any other concerns the caller's own project.
 const RPCS: &str = r#"
 GetCaller any {}
+GetPortal any {}
+GetPortalSettings viewer {}
+UpdatePortalSettings admin {"portalSettings": {"displayName": "Shop"}}
+CreatePortalLink admin {"streamId": "acme-orders"}
+ListPortalLinks admin {"streamId": "acme-orders"}
+RevokePortalLinks admin {"streamId": "acme-orders", "linkId": "$LINK"}
+CreateEventType admin {"eventType": {"id": "order.paid"}}
+GetEventType viewer {"id": "acme.type"}
+ListEventTypes viewer {}
+UpdateEventType admin {"eventType": {"id": "acme.type", "description": "Edited"}}
+DeleteEventType admin {"id": "acme.type"}
+ListAuditEntries admin {}
+EraseEvents admin {"eventId": "$DOOMED"}
+GetErasureJob viewer {"id": "$ERASURE"}
+ListErasureJobs viewer {}
 CreateApiKey admin {"apiKey": {"projectId": "acme", "role": "VIEWER"}}
 GetApiKey admin {"id": "$KEY"}
 ListApiKeys admin {"projectId": "acme"}
@@ -49,6 +66,8 @@ GetDelivery viewer {"id": "$DELIVERY"}
 ListDeliveries viewer {}
 GetAttempt viewer {"id": "$ATTEMPT"}
 ListAttempts viewer {}
+GetSentRequest viewer {"attemptId": "$ATTEMPT"}
+PreviewConnection viewer {"eventId": "$EVENT"}
 WatchAttempts viewer {"streamId": "acme-orders"}
 SendDeliveryNow admin {"id": "$DELIVERY"}
 SendDeliveriesNow admin {"destinationId": "acme-shop"}
@@ -95,6 +114,7 @@ GetStreamStats viewer {"streamId": "acme-orders"}
 UpdateStream admin {"stream": {"id": "acme-orders", "tag": "edited"}}
 RemoveConnection admin {"streamId": "acme-orders", "destinationId": "acme-shop"}
 AddConnection admin {"streamId": "acme-orders", "connection": {"destinationId": "acme-shop"}}
+UpdateConnection admin {"streamId": "acme-orders", "connection": {"destinationId": "acme-shop", "eventTypes": ["*"]}}
 ReplayEvent admin {"eventId": "$EVENT"}
 PauseStream admin {"id": "acme-orders"}
 ResumeStream admin {"id": "acme-orders"}
@@ -107,18 +127,28 @@ ListDestinations viewer {}
 UpdateDestination admin {"destination": {"id": "acme-shop", "description": "Edited"}}
 TestDestination admin {"id": "acme-shop"}
 RotateSecret admin {"id": "acme-shop"}
+RevealSecret admin {"id": "acme-shop"}
 DisableDestination admin {"id": "acme-shop"}
 EnableDestination admin {"id": "acme-shop"}
 ResetCircuitBreaker admin {"id": "acme-shop"}
 DeleteDestination admin {"id": "acme-shop"}
 "#;
 
+/// What a customer may call: these services, and these methods of others.
+const OF_CUSTOMERS: &str = "DestinationService DeliveryService DeadLetterService HistoryService \
+    GetCaller GetPortal GetEventType ListEventTypes GetStream ListStreams UpdateConnection \
+    ReplayDelivery CreateReplayJob GetReplayJob ListReplayJobs CancelReplayJob";
+/// The calls of admins and operators that leave no audit entry, since they change no configuration,
+/// and replay and erase nothing.
+const UNAUDITED: [&str; 3] = ["PlanConfiguration", "TestDestination", "SendDeliveriesNow"];
+
 /// In the spam list of `acme`, so that it must not show elsewhere.
 const ACME_SPAM: &str = "0xac3eac3eac3eac3eac3eac3eac3eac3eac3eac3e";
 
 fn methods() -> Vec<MethodDescriptor> {
-    let pool = DescriptorPool::decode(hookwright_api::DESCRIPTOR_SET).unwrap();
-    pool.services().flat_map(|service| service.methods().collect::<Vec<_>>()).collect()
+    static POOL: LazyLock<DescriptorPool> =
+        LazyLock::new(|| DescriptorPool::decode(hookwright_api::DESCRIPTOR_SET).unwrap());
+    POOL.services().flat_map(|service| service.methods().collect::<Vec<_>>()).collect()
 }
 
 fn method(name: &str) -> MethodDescriptor {
@@ -201,13 +231,22 @@ async fn furnish(acme: &Api, receiver: &Receiver, node: &StubNode) -> Vec<(Strin
             json!({ "chain": { "id": CHAIN, "rpcUrls": [node.url()], "description": "acme" } }),
         ),
         ("CreateStream", json!({ "stream": evm, "skipTestWebhook": true })),
+        ("CreateEventType", json!({ "eventType": { "id": "acme.type" } })),
         ("AddSpamContracts", json!({ "addresses": [ACME_SPAM] })),
     ] {
         call(acme, name, &request.to_string()).await.expect(name);
     }
     let events = replay_job::Events { stream_id: "acme-orders".into(), ..Default::default() };
     let job = ReplayJob { source: Some(replay_job::Source::Events(events)), ..Default::default() };
+    let doomed =
+        acme.publish_one("acme-orders", Event { deliver_time: Some(later), ..event("{}") }).await;
+    let id_of = async |name, request: serde_json::Value| {
+        call(acme, name, &request.to_string()).await.expect(name)["id"].as_str().unwrap().to_owned()
+    };
     let values = [
+        ("$LINK", id_of("CreatePortalLink", json!({ "streamId": "acme-orders" })).await),
+        ("$ERASURE", id_of("EraseEvents", json!({ "subject": "nobody" })).await),
+        ("$DOOMED", doomed),
         ("$KEY", create_key(acme, "", Role::Viewer).await.answer().id),
         ("$EVENT", scheduled),
         ("$DELIVERY", attempt.delivery_id),
@@ -257,10 +296,21 @@ async fn refuse_each_wrong_key(database: Database, caller: fn(&Server, Option<&s
     let operator = key("", Role::Operator).await;
     let revoked = create_key(&server, "", Role::Operator).await.answer();
     server.keys().revoke_api_key(RevokeApiKeyRequest { id: revoked.id }).await.answer();
-    let nobodies =
-        [None, Some("hwk_made-up"), Some(&revoked.secret)].map(|key| caller(&server, key));
+    let nobodies = [None, Some("hwk_made-up"), Some("hwp_made-up"), Some(&revoked.secret)]
+        .map(|key| caller(&server, key));
+    let lines = furnish(&owner, &receiver, &node).await;
+    // One customer is on the very stream that the requests name, and one on another.
+    owner.create_stream(stream("other", &[])).await;
+    let mut customers = Vec::new();
+    for stream_id in ["acme-orders", "other"] {
+        customers.push(caller(&server, Some(&portal_link(&owner, stream_id).await.token)));
+    }
+    let last_audited = async |api: &Api| {
+        let entries = api.audit().list_audit_entries(ListAuditEntriesRequest::default()).await;
+        entries.answer().audit_entries.remove(0)
+    };
 
-    for (line, names_acme) in furnish(&owner, &receiver, &node).await {
+    for (line, names_acme) in lines {
         let [name, role, request] = line.splitn(3, ' ').collect::<Vec<_>>()[..] else {
             panic!("{line}")
         };
@@ -280,6 +330,31 @@ async fn refuse_each_wrong_key(database: Database, caller: fn(&Server, Option<&s
         for api in too_low {
             assert_eq!(code(api).await, Code::PermissionDenied, "{line}");
         }
+        let service = method(name).parent_service().name().to_owned();
+        let is_customers = OF_CUSTOMERS.split_whitespace().any(|it| it == name || it == service);
+        for (customer, shares_the_stream) in customers.iter().zip([true, false]) {
+            let answer = customer.call(name, request).await;
+            let own = name.contains("EventType")
+                || shares_the_stream
+                    && ["GetStream", "WatchAttempts", "CountDeadLetters"].contains(&name);
+            let expected = match name {
+                _ if !is_customers => Code::PermissionDenied,
+                "CreateReplayJob" => Code::PermissionDenied,
+                // The server allows loopback only by default, which is not for customers.
+                "CreateDestination" => Code::InvalidArgument,
+                _ if names_acme && !own => Code::NotFound,
+                _ => Code::Ok,
+            };
+            assert_eq!(
+                answer.as_ref().map_or_else(tonic::Status::code, |_| Code::Ok),
+                expected,
+                "{line}"
+            );
+            let shown = answer.unwrap_or_default().to_string();
+            for senders in ["acme-shop", "acme-chain", "evt_", "dlv_", "att_", "job_"] {
+                assert!(!shown.contains(senders), "{line}: {shown}");
+            }
+        }
         let foreign = stranger.call(name, request).await;
         if names_acme {
             let refused = |code| matches!(code, Code::NotFound | Code::PermissionDenied);
@@ -294,10 +369,25 @@ async fn refuse_each_wrong_key(database: Database, caller: fn(&Server, Option<&s
         // The right key gets through, so the refusals above were for the key alone.
         let expected = match name {
             "CancelReplayJob" | "SendDeliveryNow" | "CancelDelivery" | "SkipBlock"
-            | "ReplayEvent" => Code::FailedPrecondition,
+            | "ReplayEvent" | "GetPortal" | "RevealSecret" => Code::FailedPrecondition,
             "CreateChain" => Code::InvalidArgument,
             _ => Code::Ok,
         };
+        let auditor = if role == "operator" { server.api() } else { owner.clone() };
+        let before = last_audited(&auditor).await;
         assert_eq!(code(allowed).await, expected, "{line}");
+
+        let (after, reads) =
+            (last_audited(&auditor).await, ["Get", "List"].map(|it| name.starts_with(it)));
+        let changes = matches!(role, "admin" | "operator") && reads == [false; 2];
+        if changes && expected == Code::Ok && !UNAUDITED.contains(&name) {
+            assert!(after != before && after.method == name, "{line}: {after:?}");
+            assert!(
+                after.actor_id.starts_with("key_") && !after.resource.ends_with('/'),
+                "{after:?}"
+            );
+        } else if expected != Code::Ok || role == "viewer" {
+            assert_eq!(after, before, "{line}");
+        }
     }
 }

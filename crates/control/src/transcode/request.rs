@@ -30,7 +30,8 @@ const SMALL_BYTES: usize = 128 << 10;
 const MAX_COST: usize = 64 << 20;
 const MAX_SHOWN_CHARS: usize = 200;
 /// Fields that say which resource an update is for, or that it cannot change. No mask names them.
-const NEVER_MASKED: [&str; 4] = ["id", "etag", "project_id", "role"];
+const NEVER_MASKED: [&str; 6] =
+    ["id", "destination_id", "etag", "owner_stream_id", "project_id", "role"];
 
 pub(super) struct Call<'a> {
     pub route: &'static Route,

@@ -177,14 +177,17 @@ macro_rules! clients {
 
 clients! {
     api_keys: api_key_service_client::ApiKeyServiceClient,
+    audit: audit_service_client::AuditServiceClient,
     chains: chain_service_client::ChainServiceClient,
     cluster: cluster_service_client::ClusterServiceClient,
     configuration: configuration_service_client::ConfigurationServiceClient,
     dead_letters: dead_letter_service_client::DeadLetterServiceClient,
     delivery: delivery_service_client::DeliveryServiceClient,
     destinations: destination_service_client::DestinationServiceClient,
+    event_types: event_type_service_client::EventTypeServiceClient,
     events: event_service_client::EventServiceClient,
     history: history_service_client::HistoryServiceClient,
+    portal: portal_service_client::PortalServiceClient,
     projects: project_service_client::ProjectServiceClient,
     replay: replay_service_client::ReplayServiceClient,
     schedules: schedule_service_client::ScheduleServiceClient,

@@ -12,8 +12,8 @@ use clap::{Args, Subcommand};
 
 use self::api::Api;
 use self::commands::{
-    addresses, api_keys, chains, cluster, dead_letters, destinations, history, projects, publish,
-    replay, replay_jobs, schedules, sources, streams, tail,
+    addresses, api_keys, audit, chains, cluster, dead_letters, destinations, erasures, event_types,
+    history, portal, projects, publish, replay, replay_jobs, schedules, sources, streams, tail,
 };
 use self::output::Output;
 
@@ -26,7 +26,7 @@ pub enum Command {
     Tail(Remote<tail::Options>),
     /// Send dead letters, deliveries, events or blocks again
     Replay(Group<replay::Command>),
-    /// Make the project's destinations, streams, sources, schedules and chains match a YAML file
+    /// Make the project's destinations, streams, sources, schedules, chains and event types match a YAML file
     Apply(Remote<apply::Options>),
     /// Print the project as a file for `apply`, without secrets
     Export(Remote<apply::export::Options>),
@@ -38,6 +38,10 @@ pub enum Command {
     Sources(Group<sources::Command>),
     /// Manage cron schedules
     Schedules(Group<schedules::Command>),
+    /// Manage the catalogue of event types
+    EventTypes(Group<event_types::Command>),
+    /// Give customers links to the portal, and set how it looks
+    Portal(Group<portal::Command>),
     /// Look up events, and move or cancel scheduled ones
     Events(Group<history::Events>),
     /// Look up, hurry and cancel deliveries: one event on its way to one destination
@@ -48,6 +52,10 @@ pub enum Command {
     DeadLetters(Group<dead_letters::Command>),
     /// Follow and cancel bulk replays
     ReplayJobs(Group<replay_jobs::Command>),
+    /// Erase the content of events for good, and follow that
+    Erasures(Group<erasures::Command>),
+    /// List who changed, replayed or erased what, newest first
+    Audit(Remote<audit::Options>),
     /// Manage the EVM chains that streams follow
     Chains(Group<chains::Command>),
     /// Manage the addresses that an EVM stream watches
@@ -117,6 +125,10 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Streams(command) => command.run().await,
         Command::Sources(command) => command.run().await,
         Command::Schedules(command) => command.run().await,
+        Command::EventTypes(command) => command.run().await,
+        Command::Portal(command) => command.run().await,
+        Command::Erasures(command) => command.run().await,
+        Command::Audit(command) => command.run().await,
         Command::Events(command) => command.run().await,
         Command::Deliveries(command) => command.run().await,
         Command::Attempts(command) => command.run().await,

@@ -35,7 +35,8 @@ described! {
     ApiKey Attempt Caller Chain CountDeadLettersResponse Delivery Destination
     DiscardDeadLettersResponse Event Node PreviewBlockResponse Project ReplayBlockResponse ReplayJob
     Schedule SendDeliveriesNowResponse Stream StreamStats TestDestinationResponse
-    WatchAttemptsResponse ReplayEventResponse Configuration Source
+    WatchAttemptsResponse ReplayEventResponse Configuration Source AuditEntry ErasureJob
+    EventType PortalLink PortalSettings RevokePortalLinksResponse SentRequest
 }
 
 /// Whether only the server sets the field. `proto/` says so at the start of the field's comment.

@@ -2,6 +2,7 @@
 
 mod backlog;
 mod chains;
+mod customers;
 mod history;
 mod latency;
 mod migration;
@@ -54,6 +55,9 @@ impl Bench<'_> {
         }
         if options.wants(&[Row::Backlog]) {
             self.backlog().await?;
+        }
+        if options.wants(&[Row::Customers]) {
+            self.customers().await?;
         }
         if options.wants(&[Row::Neighbours]) {
             self.neighbours().await;

@@ -42,7 +42,7 @@ pub struct Site {
 
 impl<'a> Bench<'a> {
     pub(super) fn launch(&self) -> Launch<'a> {
-        Launch { binary: self.binary, nodes: 1, migrates: false }
+        Launch { binary: self.binary, nodes: 1, migrates: false, flags: &[] }
     }
 
     pub(super) fn plain(&self) -> Workload<'a> {

@@ -63,6 +63,8 @@ impl Collection {
         let (call, mut all) = (self.method(&format!("List{}s", self.resource.name()))?, Vec::new());
         let fetch = async |size, token| {
             let call = call.clone().with("page_size", Value::I32(size));
+            // Customers' endpoints are no part of a file.
+            let call = call.with("exclude_owned", Value::Bool(true));
             let mut page = call.with("page_token", Value::String(token)).send(api).await?;
             let items = match page.take_field_by_name(self.name()) {
                 Some(Value::List(items)) => items,

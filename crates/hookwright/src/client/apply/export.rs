@@ -3,8 +3,9 @@
 use std::collections::HashSet;
 
 use hookwright_domain::name::StreamId;
+use prost_reflect::Value;
 
-use super::calls::Collection;
+use super::calls::{Collection, text};
 use super::tree::{MASK, Tree, id_of};
 use super::{emit, variables};
 use crate::client::output::Output;
@@ -83,17 +84,24 @@ async fn collect(
     api: &Api,
     collection: &Collection,
     templates: &mut Templates,
+    destinations: &mut HashSet<String>,
 ) -> anyhow::Result<Vec<Tree>> {
     let mut trees = Vec::new();
     for mut resource in collection.list(api).await? {
         let id = id_of(&resource).unwrap_or_default();
         // Reads leave a destination's secret out, but its receiver expects the same one anywhere.
         if collection.has_own_secret() {
-            resource.try_set_field_by_name("secret", prost_reflect::Value::String(MASK.into()))?;
+            destinations.insert(id.clone());
+            resource.try_set_field_by_name("secret", Value::String(MASK.into()))?;
         }
         // Every project has this stream, with a policy that cannot be set.
         if collection.name() == "streams" && id == StreamId::system().as_str() {
             resource.clear_field_by_name("health_policy");
+        }
+        // The connections to customers' endpoints go with those.
+        if let Some(Value::List(connections)) = resource.get_field_by_name_mut("connections") {
+            let target = |item: &Value| item.as_message().map(|it| text(it, "destination_id"));
+            connections.retain(|item| target(item).is_some_and(|id| destinations.contains(&id)));
         }
         let mut tree = Tree::of(&resource);
         templates.rewrite(&mut tree, &format!("{}_{id}", collection.kind()), false);
@@ -108,8 +116,9 @@ impl Run for Options {
             return Err(bad_input("--json: export writes YAML; for JSON, use `list --json`"));
         }
         let (mut templates, mut sections) = (Templates::default(), Vec::new());
+        let mut destinations = HashSet::new();
         for collection in Collection::all() {
-            let trees = collect(api, &collection, &mut templates).await?;
+            let trees = collect(api, &collection, &mut templates, &mut destinations).await?;
             if !trees.is_empty() {
                 let section = Tree::Map(vec![(collection.name().into(), Tree::List(trees))]);
                 sections.push(emit::lines(&section).join("\n"));

@@ -6,7 +6,7 @@ use hookwright_api::v1::destination::{Method, State};
 use hookwright_api::v1::{self, Destination};
 use prost_types::Duration;
 
-use super::flags::Retries;
+use super::flags::{Retries, listed};
 use crate::client::definition::{Create, Edit, IfUnchanged, Settings, set, set_within};
 use crate::client::input::values;
 use crate::client::output::{Output, Row, format, pages};
@@ -16,7 +16,14 @@ use crate::exit::bad_input;
 #[derive(Subcommand)]
 pub enum Command {
     /// List destinations
-    List,
+    List {
+        /// Only the endpoints of this stream's customer
+        #[arg(long, value_name = "STREAM")]
+        owner: Option<String>,
+        /// Leave out customers' endpoints
+        #[arg(long, conflicts_with = "owner")]
+        exclude_owned: bool,
+    },
     /// Show a destination
     Show { id: String },
     /// Create a destination, and show its secret this once
@@ -26,6 +33,9 @@ pub enum Command {
         /// The signing secret; generated if left out
         #[arg(long)]
         secret: Option<String>,
+        /// Make it an endpoint of this stream's customer, connected to that stream
+        #[arg(long, value_name = "STREAM")]
+        owner: Option<String>,
         #[command(flatten)]
         definition: Create<Flags>,
     },
@@ -46,6 +56,9 @@ pub enum Command {
         id: String,
         /// The body to send
         payload: Option<String>,
+        /// Send it as this type of the catalogue, by default with that type's example
+        #[arg(long = "type", short = 't', value_name = "TYPE")]
+        event_type: Option<String>,
     },
     /// Replace the secret and show the new one; both sign during the overlap
     RotateSecret {
@@ -57,6 +70,8 @@ pub enum Command {
         #[arg(long, value_name = "DURATION", value_parser = values::duration)]
         overlap: Option<Duration>,
     },
+    /// Show a customer's endpoint with its secret
+    RevealSecret { id: String },
     /// Stop sending; deliveries queue and spend no retries
     Disable { id: String },
     /// Send again after `disable` or a 410 answer
@@ -73,6 +88,9 @@ pub struct Flags {
     /// Free text on one line
     #[arg(long, value_name = "TEXT")]
     description: Option<String>,
+    /// For a customer's endpoint: the types that it takes, separated by commas; '' takes all
+    #[arg(long, value_name = "TYPES", value_delimiter = ',')]
+    event_types: Option<Vec<String>>,
     /// The HTTP method [default: post]
     #[arg(long, value_parser = values::choice(Method::as_str_name))]
     method: Option<Method>,
@@ -108,6 +126,7 @@ impl Settings<Destination> for Flags {
     fn apply(self, destination: &mut Destination) -> anyhow::Result<()> {
         set(&mut destination.url, self.url);
         set(&mut destination.description, self.description);
+        set(&mut destination.event_types, self.event_types.map(listed));
         set(&mut destination.method, self.method);
         set(&mut destination.timeout, self.timeout);
         set(&mut destination.max_concurrency, self.max_concurrency);
@@ -156,17 +175,23 @@ impl Run for Command {
     async fn run(self, api: &Api, out: Output) -> anyhow::Result<()> {
         let mut client = api.destinations();
         match self {
-            Self::List => {
-                let request = v1::ListDestinationsRequest::default();
+            Self::List { owner, exclude_owned } => {
+                let owner_stream_id = owner.unwrap_or_default();
+                let request = v1::ListDestinationsRequest {
+                    owner_stream_id,
+                    exclude_owned,
+                    ..Default::default()
+                };
                 out.list(None, pages!(client, list_destinations(request).destinations)).await
             }
             Self::Show { id } => {
                 out.answer(client.get_destination(v1::GetDestinationRequest { id }).await?)
             }
-            Self::Create { id, secret, definition } => {
+            Self::Create { id, secret, owner, definition } => {
                 let mut destination: Destination = definition.build()?;
                 set(&mut destination.id, id);
                 set(&mut destination.secret, secret);
+                set(&mut destination.owner_stream_id, owner);
                 if destination.url.is_empty() {
                     return Err(bad_input(
                         "--url is required, such as --url https://example.com/hook",
@@ -197,9 +222,9 @@ impl Run for Command {
                 client.delete_destination(request).await?;
                 out.deleted("destination", id)
             }
-            Self::Test { id, payload } => {
+            Self::Test { id, payload, event_type } => {
                 let request = v1::TestDestinationRequest {
-                    event_type: String::new(),
+                    event_type: event_type.unwrap_or_default(),
                     id,
                     payload: payload.unwrap_or_default(),
                 };
@@ -212,6 +237,9 @@ impl Run for Command {
                 let request =
                     v1::RotateSecretRequest { id, secret: secret.unwrap_or_default(), overlap };
                 out.answer(client.rotate_secret(request).await?)
+            }
+            Self::RevealSecret { id } => {
+                out.answer(client.reveal_secret(v1::RevealSecretRequest { id }).await?)
             }
             Self::Disable { id } => {
                 out.state(client.disable_destination(v1::DisableDestinationRequest { id }).await?)

@@ -2,7 +2,7 @@
 
 use clap::Args;
 use hookwright_api::v1::retry_policy::{Backoff, Preset};
-use hookwright_api::v1::{Event, RetryPolicy};
+use hookwright_api::v1::{Event, Quota, RetryPolicy};
 use prost_types::{Duration, Timestamp};
 
 use crate::client::definition::{set, set_within};
@@ -93,6 +93,39 @@ impl Retries {
     }
 }
 
+#[derive(Args, Clone)]
+pub struct QuotaFlags {
+    /// Events published to each node in a second
+    #[arg(long, help_heading = "Quota (0 is no limit)", value_name = "RATE")]
+    quota_rate: Option<f64>,
+    /// Refuse events while this many deliveries are unfinished
+    #[arg(long, help_heading = "Quota (0 is no limit)", value_name = "COUNT")]
+    quota_pending: Option<u64>,
+    /// A project's destinations, or a stream's customer's endpoints, which are 20 by default
+    #[arg(long, help_heading = "Quota (0 is no limit)", value_name = "COUNT")]
+    quota_endpoints: Option<u32>,
+    /// How long finished history is kept, if less than the server's --retention
+    #[arg(long, help_heading = "Quota (0 is no limit)", value_name = "DURATION", value_parser = values::duration)]
+    quota_retention: Option<Duration>,
+}
+
+impl QuotaFlags {
+    pub fn apply(self, quota: &mut Option<Quota>) {
+        set_within(quota, |quota| {
+            set(&mut quota.max_events_per_second, self.quota_rate);
+            set(&mut quota.max_pending, self.quota_pending);
+            set(&mut quota.max_endpoints, self.quota_endpoints);
+            set(&mut quota.retention, self.quota_retention);
+        });
+    }
+}
+
+/// The items of a flag that takes a list, for which '' is the empty list.
+pub fn listed(mut items: Vec<String>) -> Vec<String> {
+    items.retain(|item| !item.is_empty());
+    items
+}
+
 // What `publish` and schedules say about an event, beside its payload.
 #[derive(Args, Clone)]
 pub struct EventFlags {
@@ -105,6 +138,9 @@ pub struct EventFlags {
     /// Events with one key reach each destination in order
     #[arg(long, value_name = "KEY")]
     ordering_key: Option<String>,
+    /// Whom it is about, so that `erasures create --subject` finds it
+    #[arg(long)]
+    subject: Option<String>,
     /// The payload's media type [default: application/json]
     #[arg(long, value_name = "TYPE")]
     pub content_type: Option<String>,
@@ -117,6 +153,7 @@ impl EventFlags {
         set(&mut event.event_type, self.event_type);
         event.attributes.extend(self.attributes);
         set(&mut event.ordering_key, self.ordering_key);
+        set(&mut event.subject, self.subject);
         set(&mut event.content_type, self.content_type);
         self.retries.apply(&mut event.retry_policy);
     }

@@ -17,6 +17,7 @@ use crate::terminal;
 const SEARCH_PAGES: usize = 20;
 
 #[derive(Subcommand)]
+#[allow(clippy::large_enum_variant, reason = "there is one, for the life of the process")]
 pub enum Events {
     /// List events, newest first
     List {
@@ -32,6 +33,9 @@ pub enum Events {
         /// Only those with this key
         #[arg(long, value_name = "KEY")]
         idempotency_key: Option<String>,
+        /// Only those with this subject
+        #[arg(long)]
+        subject: Option<String>,
         /// Only those whose payload holds this text, in any letter case. Without --all it looks
         /// through up to 100,000 events
         #[arg(long, value_name = "TEXT", value_parser = clap::builder::NonEmptyStringValueParser::new())]
@@ -130,6 +134,8 @@ pub enum Attempts {
     },
     /// Show an attempt with the answer it got
     Show { id: String },
+    /// Show the request that an attempt made
+    Request { id: String },
 }
 
 impl Row for Event {
@@ -252,6 +258,7 @@ impl Run for Events {
                 event_type,
                 scheduled,
                 idempotency_key,
+                subject,
                 contains,
                 chain,
                 block,
@@ -264,6 +271,7 @@ impl Run for Events {
                     event_type: event_type.unwrap_or_default(),
                     scheduled_only: scheduled,
                     idempotency_key: idempotency_key.unwrap_or_default(),
+                    subject: subject.unwrap_or_default(),
                     payload_contains: contains.unwrap_or_default(),
                     chain_id: chain.unwrap_or_default(),
                     block_number: block,
@@ -356,6 +364,19 @@ impl Run for Attempts {
             }
             Self::Show { id } => {
                 out.answer(api.history().get_attempt(v1::GetAttemptRequest { id }).await?)
+            }
+            Self::Request { id: attempt_id } => {
+                let request = v1::GetSentRequestRequest { attempt_id };
+                let sent = api.history().get_sent_request(request).await?.into_inner();
+                if sent.settings_changed {
+                    terminal::note(
+                        "The settings have changed since, so the request may have differed.",
+                    );
+                }
+                let headers: String =
+                    sent.headers.iter().map(|(name, value)| format!("{name}: {value}\n")).collect();
+                let body = String::from_utf8_lossy(&sent.body);
+                out.summary(&sent, format!("{} {}\n{headers}\n{body}", sent.method, sent.url))
             }
         }
     }

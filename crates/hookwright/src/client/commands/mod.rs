@@ -2,12 +2,16 @@
 
 pub mod addresses;
 pub mod api_keys;
+pub mod audit;
 pub mod chains;
 pub mod cluster;
 pub mod dead_letters;
 pub mod destinations;
+pub mod erasures;
+pub mod event_types;
 mod flags;
 pub mod history;
+pub mod portal;
 pub mod projects;
 pub mod publish;
 pub mod replay;

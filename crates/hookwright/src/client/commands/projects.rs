@@ -2,7 +2,8 @@
 
 use hookwright_api::v1::{self, Project};
 
-use crate::client::definition::IfUnchanged;
+use super::flags::QuotaFlags;
+use crate::client::definition::{Create, Edit, IfUnchanged, Settings, set};
 use crate::client::output::{Output, Row, format, pages};
 use crate::client::{Run, api::Api};
 
@@ -16,18 +17,14 @@ pub enum Command {
     Create {
         /// Generated if left out
         id: Option<String>,
-        /// Free text on one line
-        #[arg(long, value_name = "TEXT")]
-        description: Option<String>,
+        #[command(flatten)]
+        definition: Create<Flags>,
     },
-    /// Change a project's description
+    /// Change a project; `default_stream_quota` goes in --file
     Edit {
         id: String,
-        /// Free text on one line
-        #[arg(long, value_name = "TEXT")]
-        description: String,
         #[command(flatten)]
-        condition: IfUnchanged,
+        changes: Edit<Flags>,
     },
     /// Delete an empty project and revoke its keys
     Delete {
@@ -35,6 +32,27 @@ pub enum Command {
         #[command(flatten)]
         condition: IfUnchanged,
     },
+}
+
+#[derive(clap::Args, Clone)]
+pub struct Flags {
+    /// Free text on one line
+    #[arg(long, value_name = "TEXT")]
+    description: Option<String>,
+    /// Refuse events that do not fit the catalogue of event types
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    enforce_event_types: Option<bool>,
+    #[command(flatten)]
+    quota: QuotaFlags,
+}
+
+impl Settings<Project> for Flags {
+    fn apply(self, project: &mut Project) -> anyhow::Result<()> {
+        set(&mut project.description, self.description);
+        set(&mut project.enforce_event_types, self.enforce_event_types);
+        self.quota.apply(&mut project.quota);
+        Ok(())
+    }
 }
 
 impl Row for Project {
@@ -48,17 +66,6 @@ impl Row for Project {
 impl Run for Command {
     async fn run(self, api: &Api, out: Output) -> anyhow::Result<()> {
         let mut client = api.projects();
-        let project = |id, description, etag| {
-            Some(Project {
-                quota: None,
-                default_stream_quota: None,
-                enforce_event_types: false,
-                id,
-                description,
-                etag,
-                create_time: None,
-            })
-        };
         match self {
             Self::List => {
                 out.list(
@@ -70,17 +77,23 @@ impl Run for Command {
             Self::Show { id } => {
                 out.answer(client.get_project(v1::GetProjectRequest { id }).await?)
             }
-            Self::Create { id, description } => {
-                let project =
-                    project(id.unwrap_or_default(), description.unwrap_or_default(), String::new());
-                out.answer(client.create_project(v1::CreateProjectRequest { project }).await?)
+            Self::Create { id, definition } => {
+                let mut project: Project = definition.build()?;
+                set(&mut project.id, id);
+                out.answer(
+                    client
+                        .create_project(v1::CreateProjectRequest { project: Some(project) })
+                        .await?,
+                )
             }
-            Self::Edit { id, description, condition } => {
-                let request = v1::UpdateProjectRequest {
-                    project: project(id, description, condition.etag()),
-                    update_mask: Some(prost_types::FieldMask { paths: vec!["description".into()] }),
+            Self::Edit { id, changes } => {
+                let get = async || {
+                    api.projects().get_project(v1::GetProjectRequest { id: id.clone() }).await
                 };
-                out.answer(client.update_project(request).await?)
+                let update = async |project, update_mask| {
+                    client.update_project(v1::UpdateProjectRequest { project, update_mask }).await
+                };
+                changes.save(out, get, update).await
             }
             Self::Delete { id, condition } => {
                 let request = v1::DeleteProjectRequest { id: id.clone(), etag: condition.etag() };

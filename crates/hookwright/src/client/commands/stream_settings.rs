@@ -6,6 +6,7 @@ use clap::Args;
 use hookwright_api::v1::{Connection, EvmSource, Stream};
 use prost_types::Duration;
 
+use super::flags::{QuotaFlags, listed};
 use crate::client::definition::{Settings, set, set_within};
 use crate::client::input::{Source, values};
 use crate::exit::bad_input;
@@ -24,13 +25,18 @@ pub struct Flags {
     #[arg(long, value_name = "TEXT")]
     description: Option<String>,
     #[command(flatten)]
+    quota: QuotaFlags,
+    #[command(flatten)]
     health: Health,
     #[command(flatten)]
     evm: Evm,
 }
 
-#[derive(Args, Clone)]
+#[derive(Args, Clone, Default, PartialEq)]
 pub struct Expressions {
+    /// Send only these types, separated by commas, such as 'order.*'; '' sends all
+    #[arg(long, value_name = "TYPES", value_delimiter = ',')]
+    event_types: Option<Vec<String>>,
     /// Send only matching events, such as 'event_type == "order.paid"'; '' matches all
     #[arg(long, value_name = "CEL")]
     filter: Option<String>,
@@ -45,6 +51,7 @@ impl Expressions {
             destination_id: destination_id.into(),
             filter: self.filter.unwrap_or_default(),
             transform: self.transform.unwrap_or_default(),
+            event_types: self.event_types.map(listed).unwrap_or_default(),
             ..Connection::default()
         }
     }
@@ -60,6 +67,7 @@ impl Expressions {
         }
         if let Some(connection) = stream.connections.iter_mut().find(|connection| is_it(connection))
         {
+            set(&mut connection.event_types, self.event_types.map(listed));
             set(&mut connection.filter, self.filter);
             set(&mut connection.transform, self.transform);
         }
@@ -159,9 +167,9 @@ impl Settings<Stream> for Flags {
     fn apply(self, stream: &mut Stream) -> anyhow::Result<()> {
         if !self.to.is_empty() {
             stream.connections.retain(|connection| self.to.contains(&connection.destination_id));
-        } else if self.expressions.filter.is_some() || self.expressions.transform.is_some() {
+        } else if self.expressions != Expressions::default() {
             return Err(bad_input(
-                "--filter and --transform belong to a connection; add --to, or use `streams connect`",
+                "--event-types, --filter and --transform belong to a connection; add --to, or use `streams connect`",
             ));
         }
         for destination_id in &self.to {
@@ -175,6 +183,7 @@ impl Settings<Stream> for Flags {
             set(&mut policy.probe_interval, self.health.probe_interval);
             set(&mut policy.terminate_after, self.health.terminate_after);
         });
+        self.quota.apply(&mut stream.quota);
         self.evm.apply(&mut stream.evm);
         Ok(())
     }

@@ -45,7 +45,7 @@ pub enum Command {
         #[command(flatten)]
         condition: IfUnchanged,
     },
-    /// Connect a destination, or change the filter or transform of its connection
+    /// Connect a destination, or change the types, filter or transform of its connection
     Connect {
         id: String,
         destination: String,

@@ -50,6 +50,7 @@ impl Bench<'_> {
             Abuse::Reads => callers::reads(&scene).await,
             Abuse::Replay => stored::replay(&scene).await,
             Abuse::Configuration => callers::configuration(&scene).await,
+            Abuse::OverQuota => publishing::over_quota(&scene).await,
             Abuse::OpenTransaction => {
                 let postgres = self.postgres.context("this abuse needs PostgreSQL")?;
                 postgres

@@ -3,6 +3,9 @@
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use hookwright_api::v1::{
+    Quota, Stream, UpdateStreamRequest, stream_service_client::StreamServiceClient,
+};
 
 use super::scene::{LARGE_JSON, NOISY, Observed, SMALL_JSON, Scene};
 use crate::{
@@ -28,6 +31,18 @@ pub async fn huge(scene: &Scene<'_>) -> Result<Observed> {
     let abuse = scene.repeat(8, move |abuser, turn| {
         let events = vec![event.clone(); 16];
         async move { abuser.publish(turn, NOISY, events).await.map(drop) }
+    });
+    scene.watch(abuse).await
+}
+
+pub async fn over_quota(scene: &Scene<'_>) -> Result<Observed> {
+    scene.create_noisy(&scene.site.receiver, 1, |_, _| {}).await?;
+    let quota = Some(Quota { max_events_per_second: 100.0, ..Default::default() });
+    let stream = Some(Stream { id: NOISY.to_owned(), quota, ..Default::default() });
+    let mut client = StreamServiceClient::new(scene.abuser.api.channel(0));
+    client.update_stream(UpdateStreamRequest { stream, ..Default::default() }).await?;
+    let abuse = scene.repeat(64, move |abuser, turn| async move {
+        abuser.publish(turn, NOISY, vec![load::event(&load::PAYLOAD)]).await.map(drop)
     });
     scene.watch(abuse).await
 }
