@@ -8,6 +8,7 @@ use std::{
 
 use hookwright_delivery::wire::Refusal;
 use hookwright_domain::{
+    access::Caller,
     check,
     name::{ProjectKey, StreamKey},
     quota::{Allowance, Quota, Rate},
@@ -16,6 +17,7 @@ use hookwright_domain::{
 use hookwright_store::{Catalog, Part, Store};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
@@ -23,6 +25,7 @@ use crate::Result;
 
 const CUSTOMER_READS: Rate = Rate { per_second: 100.0, burst: 500.0 };
 const CUSTOMER_WRITES: Rate = Rate { per_second: 10.0, burst: 50.0 };
+const CUSTOMER_LONG_CALLS: usize = 10;
 /// A count of pending deliveries is used for this long, or for as much longer as keeps counting to a
 /// twentieth of the time.
 const COUNT_LIFETIME: Duration = Duration::from_millis(250);
@@ -33,6 +36,13 @@ const PENDING_RETRY: Duration = Duration::from_secs(1);
 enum Counter {
     Events(Part),
     CustomerCalls { stream: StreamKey, reads: bool },
+}
+
+/// The calls that can last long, of which a customer may have only a few open.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum LongCall {
+    Sample,
+    Watch,
 }
 
 #[derive(Default)]
@@ -47,11 +57,13 @@ pub struct Quotas {
     start: Instant,
     allowances: Mutex<FxHashMap<Counter, Allowance>>,
     pending: Mutex<FxHashMap<Part, Arc<tokio::sync::Mutex<Pending>>>>,
+    long_calls: Mutex<FxHashMap<(StreamKey, LongCall), Arc<Semaphore>>>,
 }
 
 impl Default for Quotas {
     fn default() -> Self {
-        Self { start: Instant::now(), allowances: Mutex::default(), pending: Mutex::default() }
+        let (allowances, pending, long_calls) = Default::default();
+        Self { start: Instant::now(), allowances, pending, long_calls }
     }
 }
 
@@ -107,6 +119,19 @@ impl Quotas {
             Status::with_error_details(Code::ResourceExhausted, message, details)
         })?;
         Ok(())
+    }
+
+    /// A customer's place for a long call, which is free again once it is dropped.
+    pub(crate) fn open(
+        &self,
+        caller: &Caller,
+        call: LongCall,
+    ) -> Result<Option<OwnedSemaphorePermit>> {
+        let Some(stream) = caller.own_stream() else { return Ok(None) };
+        let new = || Arc::new(Semaphore::new(CUSTOMER_LONG_CALLS));
+        let places = self.long_calls.lock().entry((stream, call)).or_insert_with(new).clone();
+        let problem = format!("{CUSTOMER_LONG_CALLS} such calls are open already; end one first");
+        Ok(Some(places.try_acquire_owned().map_err(|_| Status::resource_exhausted(problem))?))
     }
 
     /// Takes `count` events from the allowances of both the stream and the project, or of neither.

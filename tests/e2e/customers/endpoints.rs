@@ -155,7 +155,7 @@ async fn the_senders_edits_leave_endpoints_connected_to_their_own_stream_only(da
     };
     let (file, exported) = (database.folder().join("project.yaml"), run(&["export"]).await);
     assert!(exported.contains("warehouse") && !exported.contains(&id), "{exported}");
-    std::fs::write(&file, "streams:\n- id: acme\n  quota: {max_endpoints: 3}\nevent_types:\n- id: order.paid\n  schema: '{\"type\": \"object\"}'\n").unwrap();
+    std::fs::write(&file, "streams:\n- id: acme\n  quota: {max_endpoints: 3}\nevent_types:\n- id: order.paid\n  schema: {type: object}\n").unwrap();
     run(&["apply", "--prune", "-f", file.to_str().unwrap()]).await;
     assert_eq!(connected(server.get_stream("acme").await), [id]);
     assert_eq!(list_destinations(&server).await.answer().destinations.len(), 1);

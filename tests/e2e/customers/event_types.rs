@@ -3,7 +3,11 @@
 use super::*;
 
 on_both_databases!(the_catalogue_is_kept_and_enforced_when_the_project_asks);
-on_sqlite!(types_apply_to_scheduled_events_and_replays_too, bad_types_are_refused);
+on_sqlite!(
+    a_source_meets_the_catalogue_and_the_quota_too,
+    types_apply_to_scheduled_events_and_replays_too,
+    bad_types_are_refused
+);
 on_postgres!(a_type_made_on_one_node_is_known_at_once_on_another);
 
 fn order_paid() -> EventType {
@@ -128,4 +132,31 @@ async fn bad_types_are_refused(database: Database) {
     let unowned =
         Destination { id: "shop".into(), event_types: vec!["a".into()], ..Default::default() };
     update_destination(&server, unowned, &[]).await.invalid("destination.event_types");
+}
+
+async fn a_source_meets_the_catalogue_and_the_quota_too(database: Database) {
+    let (server, _receiver) = shop(&database).await;
+    let post = async |path: &str, body: &'static str| {
+        let request = http_client().post(format!("{}{path}", server.url()));
+        request.header("content-type", "application/json").body(body).send().await.unwrap()
+    };
+    let source = r#"{"stream_id": "orders", "webhook": {"provider": "NONE", "event_type": {"pointer": "/type"}}}"#;
+    let source: serde_json::Value =
+        serde_json::from_str(&post("/v1/sources", source).await.text().await.unwrap()).unwrap();
+    let path = source["webhook"]["path"].as_str().unwrap();
+    create(&server, order_paid()).await.answer();
+    enforce(&server).await;
+    let refused = post(path, r#"{"type": "order.paid"}"#).await;
+    assert_eq!(refused.status(), 400);
+    assert!(refused.text().await.unwrap().contains("does not fit"));
+
+    let quota = Some(Quota { max_events_per_second: 0.001, ..Default::default() });
+    update_project(&server, Project { quota, ..Default::default() }).await.answer();
+    let good = r#"{"type": "order.paid", "total": 1}"#;
+    assert!(post(path, good).await.status().is_success());
+    let refused = post(path, good).await;
+    assert!(
+        refused.status() == 503 && refused.headers().contains_key("retry-after"),
+        "{refused:?}"
+    );
 }

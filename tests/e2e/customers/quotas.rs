@@ -14,6 +14,7 @@ on_sqlite!(
     a_rate_says_when_to_come_back_and_spares_other_streams,
     endpoints_are_limited_for_each_customer_and_for_the_project,
     a_customers_flood_of_changes_is_refused,
+    a_customer_has_few_watches_samples_and_replays_at_a_time,
 );
 
 async fn set_quota(api: &Api, stream_id: &str, quota: Quota) -> Call<Stream> {
@@ -162,4 +163,40 @@ async fn a_customers_flood_of_changes_is_refused(database: Database) {
     assert!((1..=250).contains(&refused.len()) && refused[0].get_details_retry_info().is_some());
     assert_eq!(enable(&globex).await.code(), Code::NotFound);
     list_destinations(&acme).await.answer();
+}
+
+async fn a_customer_has_few_watches_samples_and_replays_at_a_time(database: Database) {
+    let (server, receiver) = (saas(&database).await, Receiver::answering(500).await);
+    let acme = customer(&server, "acme").await;
+    let id = add_endpoint(&acme, &receiver).await.id;
+    let watch = async || acme.delivery().watch_attempts(WatchAttemptsRequest::default()).await;
+    let open = futures_util::future::join_all((0..10).map(|_| Watch::from_now(&acme))).await;
+    watch().await.refused(Code::ResourceExhausted);
+    drop(open);
+    until("a place to watch from", async || watch().await.is_ok()).await;
+
+    // The replays find no room beside the delivery that is held, and keep running.
+    server.publish_one("acme", fragile("{}")).await;
+    wait_for_dead_letters(&server, 1).await;
+    set_quota(&server, "acme", Quota { max_pending: 2, ..Default::default() }).await.answer();
+    server.pause_stream("acme").await;
+    server.publish_one("acme", event("{}")).await;
+    for _ in 0..5 {
+        create_job(&acme, all_dead_letters(), false).await.answer();
+    }
+    create_job(&acme, all_dead_letters(), false).await.refused(Code::ResourceExhausted);
+
+    receiver.respond(|_| Reply::ok().held());
+    let sample = async || {
+        let request = TestDestinationRequest { id: id.clone(), ..Default::default() };
+        acme.destinations().test_destination(request).await
+    };
+    let one_more = async {
+        receiver.wait_for(11).await;
+        sample().await.refused(Code::ResourceExhausted);
+        receiver.release();
+    };
+    let (held, ()) =
+        tokio::join!(futures_util::future::join_all((0..10).map(|_| sample())), one_more);
+    assert!(held.into_iter().all(|it| it.answer().succeeded));
 }

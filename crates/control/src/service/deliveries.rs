@@ -20,6 +20,7 @@ use super::precondition;
 use crate::{
     Api, Result,
     convert::{history, warnings},
+    quota::LongCall,
 };
 
 /// How often a cancellation tries, if each time an attempt is recorded at the same moment.
@@ -39,10 +40,12 @@ impl DeliveryService for Deliveries {
         request: Request<v1::WatchAttemptsRequest>,
     ) -> Result<Response<Self::WatchAttemptsStream>, Status> {
         let (caller, store) = (wire::caller(&request)?, self.api.store.clone());
+        let place = self.api.quotas.open(&caller, LongCall::Watch)?;
         let messages = self.watch.open(caller.clone(), request.into_inner()).await?;
-        let shown = messages.map_ok(move |message| v1::WatchAttemptsResponse {
-            attempt: message.attempt.map(|it| history::attempt_for(&caller, &store.catalog(), it)),
-            ..message
+        let shown = messages.map_ok(move |message| {
+            let _held_until_the_call_ends = &place;
+            let show = |attempt| history::attempt_for(&caller, &store.catalog(), attempt);
+            v1::WatchAttemptsResponse { attempt: message.attempt.map(show), ..message }
         });
         Ok(Response::new(shown.boxed()))
     }

@@ -29,6 +29,7 @@ use crate::{
     evm::streams::settle,
     mask,
     paging::{Pager, pager},
+    quota::LongCall,
 };
 
 service!(v1::destination_service_server::DestinationService {
@@ -216,6 +217,7 @@ async fn test_destination(
         content.payload = request.payload.into();
     }
     let owner = destination.owner.and_then(|key| Some(api.store.catalog().stream(key)?.id.clone()));
+    let _place = api.quotas.open(&caller, LongCall::Sample)?;
     let outcome = send_test(&api.store, &api.clients, &destination, owner.as_ref(), &content).await;
     let (succeeded, (cause, error)) = (outcome.succeeded(), wire::failure(outcome.failure));
     Ok(v1::TestDestinationResponse {

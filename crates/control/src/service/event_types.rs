@@ -151,3 +151,10 @@ pub(super) async fn check(api: &Api, stream: &Stream, contents: &[Arc<Content>])
     }
     Ok(())
 }
+
+/// A source keeps its refusals, where no erasure reaches them, so they quote nothing of the event.
+pub(super) fn refusal_for(caller: &Caller, refusal: Refusal) -> Refusal {
+    let problem =
+        "does not fit the catalogue that this project enforces; check its type and schema";
+    if caller.is_source() { Invalid::new(problem).at("the event").into() } else { refusal }
+}

@@ -12,6 +12,7 @@ use hookwright_domain::{
     replay::{JobState, ReplayJob, Source},
     share::Tenant,
 };
+use tonic::Code;
 
 use super::{find, not_for_customers, precondition, service};
 use crate::{
@@ -167,6 +168,32 @@ fn source(api: &Api, caller: &Caller, given: Option<replay_job::Source>) -> Resu
     }
 }
 
+/// A customer replays only what its endpoints were sent, to those, and in few jobs at a time.
+async fn check_customers_job(
+    api: &Api,
+    caller: &Caller,
+    job: &v1::ReplayJob,
+    dry_run: bool,
+) -> Result<()> {
+    const MAX_RUNNING: u64 = 5;
+    let Some(stream) = caller.own_stream() else { return Ok(()) };
+    match job.source {
+        Some(replay_job::Source::Events(_)) => Err(not_for_customers("replay_job.events")),
+        Some(replay_job::Source::Blocks(_)) => Err(not_for_customers("replay_job.blocks")),
+        _ if !job.target_stream_id.is_empty() => {
+            Err(not_for_customers("replay_job.target_stream_id"))
+        }
+        _ if !dry_run
+            && api.store.replays.running_for(caller.project, stream).await? >= MAX_RUNNING =>
+        {
+            let problem =
+                format!("{MAX_RUNNING} replays are running already; wait for one, or cancel it");
+            Err(Refusal::new(Code::ResourceExhausted, "replay_job", problem))
+        }
+        _ => Ok(()),
+    }
+}
+
 async fn create_replay_job(
     api: &Api,
     caller: Caller,
@@ -174,14 +201,7 @@ async fn create_replay_job(
 ) -> Result<v1::ReplayJob> {
     const TARGET: &str = "replay_job.target_stream_id";
     let given = mask::created(request.replay_job)?;
-    if caller.link.is_some() {
-        match given.source {
-            Some(replay_job::Source::Events(_)) => Err(not_for_customers("replay_job.events")),
-            Some(replay_job::Source::Blocks(_)) => Err(not_for_customers("replay_job.blocks")),
-            _ if !given.target_stream_id.is_empty() => Err(not_for_customers(TARGET)),
-            _ => Ok(()),
-        }?;
-    }
+    check_customers_job(api, &caller, &given, request.dry_run).await?;
     let source = match given.source {
         Some(replay_job::Source::Blocks(blocks)) => {
             job_source(api, &caller, blocks, &given.target_stream_id).await?

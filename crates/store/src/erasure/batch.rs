@@ -159,11 +159,6 @@ impl Erasures {
 /// Clears finished deliveries, each given with its event.
 async fn clear(tx: &Tx, deliveries: &[(i64, i64)]) -> Result<()> {
     let (ids, events): (Vec<_>, Vec<_>) = deliveries.iter().copied().unzip();
-    let mut answers = Query::update();
-    answers.table(attempt::Entity).value("response_headers", "").value("response_body", "");
-    answers.and_where(tx.conn.one_of(Expr::col("delivery"), ids.clone()));
-    tx.conn.run(answers.and_where(attempt::Column::Delivery.is_not_null())).await?;
-
     let quotes =
         Expr::col("cause").is_in([Cause::Filter, Cause::Transform].map(|it| i64::from(it.code())));
     let error = Expr::case(quotes, Failure::erased().message).finally(Expr::col("error"));
@@ -171,8 +166,14 @@ async fn clear(tx: &Tx, deliveries: &[(i64, i64)]) -> Result<()> {
     // Nothing is left to replay, so none of them stays a dead letter.
     failures.table(delivery::Entity).value("error", error).value("dead_letter", None::<i64>);
     failures.and_where(tx.conn.one_of(Expr::col("event"), events));
-    failures.and_where(tx.conn.one_of(unindexed("id"), ids));
-    tx.conn.run(failures.and_where(Expr::col("cause").is_not_null())).await.map(drop)
+    failures.and_where(tx.conn.one_of(unindexed("id"), ids.clone()));
+    tx.conn.run(failures.and_where(Expr::col("cause").is_not_null())).await?;
+
+    // Second, because the update above waits for an attempt that is being added to a cancelled delivery.
+    let mut answers = Query::update();
+    answers.table(attempt::Entity).value("response_headers", "").value("response_body", "");
+    answers.and_where(tx.conn.one_of(Expr::col("delivery"), ids));
+    tx.conn.run(answers.and_where(attempt::Column::Delivery.is_not_null())).await.map(drop)
 }
 
 async fn add(tx: &Tx, job: &ErasureJob, counter: erasure_job::Column, count: u64) -> Result<()> {

@@ -20,7 +20,7 @@ use hookwright_domain::{
 };
 use rustc_hash::FxHashSet;
 use sea_orm::{
-    ColumnTrait, EntityTrait, ExprTrait, QueryFilter, QueryOrder, QuerySelect,
+    ColumnTrait, EntityTrait, ExprTrait, PaginatorTrait, QueryFilter, QueryOrder, QuerySelect,
     sea_query::{Expr, LockType, Query},
 };
 pub use step::Pace;
@@ -117,6 +117,13 @@ impl Replays {
             paging.size,
             |job| job.id.0,
         ))
+    }
+
+    /// How many running jobs the customer of `stream` has started.
+    pub async fn running_for(&self, project: ProjectKey, stream: StreamKey) -> Result<u64> {
+        let running = unindexed(Column::State).eq(i64::from(JobState::Running.code()));
+        let jobs = Entity::find().filter(Column::Owner.eq(stream.0).and(running));
+        Ok(jobs.count(&self.db.read(project).await?).await?)
     }
 
     /// Of all projects, oldest first. One that cannot be read holds up no other.

@@ -11,7 +11,7 @@ use hookwright_domain::{
 use rustc_hash::{FxHashMap, FxHashSet};
 use sea_orm::{
     EntityTrait, ExprTrait, QueryFilter, QuerySelect,
-    sea_query::{Expr, LockType, OnConflict, Query},
+    sea_query::{Expr, OnConflict, Query},
 };
 
 use super::Tx;
@@ -99,9 +99,9 @@ impl Tx {
         if self.conn.run(&count).await? == 0 {
             return Ok(None);
         }
-        // The lock makes an erasure that is about to begin wait for this attempt.
+        // An erasure that has yet to mark the event will wait for the delivery's row, and so for this.
         let mut state = Query::select();
-        state.column(event::Column::State).from(event::Entity).lock(LockType::KeyShare);
+        state.column(event::Column::State).from(event::Entity);
         state.and_where(Expr::col(event::Column::Id).eq(ticket.event.serial.0));
         let state = self.conn.first::<i64>(&state).await?;
         Ok(Some(state != Some(EventState::Erased.code().into())))

@@ -14,7 +14,9 @@ use super::{Problem, json::LineFinder, json_cause, values};
 use crate::client::schema::is_output_only;
 
 /// The string fields whose text is JSON, or may be.
-pub const HOLDS_JSON: [&str; 5] = [
+pub const HOLDS_JSON: [&str; 7] = [
+    "hookwright.v1.EventType.schema",
+    "hookwright.v1.EventType.example",
     "hookwright.v1.Event.payload",
     "hookwright.v1.EvmSource.abi",
     "hookwright.v1.EvmSource.AdvancedOption.filter",
