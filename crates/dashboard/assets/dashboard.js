@@ -1,9 +1,10 @@
-// Keeps pages current and feeds the live log. Everything else works without this script.
+// Keeps pages current, feeds the live log and copies text. Everything else works without this script.
 // The only markup it inserts was rendered, and so escaped, by the server.
 
 const LIVE_ROWS = 500;
 const DRAW_MS = 200;
 const RECONNECT_MS = 1000;
+const COPIED_MS = 3000;
 const REFRESH_SETTING = "hookwright.refresh";
 
 /**
@@ -25,13 +26,13 @@ function sleep(milliseconds) {
 }
 
 /**
- * Fetches this page again. When the key no longer works, it reloads, which leads to the sign-in.
+ * Fetches this page again. When the key no longer works, it reloads, which says so.
  * @returns {Promise<Document | undefined>} nothing if the server gave no page
  */
 async function fetchPage() {
   try {
     const response = await fetch(location.href, { signal: AbortSignal.timeout(30_000) });
-    if (response.redirected || response.status === 404) location.reload();
+    if (response.redirected || [401, 404].includes(response.status)) location.reload();
     else if (response.ok)
       return new DOMParser().parseFromString(await response.text(), "text/html");
   } catch {
@@ -91,10 +92,14 @@ function morph(shown, fresh) {
 async function keepCurrent(content) {
   const label = element("auto-refresh");
   const wanted = /** @type {HTMLInputElement} */ (label.firstElementChild);
-  wanted.checked = localStorage.getItem(REFRESH_SETTING) !== "off";
-  wanted.addEventListener("change", () => {
-    localStorage.setItem(REFRESH_SETTING, wanted.checked ? "on" : "off");
-  });
+  try {
+    wanted.checked = localStorage.getItem(REFRESH_SETTING) !== "off";
+    wanted.addEventListener("change", () => {
+      localStorage.setItem(REFRESH_SETTING, wanted.checked ? "on" : "off");
+    });
+  } catch {
+    // Browsers may deny storage to another site's frame. The choice then lasts for this page.
+  }
   label.hidden = false;
   while (content.dataset.refreshMs) {
     await sleep(Number(content.dataset.refreshMs));
@@ -200,6 +205,31 @@ class LiveLog {
     if (badge.textContent !== text) badge.textContent = text;
   }
 }
+
+/**
+ * Copies the text of the card that `button` is in. Unlike the Clipboard API, the command also
+ * works over plain HTTP and in a frame that was given no permission.
+ * @param {HTMLElement} button
+ * @returns {Promise<void>}
+ */
+async function copy(button) {
+  const text = button.closest(".card")?.querySelector(".copyable");
+  if (!text) return;
+  getSelection()?.selectAllChildren(text);
+  button.textContent = document.execCommand("copy") ? "Copied" : "Selected";
+  await sleep(COPIED_MS);
+  button.textContent = "Copy";
+}
+
+for (const button of document.querySelectorAll("button")) {
+  if (!button.hasAttribute("data-copy")) continue;
+  button.hidden = false;
+  button.addEventListener("click", () => copy(button));
+}
+
+// A reload of the answer to a POST must not repeat the action.
+const standsFor = element("content").dataset.address;
+if (standsFor) history.replaceState(null, "", standsFor);
 
 // A notice is shown once: neither a reload nor a copied address repeats it.
 const address = new URL(location.href);

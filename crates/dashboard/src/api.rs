@@ -1,13 +1,15 @@
 //! Clients of the server's own services that call as one visitor.
 
 use hookwright_api::v1::{
-    Caller, GetCallerRequest, api_key_service_client::ApiKeyServiceClient,
+    Attempt, Caller, GetCallerRequest, GetSentRequestRequest, SentRequest,
+    api_key_service_client::ApiKeyServiceClient, audit_service_client::AuditServiceClient,
     chain_service_client::ChainServiceClient, dead_letter_service_client::DeadLetterServiceClient,
     delivery_service_client::DeliveryServiceClient,
     destination_service_client::DestinationServiceClient,
-    history_service_client::HistoryServiceClient, replay_service_client::ReplayServiceClient,
-    schedule_service_client::ScheduleServiceClient, source_service_client::SourceServiceClient,
-    stream_service_client::StreamServiceClient,
+    event_type_service_client::EventTypeServiceClient,
+    history_service_client::HistoryServiceClient, portal_service_client::PortalServiceClient,
+    replay_service_client::ReplayServiceClient, schedule_service_client::ScheduleServiceClient,
+    source_service_client::SourceServiceClient, stream_service_client::StreamServiceClient,
 };
 use tonic::{
     Code, Request, Response, Status,
@@ -18,8 +20,11 @@ use tonic::{
 /// How many calls one page makes at once, so that a page never takes the whole database pool.
 pub const CALLS_AT_ONCE: usize = 4;
 
-/// Text that has the shape of an API key: safe in a header and in a cookie. It has no `Debug`, so
-/// that it cannot reach a log.
+/// The stream of alerts that every project has.
+pub const SYSTEM_STREAM: &str = "system";
+
+/// Text that has the shape of an API key or a portal token: safe in a header and in a cookie. It has
+/// no `Debug`, so that it cannot reach a log.
 #[derive(Clone)]
 pub struct Key(String);
 
@@ -72,7 +77,19 @@ impl Api {
         Ok(self.keys().get_caller(GetCallerRequest {}).await?.into_inner())
     }
 
+    /// `None` once its event is erased or its destination deleted.
+    pub async fn sent_request(&self, attempt: &Attempt) -> Result<Option<SentRequest>, Status> {
+        let request = GetSentRequestRequest { attempt_id: attempt.id.clone() };
+        match self.history().get_sent_request(request).await {
+            Err(status) if status.code() == Code::FailedPrecondition => Ok(None),
+            answer => if_found(answer),
+        }
+    }
+
     clients! {
+        audit: AuditServiceClient,
+        event_types: EventTypeServiceClient,
+        portal: PortalServiceClient,
         chains: ChainServiceClient,
         dead_letters: DeadLetterServiceClient,
         destinations: DestinationServiceClient,

@@ -12,18 +12,25 @@ pub struct Asset {
     version: u64,
 }
 
-pub static STYLE: Asset = Asset::new(
-    "/assets/dashboard.css",
-    "text/css; charset=utf-8",
-    include_str!("../assets/dashboard.css"),
-);
-pub static SCRIPT: Asset = Asset::new(
-    "/assets/dashboard.js",
-    "text/javascript; charset=utf-8",
-    include_str!("../assets/dashboard.js"),
-);
-pub static ICON: Asset =
-    Asset::new("/assets/icon.svg", "image/svg+xml", include_str!("../assets/icon.svg"));
+macro_rules! assets {
+    ($($name:ident: $file:literal, $content_type:expr;)*) => {
+        $(pub static $name: Asset =
+            Asset::new(concat!("/assets/", $file), $content_type, include_str!(concat!("../assets/", $file)));)*
+        static ALL: &[&Asset] = &[$(&$name),*];
+    };
+}
+
+const CSS: &str = "text/css; charset=utf-8";
+const JAVASCRIPT: &str = "text/javascript; charset=utf-8";
+
+assets! {
+    STYLE: "dashboard.css", CSS;
+    FORM_STYLE: "forms.css", CSS;
+    PORTAL_STYLE: "portal.css", CSS;
+    SCRIPT: "dashboard.js", JAVASCRIPT;
+    ENTRANCE_SCRIPT: "entrance.js", JAVASCRIPT;
+    ICON: "icon.svg", "image/svg+xml";
+}
 
 impl Asset {
     const fn new(path: &'static str, content_type: &'static str, text: &'static str) -> Self {
@@ -51,7 +58,7 @@ impl Asset {
 }
 
 pub fn routes() -> Router {
-    [&STYLE, &SCRIPT, &ICON].into_iter().fold(Router::new(), |router, asset| {
+    ALL.iter().fold(Router::new(), |router, &asset| {
         router.route(asset.path, get(move |params: Params| async move { asset.serve(&params) }))
     })
 }

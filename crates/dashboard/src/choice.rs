@@ -1,7 +1,8 @@
 //! The names that enums have in addresses and on pages.
 
 use hookwright_api::v1::{
-    api_key::Role, circuit_breaker, delivery, event, failure::Cause, replay_job, schedule, stream,
+    api_key::Role, circuit_breaker, delivery, event, failure::Cause, replay_job, schedule,
+    source::webhook::Provider, stream,
 };
 
 /// An enum that can be picked in a form and shown in words.
@@ -34,6 +35,7 @@ choices!(Role {
     Publisher: "publisher", "Publisher";
     Admin: "admin", "Admin";
     Operator: "operator", "Operator";
+    Customer: "customer", "Customer";
 });
 
 choices!(stream::State {
@@ -54,6 +56,7 @@ choices!(event::State {
     Dispatched: "dispatched", "Dispatched";
     Cancelled: "cancelled", "Cancelled";
     Invalidated: "invalidated", "Invalidated";
+    Erased: "erased", "Erased";
 });
 
 choices!(delivery::State {
@@ -76,6 +79,16 @@ choices!(schedule::State {
     Paused: "paused", "Paused";
 });
 
+choices!(Provider {
+    None: "none", "No signature";
+    StandardWebhooks: "standard-webhooks", "Standard Webhooks";
+    Stripe: "stripe", "Stripe";
+    Github: "github", "GitHub";
+    Slack: "slack", "Slack";
+    Shopify: "shopify", "Shopify";
+    Hmac: "hmac", "HMAC";
+});
+
 choices!(Cause {
     HttpStatus: "http_status", "HTTP error";
     Timeout: "timeout", "Timeout";
@@ -91,4 +104,5 @@ choices!(Cause {
     Reorg: "reorg", "Chain reorg";
     Local: "local", "Fault of this server";
     Cancelled: "cancelled", "Cancelled by hand";
+    Erased: "erased", "Event erased";
 });

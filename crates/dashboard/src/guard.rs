@@ -4,25 +4,34 @@ use axum::{extract::Request, middleware::Next, response::Response};
 use hookwright_domain::network::is_loopback_host;
 use http::{HeaderMap, HeaderValue, StatusCode, Uri, header, uri::Authority};
 
-use crate::page::Problem;
+use crate::problem::Problem;
 
-const HEADERS: [(&str, &str); 6] = [
-    (
-        "content-security-policy",
-        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
-         connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
-    ),
+const HEADERS: [(&str, &str); 4] = [
     ("cross-origin-resource-policy", "same-origin"),
     // Not `no-referrer`: under it, browsers send `Origin: null` with our own forms.
     ("referrer-policy", "same-origin"),
     ("x-content-type-options", "nosniff"),
-    ("x-frame-options", "DENY"),
     ("cache-control", "no-store"),
 ];
 
+/// A content security policy with these sources of images, and these sites that may frame the page.
+pub fn policy(images: &str, ancestors: &str) -> String {
+    format!(
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src {images}; \
+         connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors {ancestors}"
+    )
+}
+
+/// An answer that brings no policy of its own gets the strictest.
 pub async fn add_headers(mut response: Response) -> Response {
+    let headers = response.headers_mut();
+    if !headers.contains_key(header::CONTENT_SECURITY_POLICY) {
+        let strict = HeaderValue::try_from(policy("'self'", "'none'"));
+        headers.extend(strict.map(|strict| (header::CONTENT_SECURITY_POLICY, strict)));
+        headers.insert(header::X_FRAME_OPTIONS, HeaderValue::from_static("DENY"));
+    }
     for (name, value) in HEADERS {
-        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+        headers.entry(name).or_insert(HeaderValue::from_static(value));
     }
     response
 }
@@ -31,7 +40,7 @@ pub async fn add_headers(mut response: Response) -> Response {
 /// The cookie's `SameSite` is not enough: a keyless server has no cookie, and another port of the
 /// same host is the same site.
 pub async fn refuse_cross_site(request: Request, next: Next) -> Result<Response, Problem> {
-    if request.method().is_safe() || is_same_origin(request.uri(), request.headers()) {
+    if !is_forged(&request) {
         return Ok(next.run(request).await);
     }
     Err(Problem::new(
@@ -39,6 +48,10 @@ pub async fn refuse_cross_site(request: Request, next: Next) -> Result<Response,
         "This request did not come from the dashboard's own pages, so nothing was changed. \
          Open the dashboard and try again there.",
     ))
+}
+
+pub fn is_forged(request: &Request) -> bool {
+    !request.method().is_safe() && !is_same_origin(request.uri(), request.headers())
 }
 
 fn is_same_origin(uri: &Uri, headers: &HeaderMap) -> bool {

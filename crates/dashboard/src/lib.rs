@@ -1,51 +1,59 @@
-//! The web dashboard. It owns the pages and their assets, and touches nothing but the public gRPC
-//! API, which it calls in process with the visitor's key. It therefore shows and does exactly what
-//! that key may, keeps no state, and works on any node of a cluster.
+//! The web pages: the operator's dashboard and the customer portal. It owns them and their assets,
+//! and touches nothing but the public gRPC API, which it calls in process with the visitor's key or
+//! token. It therefore shows and does exactly what that may, keeps no state, and works on any node
+//! of a cluster.
 //!
-//! A request passes `guard` (cross-site check, security headers), `page::frame` (the layout) and
-//! `session` (who is calling) on its way to a handler in `pages`, which builds its markup from the
-//! parts in `view`.
+//! A request passes `guard` (cross-site check, security headers), `layout` (the document) and
+//! `session` (who is calling) on its way to a handler in `pages`. `portal` has a document and a
+//! session of its own. Both build their markup from the parts in `view`.
+//!
+//! Imports run one way. A module uses only those that come before it here:
+//!
+//! 1. `address`, `api`, `choice`, `problem`, `section`, `server`
+//! 2. `cookie`, `guard`, `notice`, `params`, `assets`, `stats`
+//! 3. `view`, `draft`, `page`, `paging`
+//! 4. `session`, `layout`, `pages`; and beside these, `portal`
 
+mod address;
 mod api;
 mod assets;
 mod choice;
+mod cookie;
+mod draft;
 mod guard;
+mod layout;
+mod notice;
 mod page;
 mod pages;
 mod paging;
 mod params;
+mod portal;
+mod problem;
+mod section;
+mod server;
 mod session;
 mod stats;
 mod view;
 
 use axum::{Router, extract::DefaultBodyLimit, middleware};
+pub use server::Options;
+use server::Server;
 use tonic::service::Routes;
 
-/// Forms hold a key or a few filters, never a payload.
+/// Most forms hold a key or a few filters. Those that hold settings have limits of their own.
 const MAX_FORM_BYTES: usize = 16 * 1024;
 
-/// How the dashboard is served.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Options {
-    /// Whether the listener speaks TLS, so that the sign-in cookie can be marked `Secure`.
-    pub tls: bool,
-}
-
-#[derive(Clone)]
-struct Server {
-    api: Routes,
-    options: Options,
-}
-
-/// The dashboard's routes. `api` holds the server's gRPC services, authentication included.
+/// The routes of the dashboard and the portal. `api` holds the server's gRPC services,
+/// authentication included.
 pub fn router(api: Routes, options: Options) -> Router {
     let server = Server { api: api.prepare(), options };
     pages::routes()
         .layer(middleware::from_fn_with_state(server.clone(), session::require))
-        .merge(pages::sign_in::routes().with_state(server))
+        .merge(pages::sign_in::routes().with_state(server.clone()))
         .merge(assets::routes())
         .layer(DefaultBodyLimit::max(MAX_FORM_BYTES))
         .layer(middleware::from_fn(guard::refuse_cross_site))
-        .layer(middleware::from_fn(page::frame))
+        .layer(middleware::from_fn(layout::frame))
+        .merge(portal::routes(server))
         .layer(middleware::map_response(guard::add_headers))
 }

@@ -71,22 +71,3 @@ impl<T> Listed<T> {
         }
     }
 }
-
-/// The text in a list's search box, matched without regard to letter case.
-pub struct Search(String);
-
-impl Search {
-    pub const PARAM: &str = "q";
-
-    pub fn new(params: &Params) -> Self {
-        Self(params.get(Self::PARAM).to_lowercase())
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn finds<'a>(&self, texts: impl IntoIterator<Item = &'a String>) -> bool {
-        self.is_empty() || texts.into_iter().any(|text| text.to_lowercase().contains(&self.0))
-    }
-}

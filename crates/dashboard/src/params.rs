@@ -1,24 +1,24 @@
 //! The fields of a query string or a form. They carry the names of the API's fields, so that the
 //! API's errors name them too. An empty field counts as absent, as browsers send them all.
 
-use std::convert::Infallible;
+use std::{convert::Infallible, str::FromStr};
 
 use axum::{
     body::Bytes,
     extract::{FromRequest, FromRequestParts, Request},
 };
 use chrono::{DateTime, NaiveDateTime};
-use http::request::Parts;
+use http::{StatusCode, request::Parts};
 use prost_types::Timestamp;
 
-use crate::{
-    choice::Choice,
-    page::{Notice, Problem},
-    stats::Window,
-    view::link,
-};
+use crate::{address, choice::Choice, notice::Notice, problem::Problem};
 
 pub const PAGE_TOKEN: &str = "page_token";
+/// The time that charts cover.
+pub const RANGE: &str = "range";
+
+const MAX_FIELDS: usize = 2048;
+const MAX_DURATION_BYTES: usize = 24;
 
 #[derive(Clone)]
 pub struct Params {
@@ -27,12 +27,29 @@ pub struct Params {
 }
 
 impl Params {
-    fn parse(path: &str, encoded: &[u8]) -> Self {
-        let pairs = url::form_urlencoded::parse(encoded)
-            .map(|(name, value)| (name.into_owned(), value.trim().to_owned()))
-            .filter(|(_, value)| !value.is_empty())
-            .collect();
-        Self { path: path.to_owned(), pairs }
+    fn new(
+        path: &str,
+        pairs: impl IntoIterator<Item = (impl Into<String>, impl AsRef<str>)>,
+    ) -> Self {
+        // Browsers send every line break as CR LF, whichever kind the page had.
+        let pairs = pairs.into_iter().filter(|(_, value)| !value.as_ref().trim().is_empty()).map(
+            |(name, value)| (name.into(), value.as_ref().replace("\r\n", "\n").replace('\r', "\n")),
+        );
+        Self { path: path.to_owned(), pairs: pairs.collect() }
+    }
+
+    /// Other fields for the same address.
+    pub fn holding<'a>(&self, pairs: impl IntoIterator<Item = (&'a str, String)>) -> Self {
+        Self::new(&self.path, pairs)
+    }
+
+    pub fn set(&mut self, name: &str, value: String) {
+        self.pairs.retain(|pair| pair.0 != name);
+        self.pairs.push((name.to_owned(), value));
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.pairs.iter().map(|pair| pair.0.as_str())
     }
 
     pub fn path(&self) -> &str {
@@ -40,6 +57,11 @@ impl Params {
     }
 
     pub fn get(&self, name: &str) -> &str {
+        self.exact(name).trim()
+    }
+
+    /// With the white space around it.
+    pub fn exact(&self, name: &str) -> &str {
         self.pairs.iter().find(|pair| pair.0 == name).map_or("", |pair| &pair.1)
     }
 
@@ -51,7 +73,30 @@ impl Params {
         !self.get(name).is_empty()
     }
 
-    pub fn number(&self, name: &str) -> Result<Option<u64>, Problem> {
+    /// The words in all fields of this name, which commas or white space set apart.
+    pub fn list(&self, name: &str) -> Vec<String> {
+        let values = self.pairs.iter().filter(|pair| pair.0 == name);
+        let words = values.flat_map(|pair| pair.1.split(|c: char| c == ',' || c.is_whitespace()));
+        words.filter(|word| !word.is_empty()).map(str::to_owned).collect()
+    }
+
+    /// 0 when absent.
+    pub fn decimal(&self, name: &str) -> Result<f64, Problem> {
+        let fix = || "use a number, such as 0.5".into();
+        Ok(self.parsed(name, |text| text.parse().ok(), fix)?.unwrap_or(0.0))
+    }
+
+    pub fn duration(&self, name: &str) -> Result<Option<prost_types::Duration>, Problem> {
+        self.parsed(name, duration, || "use a length of time, such as 30s, 5m, 2h or 7d".into())
+    }
+
+    pub fn durations(&self, name: &str) -> Result<Vec<prost_types::Duration>, Problem> {
+        let parse = |text: &str| text.split(',').map(duration).collect();
+        let fix = || "use lengths of time with commas between them, such as 30s, 5m".into();
+        Ok(self.parsed(name, parse, fix)?.unwrap_or_default())
+    }
+
+    pub fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>, Problem> {
         self.parsed(name, |text| text.parse().ok(), || "use a whole number, such as 1".into())
     }
 
@@ -91,12 +136,12 @@ impl Params {
 
     /// The fields that select what is shown, as opposed to where in it the visitor is.
     pub fn selection(&self) -> impl Iterator<Item = (&str, &str)> {
-        let pairs = self.pairs.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        let pairs = self.pairs.iter().map(|(name, value)| (name.as_str(), value.trim()));
         pairs.filter(|(name, _)| ![PAGE_TOKEN, Notice::PARAM].contains(name))
     }
 
     pub fn is_filtered(&self) -> bool {
-        self.selection().any(|(name, _)| name != Window::PARAM)
+        self.selection().any(|(name, _)| name != RANGE)
     }
 
     /// Whether this is the top of the whole list, where having nothing means that nothing exists.
@@ -111,15 +156,21 @@ impl Params {
 
     /// Another page with the same selection and one field changed.
     pub fn carry_to(&self, path: &str, name: &str, value: &str) -> String {
-        link::to(path, self.selection().filter(|pair| pair.0 != name).chain([(name, value)]))
+        address::to(path, self.selection().filter(|pair| pair.0 != name).chain([(name, value)]))
     }
+}
+
+fn duration(text: &str) -> Option<prost_types::Duration> {
+    let text = Some(text.trim()).filter(|text| text.len() <= MAX_DURATION_BYTES)?;
+    humantime::parse_duration(text).ok()?.try_into().ok()
 }
 
 impl<S: Sync> FromRequestParts<S> for Params {
     type Rejection = Infallible;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
-        Ok(Self::parse(parts.uri.path(), parts.uri.query().unwrap_or_default().as_bytes()))
+        let query = parts.uri.query().unwrap_or_default().as_bytes();
+        Ok(Self::new(parts.uri.path(), url::form_urlencoded::parse(query)))
     }
 }
 
@@ -134,6 +185,30 @@ impl<S: Send + Sync> FromRequest<S> for Form {
         let body = Bytes::from_request(request, state)
             .await
             .map_err(|rejection| Problem::new(rejection.status(), rejection.body_text()))?;
-        Ok(Self(Params::parse(&path, &body)))
+        let fields = url::form_urlencoded::parse(&body);
+        if fields.count() > MAX_FIELDS {
+            let message = format!("A form has at most {MAX_FIELDS} fields.");
+            return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, message));
+        }
+        Ok(Self(Params::new(&path, fields)))
+    }
+}
+
+/// The text in a list's search box, matched without regard to letter case.
+pub struct Search(String);
+
+impl Search {
+    pub const PARAM: &str = "q";
+
+    pub fn new(params: &Params) -> Self {
+        Self(params.get(Self::PARAM).to_lowercase())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn finds<'a>(&self, texts: impl IntoIterator<Item = &'a String>) -> bool {
+        self.is_empty() || texts.into_iter().any(|text| text.to_lowercase().contains(&self.0))
     }
 }

@@ -8,14 +8,15 @@ use axum::{
 };
 use hookwright_api::v1::{Caller, api_key::Role};
 use http::{HeaderMap, Method, StatusCode, header, request::Parts};
+use maud::{Markup, html};
 use tonic::Code;
 
 use crate::{
-    Options, Server,
+    address,
     api::{Api, Key},
-    guard,
-    page::Problem,
-    view::link,
+    cookie, guard,
+    problem::Problem,
+    server::{Options, Server},
 };
 
 #[derive(Clone)]
@@ -27,8 +28,17 @@ pub struct Session {
 impl Session {
     /// Whether to offer actions. The API enforces the role either way.
     pub fn can_act(&self) -> bool {
-        matches!(self.caller.role(), Role::Admin | Role::Operator)
+        is_admin(&self.caller)
     }
+
+    /// A button that leads to a form, for those who may use it.
+    pub fn offer(&self, path: &str, label: &str) -> Markup {
+        html! { @if self.can_act() { a.button.primary href=(path) { (label) } } }
+    }
+}
+
+pub fn is_admin(caller: &Caller) -> bool {
+    matches!(caller.role(), Role::Admin | Role::Operator)
 }
 
 impl<S: Sync> FromRequestParts<S> for Session {
@@ -47,13 +57,13 @@ pub async fn require(
 ) -> Result<Response, Problem> {
     let api = Api::new(&server.api, Cookie::new(server.options).read(request.headers()));
     let caller = match api.caller().await {
-        Ok(caller) => caller,
-        Err(status) if status.code() == Code::Unauthenticated => {
+        Ok(caller) if caller.role() != Role::Customer => caller,
+        Err(status) if status.code() != Code::Unauthenticated => return Err(status.into()),
+        _ => {
             let page = request.uri().path_and_query().map_or("/", |target| target.as_str());
             let back = if request.method() == Method::GET && page != "/" { page } else { "" };
-            return Ok(Redirect::to(&link::to("/sign-in", [("next", back)])).into_response());
+            return Ok(Redirect::to(&address::to("/sign-in", [("next", back)])).into_response());
         }
-        Err(status) => return Err(status.into()),
     };
     if caller.api_key_id.is_empty() {
         guard::require_loopback_host(request.uri(), request.headers())?;
@@ -62,6 +72,15 @@ pub async fn require(
     let mut response = next.run(request).await;
     response.extensions_mut().insert(caller);
     Ok(response)
+}
+
+/// Spares a viewer a form that could not be saved. It runs within [`require`].
+pub async fn require_admin(request: Request, next: Next) -> Result<Response, Problem> {
+    if request.extensions().get().is_some_and(Session::can_act) {
+        return Ok(next.run(request).await);
+    }
+    let advice = "Your key can only read. Sign in with an admin key to change settings.";
+    Err(Problem::new(StatusCode::FORBIDDEN, advice))
 }
 
 /// The sign-in cookie. It lasts until the browser closes.
@@ -79,20 +98,12 @@ impl Cookie {
 
     /// Also marks it `Secure` when the browser reaches us over HTTPS through a proxy.
     pub fn for_request(mut self, headers: &HeaderMap) -> Self {
-        let origin = headers.get(header::ORIGIN);
-        self.secure |= origin.is_some_and(|origin| origin.as_bytes().starts_with(b"https://"));
+        self.secure |= cookie::came_over_https(headers);
         self
     }
 
     fn read(&self, headers: &HeaderMap) -> Option<Key> {
-        // Bytes, because another program's cookie in the same header need not be ASCII.
-        headers
-            .get_all(header::COOKIE)
-            .iter()
-            .flat_map(|line| line.as_bytes().split(|&byte| byte == b';'))
-            .filter_map(|pair| str::from_utf8(pair).ok()?.trim().split_once('='))
-            .find(|(name, _)| *name == self.name)
-            .and_then(|(_, value)| Key::parse(value))
+        cookie::read(headers, self.name)
     }
 
     pub fn set(&self, key: &Key) -> [(header::HeaderName, String); 1] {

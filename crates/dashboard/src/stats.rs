@@ -6,7 +6,11 @@ use chrono::{DateTime, TimeDelta, Utc};
 use hookwright_api::v1::{GetStreamStatsRequest, StreamStats, stream_stats::Counts};
 use prost_types::Timestamp;
 
-use crate::{choice::choices, page::Problem, params::Params};
+use crate::{
+    choice::choices,
+    params::{Params, RANGE},
+    problem::Problem,
+};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Range {
@@ -35,10 +39,8 @@ pub struct Window {
 }
 
 impl Window {
-    pub const PARAM: &str = "range";
-
     pub fn new(params: &Params) -> Result<Self, Problem> {
-        let range = params.choice(Self::PARAM)?.unwrap_or(Range::Hour);
+        let range = params.choice(RANGE)?.unwrap_or(Range::Hour);
         let (minutes, steps): (i64, u16) = match range {
             Range::Quarter => (1, 15),
             Range::Hour => (1, 60),

@@ -4,11 +4,14 @@ use hookwright_api::v1::{Chain, ListChainsRequest};
 use maud::{Markup, html};
 
 use crate::{
-    page::{Page, Problem},
+    address,
+    page::Page,
     paging::{Listed, PAGE_SIZE},
     params::{PAGE_TOKEN, Params},
+    problem::Problem,
+    section::Section,
     session::Session,
-    view::{self, Tone, format, layout::Section, link, status},
+    view::{self, Tone, format, status},
 };
 
 /// A follower that is level with the head still reports a few seconds of lag, and one poll more.
@@ -59,7 +62,7 @@ fn row(chain: &Chain) -> Markup {
     html! {
         tr {
             td {
-                a.name href=(link::to("/events", [("chain_id", id.as_str())])) { "Chain " (id) }
+                a.name href=(address::to("/events", [("chain_id", id.as_str())])) { "Chain " (id) }
                 small.clip.extra title=(chain.description) { (chain.description) }
             }
             td {

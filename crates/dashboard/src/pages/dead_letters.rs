@@ -11,11 +11,14 @@ use tonic::Status;
 use crate::{
     api::Api,
     choice::Choice,
-    page::{Notice, Page, Problem},
+    notice::Notice,
+    page::Page,
     paging::{Listed, PAGE_SIZE},
     params::{Form, PAGE_TOKEN, Params},
+    problem::Problem,
+    section::Section,
     session::Session,
-    view::{self, Tone, form, format, layout::Section, selection, status, tables},
+    view::{self, Tone, form, format, selection, status, tables},
 };
 
 const DISCARD: &str = "/dead-letters/discard";

@@ -5,11 +5,13 @@ use maud::{Markup, html};
 
 use crate::{
     api::Api,
-    page::{Page, Problem},
+    page::Page,
     paging::{Listed, PAGE_SIZE},
     params::{PAGE_TOKEN, Params},
+    problem::Problem,
+    section::Section,
     session::Session,
-    view::{self, form, layout::Section, tables},
+    view::{self, form, tables},
 };
 
 pub async fn list(session: Session, params: Params) -> Result<Page, Problem> {

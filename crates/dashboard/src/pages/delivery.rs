@@ -2,24 +2,22 @@
 
 use axum::{extract::Path, response::Redirect};
 use hookwright_api::v1::{
-    Attempt, CancelDeliveryRequest, Delivery, GetDeliveryRequest, GetDestinationRequest,
-    GetEventRequest, GetStreamRequest, ListAttemptsRequest, ReplayDeliveryRequest,
-    SendDeliveryNowRequest, delivery::State, failure::Cause, stream,
+    CancelDeliveryRequest, Delivery, GetDeliveryRequest, GetDestinationRequest, GetEventRequest,
+    GetStreamRequest, ListAttemptsRequest, ReplayDeliveryRequest, SendDeliveryNowRequest,
+    delivery::State, event, stream,
 };
 use maud::{Markup, html};
 use tonic::Status;
 
 use crate::{
     api::{Api, if_found},
-    choice::Choice,
-    page::{Notice, Page, Problem},
+    notice::Notice,
+    page::Page,
+    problem::Problem,
+    section::Section,
     session::Session,
-    view::{self, Tone, fact, form, format, layout::Section, link, payload, status},
+    view::{self, Tone, fact, form, link, payload, status, timeline, words::Reader},
 };
-
-pub fn is_unfinished(delivery: &Delivery) -> bool {
-    matches!(delivery.state(), State::Pending | State::Processing)
-}
 
 pub async fn show(session: Session, Path(id): Path<String>) -> Result<Page, Problem> {
     let mut history = session.api.history();
@@ -31,7 +29,8 @@ pub async fn show(session: Session, Path(id): Path<String>) -> Result<Page, Prob
     let request = ListAttemptsRequest { delivery_id, page_size: 1000, ..Default::default() };
     let attempts = history.list_attempts(request).await?.into_inner().attempts;
 
-    let unfinished = is_unfinished(&delivery);
+    let unfinished = status::is_unfinished(&delivery);
+    let is_erased = event.as_ref().is_some_and(|event| event.state() == event::State::Erased);
     let this = link::delivery(&delivery.id);
     let actions = html! {
         @if session.can_act() && unfinished {
@@ -39,19 +38,15 @@ pub async fn show(session: Session, Path(id): Path<String>) -> Result<Page, Prob
                 (form::action(&this.action("send-now"), "Send now"))
             }
             (form::action(&this.action("cancel"), "Cancel"))
-        } @else if session.can_act() {
+        } @else if session.can_act() && !is_erased {
             (form::action(&this.action("replay"), "Replay"))
         }
     };
     let body = html! {
-        (view::detail_heading(Section::Deliveries, &delivery.id, status::delivery(delivery.state()), "", actions))
+        (view::detail_heading(Section::Deliveries, &delivery.id, status::delivery(delivery.state(), Reader::Operator), "", actions))
         div { @if unfinished { (holds(&session.api, &delivery).await?) } }
         div.columns {
-            (view::card(
-                "Timeline",
-                html! { (format::counted(attempts.len() as u64, "attempt", "attempts")) },
-                timeline(&delivery, &attempts),
-            ))
+            (timeline::panel(&delivery, &attempts, "/attempts", Reader::Operator))
             div {
                 (view::card("Details", html! {}, html! {
                     dl.facts {
@@ -102,55 +97,4 @@ async fn holds(api: &Api, delivery: &Delivery) -> Result<Markup, Status> {
         }
         @if let Some(destination) = &destination { (super::destination::holds(destination)) }
     })
-}
-
-fn timeline(delivery: &Delivery, newest_first: &[Attempt]) -> Markup {
-    let last = newest_first.first().map(|attempt| &attempt.id);
-    html! {
-        ol.timeline {
-            li.quiet { p { strong { @if delivery.replay { "Queued by a replay" } @else { "Queued" } } (format::time(delivery.create_time)) } }
-            @for attempt in newest_first.iter().rev() { (attempt_entry(attempt, last == Some(&attempt.id))) }
-            (ending(delivery))
-        }
-    }
-}
-
-fn attempt_entry(attempt: &Attempt, is_last: bool) -> Markup {
-    html! {
-        li.(if attempt.succeeded { Tone::Good } else { Tone::Bad }) id=(attempt.id) {
-            p {
-                strong { "Attempt " (attempt.number) }
-                (status::attempt(attempt))
-                span.muted { (format::span(attempt.latency)) }
-                (format::time(attempt.start_time))
-            }
-            @if attempt.status_code == 0 { p.muted { (attempt.error) } } @else {
-                details open[is_last] {
-                    summary { "Response" }
-                    pre.payload tabindex="0" {
-                        @for (name, value) in &attempt.response_headers { span.muted { (name) ": " (value) } "\n" }
-                        @if !attempt.response_body.is_empty() { "\n" (attempt.response_body) }
-                    }
-                }
-            }
-        }
-    }
-}
-
-fn ending(delivery: &Delivery) -> Markup {
-    let next = if delivery.attempt_count == 0 { "First attempt" } else { "Next retry" };
-    html! {
-        @match delivery.state() {
-            State::Pending if delivery.next_attempt_time.is_some() => li.busy.next {
-                p { strong { (next) " due " (format::relative(delivery.next_attempt_time)) } (format::time(delivery.next_attempt_time)) }
-            },
-            State::Pending => li.busy.next { p { strong { "Waits for an earlier event with its ordering key" } } },
-            State::Processing => li.busy.next { p { strong { "Sending now" } } },
-            State::Succeeded => li.good { p { strong { "Delivered" } (format::time(delivery.finish_time)) } },
-            state => li.(if state == State::Dead { Tone::Bad } else { Tone::Quiet }) {
-                p { strong { @if delivery.cause() != Cause::Cancelled { (state.label()) ": " } (delivery.cause().label()) } (format::time(delivery.finish_time)) }
-                p.muted { (delivery.error) }
-            },
-        }
-    }
 }

@@ -5,14 +5,18 @@ use hookwright_api::v1::{
     CountDeadLettersRequest, DeadLetterFilter, Destination, DisableDestinationRequest,
     EnableDestinationRequest, GetDestinationRequest, ListAttemptsRequest,
     ResetCircuitBreakerRequest, RetryPolicy, SendDeliveriesNowRequest, TestDestinationRequest,
-    TestDestinationResponse, destination::Method, retry_policy::Backoff,
+    destination::Method, retry_policy::Backoff,
 };
 use maud::{Markup, html};
 
 use crate::{
-    page::{Notice, Page, Problem},
+    address,
+    notice::Notice,
+    page::Page,
+    problem::Problem,
+    section::Section,
     session::Session,
-    view::{self, Tone, fact, form, format, layout::Section, link, status, tables},
+    view::{self, Tone, exchange, fact, form, format, link, status, tables, words::Reader},
 };
 
 pub async fn show(session: Session, Path(id): Path<String>) -> Result<Page, Problem> {
@@ -23,7 +27,9 @@ pub async fn show(session: Session, Path(id): Path<String>) -> Result<Page, Prob
 pub async fn test(session: Session, Path(id): Path<String>) -> Result<Page, Problem> {
     let request = TestDestinationRequest { id: id.clone(), ..Default::default() };
     let outcome = session.api.destinations().test_destination(request).await?.into_inner();
-    page(&session, id, test_outcome(&outcome)).await
+    let (address, outcome) =
+        (link::destination(&id).path(), exchange::test_outcome(&outcome, "test", Reader::Operator));
+    Ok(page(&session, id, outcome).await?.standing_for(address))
 }
 
 pub async fn reset_breaker(session: Session, Path(id): Path<String>) -> Result<Redirect, Problem> {
@@ -62,7 +68,7 @@ async fn page(session: &Session, id: String, test: Markup) -> Result<Page, Probl
     let dead = api.dead_letters().count_dead_letters(CountDeadLettersRequest { filter }).await?;
     let dead = dead.into_inner().total_count;
 
-    let only_this = |path| link::to(path, [("destination_id", id.as_str())]);
+    let only_this = |path| address::to(path, [("destination_id", id.as_str())]);
     let body = html! {
         (view::detail_heading(
             Section::Destinations,
@@ -101,6 +107,7 @@ async fn page(session: &Session, id: String, test: Markup) -> Result<Page, Probl
 fn actions(destination: &Destination) -> Markup {
     let this = link::destination(&destination.id);
     html! {
+        a.button href=(this.action("edit")) { "Edit" }
         (form::action(&this.action("test"), "Send a test"))
         @if status::is_disabled(destination) { (form::main_action(&this.action("enable"), "Enable")) }
         @else {
@@ -132,19 +139,6 @@ pub fn holds(destination: &Destination) -> Markup {
     }
 }
 
-fn test_outcome(outcome: &TestDestinationResponse) -> Markup {
-    let title = if outcome.succeeded { "The test was delivered" } else { "The test failed" };
-    let aside = html! {
-        (status::outcome(outcome.succeeded, outcome.status_code, outcome.cause()))
-        span { (format::span(outcome.latency)) }
-    };
-    let content = html! {
-        @if !outcome.error.is_empty() { p.note { (outcome.error) } }
-        @if !outcome.response_body.is_empty() { pre.payload tabindex="0" { (outcome.response_body) } }
-    };
-    html! { div role="status" { (view::card(title, aside, content)) } }
-}
-
 fn request_facts(destination: &Destination) -> Markup {
     let method = match destination.method() {
         Method::Unspecified => Method::Post,
@@ -154,6 +148,9 @@ fn request_facts(destination: &Destination) -> Markup {
     html! {
         dl.facts {
             (fact("Endpoint", html! { span.tag { (method.as_str_name()) } " " code { (destination.url) } }))
+            @if !destination.owner_stream_id.is_empty() {
+                (fact("Owner", html! { "The customer of " (link::stream(&destination.owner_stream_id)) }))
+            }
             (view::text_fact("Extra headers", &headers.join(", ")))
             (fact("Timeout", format::span(destination.timeout)))
             (fact("Concurrency", html! { "Up to " (destination.max_concurrency) " at once" }))

@@ -6,11 +6,13 @@ use maud::{Markup, html};
 use crate::{
     api::Api,
     choice::choices,
-    page::{Page, Problem},
-    paging::{Listed, Search},
-    params::Params,
+    page::Page,
+    paging::Listed,
+    params::{Params, Search},
+    problem::Problem,
+    section::Section,
     session::Session,
-    view::{self, form, format, layout::Section, link, status},
+    view::{self, form, format, link, status},
 };
 
 pub const CREATE_COMMAND: &str =
@@ -44,10 +46,12 @@ impl Show {
 
 pub async fn list(session: Session, params: Params) -> Page {
     let top = html! {
-        (view::heading("Destinations", "The endpoints that receive webhooks.", html! {}))
+        (view::heading("Destinations", "The endpoints that receive webhooks.", session.offer("/new/destinations", "New destination")))
         (form::filters(&params, html! {
             (form::search(&params, "Id, URL or description"))
             (form::select::<Show>(&params, "show", "State", |_| true))
+            (form::text(&params, "owner_stream_id", "Customer's stream"))
+            (form::checkbox(&params, "exclude_owned", "Without customers' endpoints"))
         }))
     };
     Page::listing(Section::Destinations, top, results(&session.api, &params).await)
@@ -56,14 +60,17 @@ pub async fn list(session: Session, params: Params) -> Page {
 
 async fn results(api: &Api, params: &Params) -> Result<Markup, Problem> {
     let (search, show) = (Search::new(params), params.choice::<Show>("show")?);
-    let keep = params.is_filtered().then_some(|found: &Destination| {
+    let keep = (show.is_some() || !search.is_empty()).then_some(|found: &Destination| {
         show.is_none_or(|show| show.includes(found))
             && search.finds([&found.id, &found.url, &found.description])
     });
     let listed = Listed::read(params, keep, |page_size, page_token| {
         let mut client = api.destinations();
+        let (owner_stream_id, exclude_owned) =
+            (params.text("owner_stream_id"), params.has("exclude_owned"));
         async move {
-            let request = ListDestinationsRequest { page_size, page_token, ..Default::default() };
+            let request =
+                ListDestinationsRequest { page_size, page_token, owner_stream_id, exclude_owned };
             let page = client.list_destinations(request).await?.into_inner();
             Ok(Listed::new(page.destinations, page.next_page_token))
         }
@@ -91,6 +98,7 @@ fn table(destinations: &[Destination]) -> Markup {
                 tr {
                     td {
                         (link::destination(&destination.id))
+                        @if !destination.owner_stream_id.is_empty() { small { "Customer of " (link::stream(&destination.owner_stream_id)) } }
                         small.clip.extra title=(destination.description) { (destination.description) }
                     }
                     td.extra { code.clip.long title=(destination.url) { (destination.url) } }

@@ -2,16 +2,20 @@
 
 use axum::{extract::Path, response::IntoResponse};
 use hookwright_api::v1::{Event, GetEventRequest, ListDeliveriesRequest, event::State};
-use http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
+use http::{
+    StatusCode,
+    header::{CONTENT_DISPOSITION, CONTENT_TYPE},
+};
 use maud::{Markup, html};
 
-use super::delivery::is_unfinished;
 use crate::{
-    page::{Page, Problem},
+    page::Page,
     paging::{Listed, PAGE_SIZE},
     params::{PAGE_TOKEN, Params},
+    problem::Problem,
+    section::Section,
     session::Session,
-    view::{self, fact, format, layout::Section, link, payload, status, tables, text_fact},
+    view::{self, fact, format, link, payload, status, tables, text_fact},
 };
 
 pub async fn show(
@@ -33,7 +37,8 @@ pub async fn show(
     let why_none = match event.state() {
         State::Scheduled => "They are made when the event is due.",
         State::Cancelled => "The event was cancelled before it was due.",
-        _ => "Its stream had no connection whose filter matched.",
+        State::Erased => "It was erased, and had none by then.",
+        _ => "Its stream had no connection whose rules matched.",
     };
     let body = html! {
         (view::detail_heading(Section::Events, &event.id, status::event(event.state()), &event.event_type, html! {}))
@@ -44,7 +49,8 @@ pub async fn show(
         (listed.pager(&params))
         div.columns { (payload::panel(&event)) (view::card("Details", html! {}, details(&event))) }
     };
-    let changing = event.state() == State::Scheduled || listed.items.iter().any(is_unfinished);
+    let changing =
+        event.state() == State::Scheduled || listed.items.iter().any(status::is_unfinished);
     Ok(Page::new(Section::Events, &event.id, body).refresh_while(changing))
 }
 
@@ -54,6 +60,12 @@ pub async fn download(
     Path(id): Path<String>,
 ) -> Result<impl IntoResponse, Problem> {
     let event = session.api.history().get_event(GetEventRequest { id }).await?.into_inner();
+    if event.state() == State::Erased {
+        return Err(Problem::new(
+            StatusCode::NOT_FOUND,
+            "This event was erased, and its payload with it.",
+        ));
+    }
     let headers = [
         (CONTENT_TYPE, "application/octet-stream".to_owned()),
         (CONTENT_DISPOSITION, format!("attachment; filename=\"{}\"", event.id)),
@@ -67,6 +79,7 @@ fn details(event: &Event) -> Markup {
             (fact("Stream", link::stream(&event.stream_id)))
             (fact("Created", format::moment(event.create_time)))
             @if event.deliver_time.is_some() { (fact("Due", format::moment(event.deliver_time))) }
+            (text_fact("Subject", &event.subject))
             (text_fact("Content type", &event.content_type))
             (text_fact("Idempotency key", &event.idempotency_key))
             (text_fact("Ordering key", &event.ordering_key))

@@ -9,14 +9,17 @@ use maud::{Markup, html};
 
 use crate::{
     api::Api,
-    page::{Page, Problem},
-    paging::{Listed, Search},
-    params::Params,
+    page::Page,
+    paging::Listed,
+    params::{Params, Search},
+    problem::Problem,
+    section::Section,
     session::Session,
-    view::{self, form, format, layout::Section, link, payload, status},
+    view::{self, form, format, link, payload, status},
 };
 
-const RARE_FILTERS: [&str; 7] = [
+const RARE_FILTERS: [&str; 8] = [
+    "subject",
     "start_time",
     "end_time",
     "idempotency_key",
@@ -39,6 +42,7 @@ pub async fn list(Session { api, .. }: Session, params: Params) -> Result<Respon
             (form::text(&params, "event_type", "Type"))
             (form::more(&params, &RARE_FILTERS, html! {
                 (form::time_range(&params))
+                (form::text(&params, "subject", "Subject"))
                 (form::text(&params, "idempotency_key", "Idempotency key"))
                 (form::number(&params, "chain_id", "Chain id"))
                 (form::number(&params, "block_number", "Block"))
@@ -76,6 +80,7 @@ async fn results(api: &Api, params: &Params) -> Result<Markup, Problem> {
         end_time: params.time("end_time")?,
         scheduled_only: params.has("scheduled_only"),
         idempotency_key: params.text("idempotency_key"),
+        subject: params.text("subject"),
         chain_id: params.number("chain_id")?.unwrap_or(0),
         block_number: params.number("block_number")?,
         transaction_hash: params.text("transaction_hash"),

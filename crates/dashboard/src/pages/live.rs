@@ -13,11 +13,13 @@ use tonic::{Code, Status};
 
 use crate::{
     api::Api,
-    page::{Page, Problem},
+    page::Page,
     paging::{Listed, PAGE_SIZE},
     params::{PAGE_TOKEN, Params},
+    problem::Problem,
+    section::Section,
     session::Session,
-    view::{self, form, layout::Section, tables},
+    view::{self, form, tables},
 };
 
 pub async fn show(session: Session, params: Params) -> Result<Page, Problem> {

@@ -1,12 +1,17 @@
 //! One module for each page, with the actions that it offers. A GET never changes anything.
 
+mod attempt;
+mod audit;
 mod chains;
+mod connections;
 mod dead_letters;
 mod deliveries;
 mod delivery;
 mod destination;
 mod destinations;
+mod edit;
 mod event;
+mod event_types;
 mod events;
 mod live;
 mod new_replay;
@@ -23,7 +28,7 @@ use axum::{
 };
 use http::StatusCode;
 
-use crate::page::Problem;
+use crate::problem::Problem;
 
 /// The routes that need a session.
 pub fn routes() -> Router {
@@ -32,6 +37,7 @@ pub fn routes() -> Router {
         .route("/streams/{id}", get(stream::show))
         .route("/streams/{id}/pause", post(stream::pause))
         .route("/streams/{id}/resume", post(stream::resume))
+        .route("/streams/{id}/portal-link", post(stream::portal_link))
         .route("/destinations", get(destinations::list))
         .route("/destinations/{id}", get(destination::show))
         .route("/destinations/{id}/test", post(destination::test))
@@ -44,6 +50,8 @@ pub fn routes() -> Router {
         .route("/schedules/{id}/pause", post(schedules::pause))
         .route("/schedules/{id}/resume", post(schedules::resume))
         .route("/chains", get(chains::list))
+        .route("/event-types", get(event_types::list))
+        .route("/event-types/{id}", get(event_types::show))
         .route("/live", get(live::show))
         .route("/live/feed", get(live::feed))
         .route("/events", get(events::list))
@@ -54,6 +62,7 @@ pub fn routes() -> Router {
         .route("/deliveries/{id}/replay", post(delivery::replay))
         .route("/deliveries/{id}/send-now", post(delivery::send_now))
         .route("/deliveries/{id}/cancel", post(delivery::cancel))
+        .route("/attempts/{id}", get(attempt::show))
         .route("/dead-letters", get(dead_letters::list))
         .route("/dead-letters/discard", get(dead_letters::confirm).post(dead_letters::discard))
         .route("/replays", get(replays::list).post(new_replay::start))
@@ -61,6 +70,8 @@ pub fn routes() -> Router {
         .route("/replays/review", get(new_replay::review))
         .route("/replays/{id}", get(replays::show))
         .route("/replays/{id}/cancel", post(replays::cancel))
+        .route("/audit", get(audit::list))
+        .merge(edit::routes())
         .method_not_allowed_fallback(async || {
             let advice =
                 "This address cannot be used this way. Use the dashboard's links and buttons.";

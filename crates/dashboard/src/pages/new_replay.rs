@@ -9,10 +9,12 @@ use maud::{Markup, html};
 use super::{dead_letters, replays};
 use crate::{
     choice::{Choice, choices},
-    page::{Page, Problem},
+    page::Page,
     params::{Form, PAGE_TOKEN, Params},
+    problem::Problem,
+    section::Section,
     session::Session,
-    view::{self, form, layout::Section, link, selection},
+    view::{self, form, link, selection},
 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -130,7 +132,7 @@ async fn form_page(
     };
     let body = html! {
         (view::detail_heading(Section::Replays, "New replay", html! {}, "", html! {}))
-        @if let Some(problem) = &problem { (problem.banner()) }
+        @if let Some(problem) = &problem { (view::alert(problem)) }
         form.card.dialog action="/replays/review" {
             header { (tabs) }
             p.note { (source.explain()) }
@@ -142,8 +144,7 @@ async fn form_page(
             }
         }
     };
-    let page = Page::new(Section::Replays, "New replay", body);
-    Ok(Page { status: problem.map_or(page.status, |problem| problem.status), ..page })
+    Ok(Page::new(Section::Replays, "New replay", body).showing(problem.as_ref()))
 }
 
 fn fields(source: Source, params: &Params, pickers: &form::Pickers) -> Markup {

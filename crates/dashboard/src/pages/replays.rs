@@ -10,11 +10,14 @@ use hookwright_api::v1::{
 use maud::{Markup, html};
 
 use crate::{
-    page::{Notice, Page, Problem},
+    notice::Notice,
+    page::Page,
     paging::{Listed, PAGE_SIZE},
     params::{PAGE_TOKEN, Params},
+    problem::Problem,
+    section::Section,
     session::Session,
-    view::{self, Tone, fact, form, format, layout::Section, link, selection, status},
+    view::{self, Tone, fact, form, format, link, selection, status},
 };
 
 pub async fn list(session: Session, params: Params) -> Result<Page, Problem> {

@@ -7,17 +7,20 @@ use hookwright_api::v1::{
 use maud::{Markup, html};
 
 use crate::{
-    page::{Notice, Page, Problem},
-    paging::{Listed, Search},
-    params::Params,
+    notice::Notice,
+    page::Page,
+    paging::Listed,
+    params::{Params, Search},
+    problem::Problem,
+    section::Section,
     session::Session,
-    view::{self, form, format, layout::Section, link, status},
+    view::{self, form, format, link, status},
 };
 
 pub async fn list(session: Session, params: Params) -> Result<Page, Problem> {
     let pickers = form::Pickers::load(&session.api).await?;
     let top = html! {
-        (view::heading("Schedules", "Events that are published on a timetable.", html! {}))
+        (view::heading("Schedules", "Events that are published on a timetable.", session.offer("/new/schedules", "New schedule")))
         (form::filters(&params, html! { (form::search(&params, "Id or description")) (pickers.stream(&params)) }))
     };
     let page = Page::listing(Section::Schedules, top, results(&session, &params).await);
@@ -82,10 +85,11 @@ fn table(schedules: &[Schedule], can_act: bool) -> Markup {
                     td { (status::schedule(schedule.state())) }
                     td.extra { (format::relative(schedule.last_run_time)) }
                     td.extra { (format::relative(schedule.next_run_time)) }
-                    @if can_act { td.number {
+                    @if can_act { td { div.actions.end {
                         @if schedule.state() == State::Active { (form::action(&this.action("pause"), "Pause")) }
                         @else { (form::action(&this.action("resume"), "Resume")) }
-                    } }
+                        (form::edit(&this.action("edit"), &schedule.id))
+                    } } }
                 }
             } }
         } }

@@ -12,10 +12,11 @@ use maud::html;
 use tonic::Code;
 
 use crate::{
-    Server,
     api::{Api, Key},
-    page::{Page, Problem},
+    page::Page,
     params::{Form, Params},
+    problem::Problem,
+    server::Server,
     session::Cookie,
     view,
 };
@@ -56,6 +57,7 @@ async fn check(server: &Server, form: &Params) -> Result<Key, Problem> {
             StatusCode::FORBIDDEN,
             "A publisher key cannot read anything. Use a viewer, admin or operator key.",
         )),
+        Ok(caller) if caller.role() == Role::Customer => Err(unknown()),
         Ok(_) => Ok(key),
         Err(status) if status.code() == Code::Unauthenticated => Err(unknown()),
         Err(status) => Err(status.into()),
@@ -95,6 +97,5 @@ fn page(params: &Params, problem: Option<Problem>) -> Page {
             (view::commands(&["hookwright keys create --role admin"]))
         }
     };
-    let status = problem.map_or(StatusCode::OK, |problem| problem.status);
-    Page { status, ..Page::new(None, "Sign in", body) }
+    Page::new(None, "Sign in", body).showing(problem.as_ref())
 }

@@ -2,28 +2,20 @@
 
 use hookwright_api::v1::{
     ListSourcesRequest, Source,
-    source::{Kind, State, refusals::Cause, webhook::Provider},
+    source::{Kind, State, refusals::Cause},
 };
 use maud::{Markup, html};
 
 use crate::{
     choice::{Choice, choices},
-    page::{Page, Problem},
-    paging::{Listed, Search},
-    params::Params,
+    page::Page,
+    paging::Listed,
+    params::{Params, Search},
+    problem::Problem,
+    section::Section,
     session::Session,
-    view::{self, Tone, form, format, layout::Section, link, status},
+    view::{self, Tone, form, format, link, status},
 };
-
-choices!(Provider {
-    None: "none", "No signature";
-    StandardWebhooks: "standard-webhooks", "Standard Webhooks";
-    Stripe: "stripe", "Stripe";
-    Github: "github", "GitHub";
-    Slack: "slack", "Slack";
-    Shopify: "shopify", "Shopify";
-    Hmac: "hmac", "HMAC";
-});
 
 choices!(Cause {
     MissingSignature: "missing-signature", "No signature";
@@ -39,7 +31,7 @@ choices!(Cause {
 pub async fn list(session: Session, params: Params) -> Result<Page, Problem> {
     let pickers = form::Pickers::load(&session.api).await?;
     let top = html! {
-        (view::heading("Sources", "Webhooks from other services that become events.", html! {}))
+        (view::heading("Sources", "Webhooks from other services that become events.", session.offer("/new/sources", "New source")))
         (form::filters(&params, html! { (form::search(&params, "Id or description")) (pickers.stream(&params)) }))
     };
     let page = Page::listing(Section::Sources, top, results(&session, &params).await);
@@ -66,8 +58,9 @@ async fn results(session: &Session, params: &Params) -> Result<Markup, Problem> 
                     thead { tr {
                         th { "Source" } th.extra { "Stream" } th { "State" }
                         th.number.extra { "Accepted" } th.number { "Refused" }
+                        @if session.can_act() { th { span.unseen { "Action" } } }
                     } }
-                    tbody { @for source in &listed.items { (row(source)) } }
+                    tbody { @for source in &listed.items { (row(source, session.can_act())) } }
                 } }
             } @else if params.is_plain() {
                 (view::empty("No sources yet", html! {
@@ -80,7 +73,7 @@ async fn results(session: &Session, params: &Params) -> Result<Markup, Problem> 
     })
 }
 
-fn row(source: &Source) -> Markup {
+fn row(source: &Source, can_act: bool) -> Markup {
     let (tone, state) = match source.state() {
         State::Active => (Tone::Good, "Active"),
         State::Stopped => (Tone::Bad, "Stopped"),
@@ -113,6 +106,7 @@ fn row(source: &Source) -> Markup {
                     small title=(refusals.last_error) { (refusals.cause().label()) ": " (format::count(refusals.count)) }
                 }
             }
+            @if can_act { td.number { (form::edit(&link::source(&source.id).action("edit"), &source.id)) } }
         }
     }
 }

@@ -1,21 +1,24 @@
 //! One stream: its health, statistics and connections.
 
 use axum::{extract::Path, response::Redirect};
-use futures_util::{StreamExt, TryStreamExt};
 use hookwright_api::v1::{
-    Connection, Destination, EvmSource, GetDestinationRequest, GetStreamRequest, HealthPolicy,
-    PauseStreamRequest, ResumeStreamRequest, Stream, stream::State,
+    CreatePortalLinkRequest, EvmSource, GetStreamRequest, HealthPolicy, PauseStreamRequest, Quota,
+    ResumeStreamRequest, Stream, stream::State,
 };
 use maud::{Markup, html};
 
+use super::connections;
 use crate::{
-    api::{Api, CALLS_AT_ONCE, if_found},
-    page::{Notice, Page, Problem},
-    paging::{Listed, PAGE_SIZE, Search},
-    params::{Form, PAGE_TOKEN, Params},
+    address,
+    api::SYSTEM_STREAM,
+    notice::Notice,
+    page::Page,
+    params::{Form, Params},
+    problem::Problem,
+    section::Section,
     session::Session,
     stats::{Series, Window},
-    view::{self, Tone, chart, fact, form, format, layout::Section, link, status},
+    view::{self, Tone, chart, fact, form, format, link, status},
 };
 
 pub async fn show(
@@ -36,13 +39,29 @@ pub async fn show(
         ))
         div { (explain_state(&stream)) (view::warnings(&stream.warnings)) }
         (chart::summary(&Series::sum(window, [&stats]), &stream.id))
-        (connections(&session.api, &stream, &params).await?)
+        (connections::panel(&session, &stream, &params).await?)
         div.columns {
             (view::card("Details", html! {}, details(&stream)))
             (view::card("Health policy", html! {}, health(stream.health_policy.unwrap_or_default())))
         }
     };
     Ok(Page::new(Section::Streams, &stream.id, body).refresh_while(true))
+}
+
+/// The link is stored as a hash, so the answer to the POST is the only place that shows it.
+pub async fn portal_link(session: Session, Path(stream_id): Path<String>) -> Result<Page, Problem> {
+    let request = CreatePortalLinkRequest { stream_id, ttl: None };
+    let made = session.api.portal().create_portal_link(request).await?.into_inner();
+    let home = link::stream(&made.stream_id).path();
+    let body = html! {
+        (view::heading_under((&made.stream_id, &home), "Portal link", html! {}, "", html! {}))
+        (view::copyable("Link", &made.url, html! {
+            "It is shown this once. Whoever has it can manage the customer's endpoints of this stream until "
+            (format::moment(made.expire_time)) "."
+        }))
+        p.onward { a.button.primary href=(made.url) target="_blank" rel="noreferrer" { "Open the portal" } }
+    };
+    Ok(Page::new(Section::Streams, "Portal link", body).standing_for(home))
 }
 
 pub async fn pause(session: Session, Path(id): Path<String>) -> Result<Redirect, Problem> {
@@ -63,7 +82,9 @@ pub async fn resume(
 fn actions(stream: &Stream) -> Markup {
     let (this, state) = (link::stream(&stream.id), stream.state());
     html! {
-        a.button href=(link::to("/replays/new", [("source", "events"), ("stream_id", &stream.id)])) { "Replay…" }
+        a.button href=(this.action("edit")) { "Edit" }
+        @if stream.id != SYSTEM_STREAM && state != State::Terminated { (form::action(&this.action("portal-link"), "Make a portal link")) }
+        a.button href=(address::to("/replays/new", [("source", "events"), ("stream_id", &stream.id)])) { "Replay…" }
         @if matches!(state, State::Active | State::Error) { (form::action(&this.action("pause"), "Pause")) }
         @if matches!(state, State::Paused | State::Error) {
             form.actions method="post" action=(this.action("resume")) {
@@ -102,69 +123,6 @@ fn explain_state(stream: &Stream) -> Markup {
     view::banner(tone, title, detail)
 }
 
-/// A stream arrives with all its connections, so their page token is simply an offset.
-async fn connections(api: &Api, stream: &Stream, params: &Params) -> Result<Markup, Problem> {
-    let search = Search::new(params);
-    let skip = params.number(PAGE_TOKEN)?.map_or(0, |n| n.try_into().unwrap_or(usize::MAX));
-    let mut found =
-        stream.connections.iter().filter(|each| search.finds([&each.destination_id])).skip(skip);
-    let shown = Vec::from_iter(found.by_ref().take(PAGE_SIZE.into()));
-    let next_token = found.next().map(|_| (skip + shown.len()).to_string());
-    let listed = Listed::new(shown, next_token.unwrap_or_default());
-
-    let calls = Vec::from_iter(listed.items.iter().map(|connection| {
-        let (mut client, id) = (api.destinations(), connection.destination_id.clone());
-        async move { if_found(client.get_destination(GetDestinationRequest { id }).await) }
-    }));
-    let destinations: Vec<_> =
-        futures_util::stream::iter(calls).buffered(CALLS_AT_ONCE).try_collect().await?;
-
-    let content = html! {
-        @if stream.connections.is_empty() {
-            (view::empty("No connections", html! {
-                p { "Its events go nowhere until it is connected to a destination:" }
-                (view::commands(&[&format!("hookwright streams connect {} DESTINATION", stream.id)]))
-            }))
-        } @else if listed.items.is_empty() {
-            (view::no_matches(params))
-        } @else {
-            div.scroll { table aria-label="Connections" {
-                thead { tr { th { "Destination" } th { "Breaker" } th { "Health score" } th.extra { "Rules" } } }
-                tbody { @for (connection, destination) in listed.items.iter().zip(&destinations) {
-                    (connection_row(connection, destination.as_ref()))
-                } }
-            } }
-        }
-    };
-    let total = stream.connections.len();
-    Ok(html! {
-        @if total > PAGE_SIZE.into() { (form::filters(params, form::search(params, "Destination id"))) }
-        (view::card("Connections", html! { (format::count(total as u64)) }, content))
-        (listed.pager(params))
-    })
-}
-
-fn connection_row(connection: &Connection, destination: Option<&Destination>) -> Markup {
-    let rules = [("Filter", &connection.filter), ("Transform", &connection.transform)];
-    html! {
-        tr {
-            td {
-                (link::destination(&connection.destination_id))
-                @if let Some(found) = destination {
-                    @if status::is_disabled(found) { " " (status::destination(found)) }
-                    small.clip.extra title=(found.url) { (found.url) }
-                }
-            }
-            td { @if let Some(found) = destination { (status::breaker(found)) } }
-            td { (status::score(connection.success_rate)) }
-            td.extra.wrap {
-                @if rules.iter().all(|(_, rule)| rule.is_empty()) { span.muted { "Every event, unchanged" } }
-                @for (name, rule) in rules { @if !rule.is_empty() { div { span.muted { (name) } " " code { (rule) } } } }
-            }
-        }
-    }
-}
-
 fn details(stream: &Stream) -> Markup {
     html! {
         dl.facts {
@@ -174,11 +132,25 @@ fn details(stream: &Stream) -> Markup {
             @if let Some(evm) = &stream.evm { (evm_facts(evm)) } @else {
                 (fact("Source", html! {
                     "Published events and "
-                    a href=(link::to("/schedules", [("stream_id", stream.id.as_str())])) { "schedules" }
+                    a href=(address::to("/schedules", [("stream_id", stream.id.as_str())])) { "schedules" }
                 }))
             }
+            (quota(stream.quota.unwrap_or_default()))
             (view::text_fact("Tag", &stream.tag))
             (fact("Created", format::time(stream.create_time)))
+        }
+    }
+}
+
+fn quota(quota: Quota) -> Markup {
+    html! {
+        @if quota != Quota::default() {
+            (fact("Quota", html! {
+                @if quota.max_events_per_second > 0.0 { div { (quota.max_events_per_second) " events a second" } }
+                @if quota.max_pending > 0 { div { (format::counted(quota.max_pending, "pending delivery", "pending deliveries")) } }
+                @if quota.max_endpoints > 0 { div { (format::counted(quota.max_endpoints.into(), "endpoint", "endpoints")) } }
+                @if quota.retention.is_some() { div { (format::span(quota.retention)) " of history" } }
+            }))
         }
     }
 }

@@ -8,24 +8,25 @@ use maud::{Markup, html};
 use tonic::Status;
 
 use crate::{
-    api::{Api, CALLS_AT_ONCE, if_found},
+    address,
+    api::{Api, CALLS_AT_ONCE, SYSTEM_STREAM, if_found},
     choice::Choice,
-    page::{Page, Problem},
-    paging::{Listed, Search},
-    params::{PAGE_TOKEN, Params},
+    page::Page,
+    paging::Listed,
+    params::{PAGE_TOKEN, Params, RANGE, Search},
+    problem::Problem,
+    section::Section,
     session::Session,
     stats::{Series, Window},
-    view::{self, Tone, chart, form, format, layout::Section, link, status},
+    view::{self, Tone, chart, form, format, link, status},
 };
-
-/// The stream of alerts that every project has.
-const SYSTEM_STREAM: &str = "system";
 
 pub const PUBLISH_COMMAND: &str = r#"hookwright publish orders '{"hello":"world"}'"#;
 
 const SUMMARY: &str = "Where events come in, and how their deliveries are going.";
 
-pub async fn list(Session { api, .. }: Session, params: Params) -> Result<Page, Problem> {
+pub async fn list(session: Session, params: Params) -> Result<Page, Problem> {
+    let (api, new) = (&session.api, session.offer("/new/streams", "New stream"));
     let window = Window::new(&params)?;
     let (search, state) = (Search::new(&params), params.choice::<State>("state")?);
     let keep = (!search.is_empty() || state.is_some()).then_some(|stream: &Stream| {
@@ -46,18 +47,18 @@ pub async fn list(Session { api, .. }: Session, params: Params) -> Result<Page, 
     let is_unused = |stream: &Stream| stream.id == SYSTEM_STREAM && stream.connections.is_empty();
 
     let body = if is_whole && listed.items.iter().all(is_unused) {
-        html! { (view::heading("Streams", SUMMARY, html! {})) (first_steps()) }
+        html! { (view::heading("Streams", SUMMARY, new)) (first_steps()) }
     } else {
-        let stats = read_stats(&api, window, &listed.items).await?;
+        let stats = read_stats(api, window, &listed.items).await?;
         html! {
-            (view::heading("Streams", SUMMARY, chart::range_picker(&params, window)))
-            (held_destinations(&api).await?)
+            (view::heading("Streams", SUMMARY, html! { (chart::range_picker(&params, window)) (new) }))
+            (held_destinations(api).await?)
             @if !listed.items.is_empty() {
                 @if !is_whole { p.muted { "These figures cover the streams listed below." } }
                 (chart::summary(&Series::sum(window, &stats), ""))
             }
             (form::filters(&params, html! {
-                input type="hidden" name=(Window::PARAM) value=(params.get(Window::PARAM));
+                input type="hidden" name=(RANGE) value=(params.get(RANGE));
                 (form::search(&params, "Id, tag or description"))
                 (form::select::<State>(&params, "state", "State", |_| true))
             }))
@@ -87,9 +88,11 @@ async fn read_stats(
 }
 
 /// A stream shows its best connection, so it can look healthy while a destination gets nothing.
+/// Customers' endpoints are left out: among many, some are always down, and they are not ours to mend.
 async fn held_destinations(api: &Api) -> Result<Markup, Status> {
     const NAMED: usize = 5;
-    let request = ListDestinationsRequest { page_size: 1000, ..Default::default() };
+    let request =
+        ListDestinationsRequest { page_size: 1000, exclude_owned: true, ..Default::default() };
     let page = api.destinations().list_destinations(request).await?.into_inner();
     let is_held = |found: &&Destination| status::is_tripped(found) || status::is_disabled(found);
     let held = Vec::from_iter(page.destinations.iter().filter(is_held));
@@ -120,7 +123,7 @@ fn table(window: Window, streams: &[Stream], stats: &[StreamStats]) -> Markup {
             } }
             tbody { @for (stream, stats) in streams.iter().zip(stats) {
                 @let series = Series::sum(window, [stats]);
-                @let dead_letters = link::to("/dead-letters", [("stream_id", stream.id.as_str())]);
+                @let dead_letters = address::to("/dead-letters", [("stream_id", stream.id.as_str())]);
                 tr {
                     td {
                         (link::stream(&stream.id))

@@ -5,10 +5,14 @@ use std::time::Duration;
 use chrono::{DateTime, Utc};
 use maud::{Markup, html};
 
-use super::{Tone, card, format, link};
+use super::{
+    format,
+    parts::{Tone, card},
+};
 use crate::{
+    address,
     choice::Choice,
-    params::Params,
+    params::{Params, RANGE},
     stats::{Range, Series, Tally, Window},
 };
 
@@ -19,7 +23,7 @@ pub fn range_picker(params: &Params, window: Window) -> Markup {
     html! {
         nav.segments aria-label="Time range" {
             @for &(range, slug, label) in Range::ALL {
-                a href=(params.with(Window::PARAM, slug)) title={ "Last " (label) }
+                a href=(params.with(RANGE, slug)) title={ "Last " (label) }
                     aria-current=[(range == window.range).then_some("true")] { (slug) }
             }
         }
@@ -35,13 +39,13 @@ pub fn summary(series: &Series, stream_id: &str) -> Markup {
         0 => range.clone(),
         all => format!("{:.1}% of attempts", 100.0 * total.failed as f64 / all as f64),
     };
-    let delivered_link = link::to("/deliveries", [stream, ("state", "succeeded")]);
-    let failed_link = link::to("/live", [stream, ("failures_only", "true")]);
-    let pending_link = link::to("/deliveries", [stream, ("state", "pending")]);
-    let dead_link = link::to("/dead-letters", [stream]);
+    let delivered_link = address::to("/deliveries", [stream, ("state", "succeeded")]);
+    let failed_link = address::to("/live", [stream, ("failures_only", "true")]);
+    let pending_link = address::to("/deliveries", [stream, ("state", "pending")]);
+    let dead_link = address::to("/dead-letters", [stream]);
     html! {
         div.tiles {
-            (tile("Events", total.events, &range, &link::to("/events", [stream]), None))
+            (tile("Events", total.events, &range, &address::to("/events", [stream]), None))
             (tile("Delivered", total.succeeded, &range, &delivered_link, None))
             (tile("Failed attempts", total.failed, &failed, &failed_link, None))
             (tile("Backlog", *pending, "pending now", &pending_link, None))

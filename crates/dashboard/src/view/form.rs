@@ -4,7 +4,11 @@ use hookwright_api::v1::{ListDestinationsRequest, ListStreamsRequest};
 use maud::{Markup, html};
 use tonic::Status;
 
-use crate::{api::Api, choice::Choice, paging::Search, params::Params};
+use crate::{
+    api::Api,
+    choice::Choice,
+    params::{Params, Search},
+};
 
 /// A button that posts to `path`.
 pub fn action(path: &str, label: &str) -> Markup {
@@ -14,6 +18,11 @@ pub fn action(path: &str, label: &str) -> Markup {
 /// The same, for the action that the page's state calls for.
 pub fn main_action(path: &str, label: &str) -> Markup {
     html! { form method="post" action=(path) { button.primary { (label) } } }
+}
+
+/// The button in a table's row that leads to the form of `name`.
+pub fn edit(path: &str, name: &str) -> Markup {
+    html! { a.button href=(path) aria-label={ "Edit " (name) } { "Edit" } }
 }
 
 /// Hands the selection of this page on to a POST.
@@ -73,13 +82,24 @@ pub fn checkbox(params: &Params, name: &str, label: &str) -> Markup {
 }
 
 pub fn select<T: Choice>(params: &Params, name: &str, label: &str, offer: fn(T) -> bool) -> Markup {
+    let offered = T::ALL.iter().filter(|entry| offer(entry.0));
+    options(params, name, label, offered.map(|entry| (entry.1, entry.2)))
+}
+
+/// `options` are values with their labels.
+pub fn options<'a>(
+    params: &Params,
+    name: &str,
+    label: &str,
+    options: impl IntoIterator<Item = (&'a str, &'a str)>,
+) -> Markup {
     html! {
         label.field {
             span { (label) }
             select name=(name) {
                 option value="" { "Any" }
-                @for (_, slug, label) in T::ALL.iter().filter(|entry| offer(entry.0)) {
-                    option value=(slug) selected[params.get(name) == *slug] { (label) }
+                @for (value, label) in options {
+                    option value=(value) selected[params.get(name) == value] { (label) }
                 }
             }
         }
@@ -99,6 +119,26 @@ pub fn time_range(params: &Params) -> Markup {
     }
 }
 
+/// A project may have far more streams and destinations than a page can list.
+const SUGGESTIONS: i32 = 100;
+
+pub async fn first_streams(api: &Api) -> Result<Vec<String>, Status> {
+    let request = ListStreamsRequest { page_size: SUGGESTIONS, ..Default::default() };
+    let streams = api.streams().list_streams(request).await?.into_inner().streams;
+    Ok(streams.into_iter().map(|stream| stream.id).collect())
+}
+
+/// Without customers' endpoints, whose generated ids tell nobody anything.
+pub async fn first_destinations(api: &Api) -> Result<Vec<String>, Status> {
+    let request = ListDestinationsRequest {
+        page_size: SUGGESTIONS,
+        exclude_owned: true,
+        ..Default::default()
+    };
+    let listed = api.destinations().list_destinations(request).await?.into_inner();
+    Ok(listed.destinations.into_iter().map(|found| found.id).collect())
+}
+
 /// Inputs for the id of a stream or a destination. They suggest the first ids and take any.
 pub struct Pickers {
     streams: Vec<String>,
@@ -107,14 +147,9 @@ pub struct Pickers {
 
 impl Pickers {
     pub async fn load(api: &Api) -> Result<Self, Status> {
-        let page_size = 100;
-        let request = ListStreamsRequest { page_size, ..Default::default() };
-        let streams = api.streams().list_streams(request).await?.into_inner().streams;
-        let request = ListDestinationsRequest { page_size, ..Default::default() };
-        let listed = api.destinations().list_destinations(request).await?.into_inner();
         Ok(Self {
-            streams: streams.into_iter().map(|stream| stream.id).collect(),
-            destinations: listed.destinations.into_iter().map(|found| found.id).collect(),
+            streams: first_streams(api).await?,
+            destinations: first_destinations(api).await?,
         })
     }
 

@@ -2,17 +2,8 @@
 
 use hookwright_api::v1::Attempt;
 use maud::{Markup, Render, html};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-').remove(b'.');
-
-/// A path with a query string, without the empty fields.
-pub fn to<'a>(path: &str, fields: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
-    let query = url::form_urlencoded::Serializer::new(String::new())
-        .extend_pairs(fields.into_iter().filter(|(_, value)| !value.is_empty()))
-        .finish();
-    if query.is_empty() { path.to_owned() } else { format!("{path}?{query}") }
-}
+use crate::address;
 
 /// The page of one thing. It renders as a link that shows the id.
 pub struct Link<'a> {
@@ -32,9 +23,16 @@ links! {
     delivery: "deliveries",
     destination: "destinations",
     event: "events",
+    event_type: "event-types",
     replay: "replays",
     schedule: "schedules",
+    source: "sources",
     stream: "streams",
+}
+
+/// The form of a connection that `verb` names.
+pub fn connection(stream_id: &str, destination_id: &str, verb: &str) -> String {
+    stream(stream_id).action(&format!("connections/{}/{verb}", address::segment(destination_id)))
 }
 
 /// An attempt's place in the timeline of its delivery.
@@ -44,7 +42,7 @@ pub fn attempt(attempt: &Attempt) -> String {
 
 impl Link<'_> {
     pub fn path(&self) -> String {
-        format!("/{}/{}", self.collection, utf8_percent_encode(self.id, SEGMENT))
+        format!("/{}/{}", self.collection, address::segment(self.id))
     }
 
     pub fn action(&self, verb: &str) -> String {

@@ -1,116 +1,22 @@
-//! The parts that pages are made of. Maud escapes every value spliced into them, and nothing in
-//! this crate splices unescaped text.
+//! The parts that the pages of the dashboard and the portal are made of. Maud escapes every value
+//! spliced into them, and nothing in this crate splices unescaped text.
 
+pub mod catalogue;
 pub mod chart;
+mod curl;
+pub mod document;
+pub mod editor;
+pub mod exchange;
 pub mod form;
 pub mod format;
-pub mod layout;
 pub mod link;
+mod parts;
 pub mod payload;
+mod schema;
 pub mod selection;
 pub mod status;
 pub mod tables;
+pub mod timeline;
+pub mod words;
 
-use hookwright_domain::check;
-use maud::{Markup, Render, html};
-
-/// The markup as it is sent. Characters that would reorder or hide text become escapes here, once for
-/// whole pages, so that no field can be forgotten.
-pub fn finished(markup: Markup) -> String {
-    check::reveal(&markup.into_string(), |shown, c| match c {
-        '\n' | '\r' | '\t' => shown.push(c),
-        _ => check::spell(shown, c),
-    })
-}
-
-/// What a colour means. The words beside it always say the same.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Tone {
-    Good,
-    Busy,
-    Warn,
-    Bad,
-    Quiet,
-}
-
-impl Render for Tone {
-    fn render_to(&self, class: &mut String) {
-        class.push_str(match self {
-            Self::Good => "good",
-            Self::Busy => "busy",
-            Self::Warn => "warn",
-            Self::Bad => "bad",
-            Self::Quiet => "quiet",
-        });
-    }
-}
-
-/// The top of a list page.
-pub fn heading(title: &str, summary: &str, actions: Markup) -> Markup {
-    html! {
-        header.heading {
-            div { h1 { (title) } p.muted { (summary) } }
-            div.actions { (actions) }
-        }
-    }
-}
-
-/// The top of the page of one thing in a section.
-pub fn detail_heading(
-    section: layout::Section,
-    name: &str,
-    badge: Markup,
-    summary: &str,
-    actions: Markup,
-) -> Markup {
-    html! {
-        header.heading {
-            div {
-                a.eyebrow href=(section.path()) { (section.label()) }
-                div.title { h1 { (name) } (badge) }
-                @if !summary.is_empty() { p.muted { (summary) } }
-            }
-            div.actions { (actions) }
-        }
-    }
-}
-
-pub fn card(title: &str, aside: Markup, content: Markup) -> Markup {
-    html! { section.card { header { h2 { (title) } div.aside { (aside) } } (content) } }
-}
-
-pub fn banner(tone: Tone, title: &str, detail: Markup) -> Markup {
-    html! { div.banner.(tone) { strong { (title) } " " span { (detail) } } }
-}
-
-/// Stands in for a list that has nothing in it, and says what to do next.
-pub fn empty(title: &str, advice: Markup) -> Markup {
-    html! { div.empty { p.lead { (title) } (advice) } }
-}
-
-pub fn no_matches(params: &crate::params::Params) -> Markup {
-    empty(
-        "Nothing matches",
-        html! { p { "Change the filters, or " a href=(params.path()) { "show everything" } "." } },
-    )
-}
-
-/// Commands to type. Each line is one command.
-pub fn commands(lines: &[&str]) -> Markup {
-    html! { pre.commands { @for line in lines { code { (line) } } } }
-}
-
-/// One row of a `dl.facts`.
-pub fn fact(name: &str, value: impl Render) -> Markup {
-    html! { div { dt { (name) } dd { (value) } } }
-}
-
-/// A row of a `dl.facts` that is left out when there is no text.
-pub fn text_fact(name: &str, text: &str) -> Markup {
-    html! { @if !text.is_empty() { (fact(name, html! { code { (text) } })) } }
-}
-
-/// The server's warnings about settings that work against each other.
-pub fn warnings(warnings: &[String]) -> Markup {
-    html! { @for warning in warnings { (banner(Tone::Warn, "Check the settings:", html! { (warning) "." })) } }
-}
+pub use parts::*;

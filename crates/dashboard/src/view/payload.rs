@@ -1,10 +1,16 @@
-//! An event's body, always as text.
+//! The body of an event or a request, always as text.
 
-use hookwright_api::v1::{Event, event::Body};
+use hookwright_api::v1::{
+    Event,
+    event::{Body, State},
+};
 use maud::{Markup, Render, html};
 use serde::de::IgnoredAny;
 
-use super::{card, format, link};
+use super::{
+    format, link,
+    parts::{card, empty},
+};
 
 const MAX_TEXT_BYTES: usize = 64 * 1024;
 const MAX_BINARY_BYTES: usize = 1024;
@@ -29,25 +35,40 @@ pub fn preview(event: &Event) -> String {
 }
 
 pub fn panel(event: &Event) -> Markup {
+    if event.state() == State::Erased {
+        let advice =
+            html! { p { "Its payload, its attributes and the answers to it are gone for good." } };
+        return card("Payload", html! {}, empty("This event was erased", advice));
+    }
     let body = bytes(event);
-    let (content, shown) = match str::from_utf8(body) {
-        Ok(text) if text.len() <= MAX_TEXT_BYTES => {
-            (indented(text).unwrap_or_else(|| text.render()), text.len())
-        }
-        Ok(text) => {
-            let end = text.floor_char_boundary(MAX_TEXT_BYTES);
-            (text.get(..end).unwrap_or_default().render(), end)
-        }
-        Err(_) => (hex_dump(body), body.len().min(MAX_BINARY_BYTES)),
-    };
     card(
         "Payload",
         html! {
-            span { @if shown < body.len() { "First " (format::bytes(shown)) " of " } (format::bytes(body.len())) }
+            span { (shown_part(body).unwrap_or_else(|| format::bytes(body.len()))) }
             a href=(link::event(&event.id).action("payload")) { "Download" }
         },
-        html! { pre.payload tabindex="0" role="region" aria-label="Payload text" { (content) } },
+        html! { pre.payload tabindex="0" role="region" aria-label="Payload text" { (text(body)) } },
     )
+}
+
+/// The content of a `pre`: indented JSON, other text, or hex.
+pub fn text(body: &[u8]) -> Markup {
+    match str::from_utf8(body) {
+        Ok(text) if text.len() <= MAX_TEXT_BYTES => indented(text).unwrap_or_else(|| text.render()),
+        Ok(text) => text.get(..shown_bytes(body)).unwrap_or_default().render(),
+        Err(_) => hex_dump(body),
+    }
+}
+
+/// Says how much of `body` [`text`] shows, unless that is all of it.
+pub fn shown_part(body: &[u8]) -> Option<String> {
+    let shown = shown_bytes(body);
+    (shown < body.len())
+        .then(|| format!("First {} of {}", format::bytes(shown), format::bytes(body.len())))
+}
+
+fn shown_bytes(body: &[u8]) -> usize {
+    str::from_utf8(body).map_or(MAX_BINARY_BYTES, |text| text.floor_char_boundary(MAX_TEXT_BYTES))
 }
 
 fn hex_dump(body: &[u8]) -> Markup {

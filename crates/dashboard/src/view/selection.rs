@@ -6,7 +6,7 @@ use hookwright_api::v1::{
 use maud::{Markup, html};
 use prost_types::Timestamp;
 
-use super::{fact, format, link};
+use super::{format, link, parts::fact};
 use crate::choice::Choice;
 
 pub fn of_dead_letters(filter: &DeadLetterFilter) -> Markup {

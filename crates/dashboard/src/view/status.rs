@@ -1,12 +1,12 @@
 //! States as badges and meters.
 
 use hookwright_api::v1::{
-    Attempt, Destination, circuit_breaker, delivery, destination, event, failure::Cause,
+    Attempt, Delivery, Destination, circuit_breaker, delivery, destination, event, failure::Cause,
     replay_job, schedule, stream,
 };
 use maud::{Markup, html};
 
-use super::Tone;
+use super::{parts::Tone, words::Reader};
 use crate::choice::Choice;
 
 pub fn badge(tone: Tone, label: &str) -> Markup {
@@ -32,14 +32,14 @@ pub fn event(state: event::State) -> Markup {
     badge(tone, state.label())
 }
 
-pub fn delivery(state: delivery::State) -> Markup {
+pub fn delivery(state: delivery::State, reader: Reader) -> Markup {
     let tone = match state {
         delivery::State::Succeeded => Tone::Good,
         delivery::State::Pending | delivery::State::Processing => Tone::Busy,
         delivery::State::Dead => Tone::Bad,
         delivery::State::Cancelled | delivery::State::Unspecified => Tone::Quiet,
     };
-    badge(tone, state.label())
+    badge(tone, reader.state(state))
 }
 
 pub fn replay(state: replay_job::State) -> Markup {
@@ -57,6 +57,10 @@ pub fn replay_tone(state: replay_job::State) -> Tone {
 
 pub fn schedule(state: schedule::State) -> Markup {
     badge(if state == schedule::State::Active { Tone::Good } else { Tone::Warn }, state.label())
+}
+
+pub fn is_unfinished(delivery: &Delivery) -> bool {
+    matches!(delivery.state(), delivery::State::Pending | delivery::State::Processing)
 }
 
 pub fn is_disabled(destination: &Destination) -> bool {

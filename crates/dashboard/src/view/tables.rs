@@ -3,7 +3,7 @@
 use hookwright_api::v1::{Attempt, Delivery, delivery::State};
 use maud::{Markup, html};
 
-use super::{Tone, format, link, status};
+use super::{format, link, parts::Tone, status, words::Reader};
 use crate::choice::Choice;
 
 pub fn deliveries(deliveries: &[Delivery]) -> Markup {
@@ -20,7 +20,7 @@ pub fn deliveries(deliveries: &[Delivery]) -> Markup {
                         small.narrow { (delivery.stream_id) " → " (delivery.destination_id) }
                     }
                     td {
-                        (status::delivery(delivery.state()))
+                        (status::delivery(delivery.state(), Reader::Operator))
                         @if delivery.replay { " " (status::badge(Tone::Quiet, "Replay")) }
                         @match delivery.state() {
                             State::Dead | State::Cancelled => small.clip title=(delivery.error) {

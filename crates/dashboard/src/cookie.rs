@@ -1,0 +1,22 @@
+//! What the cookies of the dashboard and the portal have in common.
+
+use http::{HeaderMap, header};
+
+use crate::api::Key;
+
+/// The key in the first cookie of this name.
+pub fn read(headers: &HeaderMap, name: &str) -> Option<Key> {
+    // Bytes, because another program's cookie in the same header need not be ASCII.
+    headers
+        .get_all(header::COOKIE)
+        .iter()
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b';'))
+        .filter_map(|pair| str::from_utf8(pair).ok()?.trim().split_once('='))
+        .find(|pair| pair.0 == name)
+        .and_then(|(_, value)| Key::parse(value))
+}
+
+/// Whether the browser sent this POST over HTTPS, also if a proxy ended that.
+pub fn came_over_https(headers: &HeaderMap) -> bool {
+    headers.get(header::ORIGIN).is_some_and(|origin| origin.as_bytes().starts_with(b"https://"))
+}

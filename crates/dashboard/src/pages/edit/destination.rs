@@ -1,0 +1,182 @@
+//! The form of a destination.
+
+use hookwright_api::v1::{
+    CircuitBreaker, CreateDestinationRequest, DeleteDestinationRequest, Destination,
+    GetDestinationRequest, RetryPolicy, UpdateDestinationRequest, destination::Method,
+    retry_policy::Backoff,
+};
+use maud::{Markup, html};
+use prost_types::FieldMask;
+use tonic::Status;
+
+use super::flow::{Editable, id_field};
+use crate::{
+    api::Api,
+    choice::{Choice, choices},
+    draft,
+    params::Params,
+    problem::Problem,
+    section::Section,
+    view::editor::{ETAG, Editor},
+};
+
+choices!(Method {
+    Post: "post", "POST";
+    Put: "put", "PUT";
+    Patch: "patch", "PATCH";
+    Delete: "delete", "DELETE";
+    Get: "get", "GET";
+});
+
+choices!(Backoff {
+    Exponential: "exponential", "Each wait in turn";
+    Linear: "linear", "Longer by the wait each time";
+    Fixed: "fixed", "The same wait";
+    Doubling: "doubling", "Doubling the wait";
+});
+
+#[derive(Clone, Copy, PartialEq)]
+enum Breaker {
+    Off,
+}
+
+choices!(Breaker {
+    Off: "off", "Off";
+});
+
+impl Editable for Destination {
+    const NOUN: &str = "destination";
+    const SECTION: Section = Section::Destinations;
+    const COLLECTION: &str = "destinations";
+    const DELETION: &str =
+        "Its connections go with it, and its pending deliveries are cancelled. Its history stays.";
+    const PATHS: &[&str] = &[
+        "url",
+        "description",
+        "method",
+        "headers",
+        "secret",
+        "timeout",
+        "max_concurrency",
+        "max_per_second",
+        "retry_policy",
+        "circuit_breaker",
+    ];
+
+    fn id(&self) -> &str {
+        &self.id
+    }
+
+    fn new_secret(&self) -> Option<&str> {
+        Some(&self.secret)
+    }
+
+    fn values(&self) -> Vec<(&'static str, String)> {
+        let breaker = self.circuit_breaker.unwrap_or_default();
+        let retries = self.retry_policy.clone().unwrap_or_default();
+        let waits =
+            Vec::from_iter(retries.intervals.iter().map(|wait| draft::duration(Some(*wait))));
+        vec![
+            (ETAG, self.etag.clone()),
+            ("url", self.url.clone()),
+            ("description", self.description.clone()),
+            ("method", self.method().slug().into()),
+            ("headers", draft::lines_of(&self.headers)),
+            ("timeout", draft::duration(self.timeout)),
+            ("max_concurrency", draft::number(self.max_concurrency)),
+            ("max_per_second", draft::number(self.max_per_second)),
+            ("retry_policy.backoff", retries.backoff().slug().into()),
+            ("retry_policy.max_retries", draft::optional(retries.max_retries)),
+            ("retry_policy.intervals", waits.join(", ")),
+            ("retry_policy.jitter", draft::number(retries.jitter)),
+            (
+                "circuit_breaker.disabled",
+                if breaker.disabled { Breaker::Off.slug() } else { "" }.into(),
+            ),
+            ("circuit_breaker.failure_threshold", draft::number(breaker.failure_threshold)),
+            ("circuit_breaker.cooldown", draft::duration(breaker.cooldown)),
+        ]
+    }
+
+    fn read(id: String, form: &Params) -> Result<Self, Problem> {
+        let retries = RetryPolicy {
+            backoff: form.choice::<Backoff>("retry_policy.backoff")?.unwrap_or_default().into(),
+            max_retries: form.number("retry_policy.max_retries")?,
+            intervals: form.durations("retry_policy.intervals")?,
+            jitter: form.decimal("retry_policy.jitter")?,
+            ..Default::default()
+        };
+        Ok(Self {
+            id,
+            etag: form.text(ETAG),
+            url: form.text("url"),
+            description: form.text("description"),
+            method: form.choice::<Method>("method")?.unwrap_or_default().into(),
+            headers: draft::pairs(form, "headers")?,
+            secret: form.text("secret"),
+            timeout: form.duration("timeout")?,
+            max_concurrency: form.number("max_concurrency")?.unwrap_or(0),
+            max_per_second: form.decimal("max_per_second")?,
+            retry_policy: (retries != RetryPolicy::default()).then_some(retries),
+            circuit_breaker: Some(CircuitBreaker {
+                disabled: form.choice::<Breaker>("circuit_breaker.disabled")?.is_some(),
+                failure_threshold: form.number("circuit_breaker.failure_threshold")?.unwrap_or(0),
+                cooldown: form.duration("circuit_breaker.cooldown")?,
+                ..Default::default()
+            }),
+            ..Default::default()
+        })
+    }
+
+    fn fields(editor: &Editor, stored: Option<&Self>, _: &[String]) -> Markup {
+        let (secret, about_secret) = match stored {
+            Some(_) => ("Unchanged", "A new one takes over at once, with no overlap."),
+            None => ("Generated", "It is shown once, after this step."),
+        };
+        html! {
+            div.grid {
+                (id_field(editor, stored))
+                (editor.field("url", "URL").example("https://example.com/webhooks").required().wide().text())
+                (editor.field("description", "Description").wide().text())
+            }
+            (editor.fold("Request and secret", || html! {
+                (editor.field("method", "Method").choice::<Method>())
+                (editor.field("secret", "Signing secret").example(secret).hint(about_secret).text())
+                (editor.field("headers", "Extra headers").example("authorization: Bearer …")
+                    .hint("One on each line. A saved value shows as ***; leave that to keep it.").lines(3))
+            }))
+            (editor.fold("Limits", || html! {
+                (editor.field("timeout", "Timeout").example("30s").text())
+                (editor.field("max_concurrency", "Requests at once").example("64").text())
+                (editor.field("max_per_second", "Requests a second").example("No limit").text())
+            }))
+            (editor.fold("Retries and breaker", || html! {
+                (editor.field("retry_policy.backoff", "Backoff").example("The stream's default").choice::<Backoff>())
+                (editor.field("retry_policy.intervals", "Waits").example("30s, 5m, 30m, 2h, 24h").text())
+                (editor.field("retry_policy.max_retries", "Retries").example("5").text())
+                (editor.field("retry_policy.jitter", "Jitter, from 0 to 1").example("0").text())
+                (editor.field("circuit_breaker.disabled", "Breaker").example("On").choice::<Breaker>())
+                (editor.field("circuit_breaker.failure_threshold", "Failures that open it").example("5").text())
+                (editor.field("circuit_breaker.cooldown", "Cooldown").example("1m").text())
+            }))
+        }
+    }
+
+    async fn get(api: &Api, id: String) -> Result<Self, Status> {
+        Ok(api.destinations().get_destination(GetDestinationRequest { id }).await?.into_inner())
+    }
+
+    async fn create(self, api: &Api) -> Result<Self, Status> {
+        let request = CreateDestinationRequest { destination: Some(self), ..Default::default() };
+        Ok(api.destinations().create_destination(request).await?.into_inner())
+    }
+
+    async fn update(self, api: &Api, mask: FieldMask) -> Result<Self, Status> {
+        let request = UpdateDestinationRequest { destination: Some(self), update_mask: Some(mask) };
+        Ok(api.destinations().update_destination(request).await?.into_inner())
+    }
+
+    async fn delete(api: &Api, id: String, etag: String) -> Result<(), Status> {
+        api.destinations().delete_destination(DeleteDestinationRequest { id, etag }).await.map(drop)
+    }
+}

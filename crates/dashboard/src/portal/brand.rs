@@ -1,0 +1,92 @@
+//! The sender's colour, made readable. It comes as a style sheet of its own, because the content
+//! security policy allows nothing inline.
+
+use std::fmt;
+
+use axum::response::IntoResponse;
+use http::{
+    StatusCode,
+    header::{CACHE_CONTROL, CONTENT_TYPE},
+};
+
+use crate::{address, params::Params};
+
+pub const STYLE_PATH: &str = "/assets/brand.css";
+
+/// What WCAG asks of text.
+const MIN_CONTRAST: f64 = 4.5;
+
+const WHITE: Color = Color([0xff; 3]);
+const BLACK: Color = Color([0; 3]);
+/// Text in the colour stands on nothing darker than this in the light scheme, and on nothing
+/// lighter than that in the dark one.
+const LIGHT_GROUND: Color = Color([0xe0, 0xe2, 0xe8]);
+const DARK_GROUND: Color = Color([0x30, 0x35, 0x42]);
+
+#[derive(Clone, Copy)]
+struct Color([u8; 3]);
+
+impl Color {
+    /// From `#rrggbb`.
+    fn parse(text: &str) -> Option<Self> {
+        let digits = text.strip_prefix('#').filter(|digits| digits.len() == 6)?;
+        let [_, channels @ ..] = u32::from_str_radix(digits, 16).ok()?.to_be_bytes();
+        Some(Self(channels))
+    }
+
+    /// The relative luminance of WCAG 2.
+    fn luminance(self) -> f64 {
+        let [red, green, blue] = self.0.map(|channel| match f64::from(channel) / 255.0 {
+            share @ ..=0.04045 => share / 12.92,
+            share => ((share + 0.055) / 1.055).powf(2.4),
+        });
+        0.2126 * red + 0.7152 * green + 0.0722 * blue
+    }
+
+    fn contrast(self, other: Self) -> f64 {
+        let (one, two) = (self.luminance() + 0.05, other.luminance() + 0.05);
+        one.max(two) / one.min(two)
+    }
+
+    fn mixed(self, other: Self, percent: u8) -> Self {
+        let mut mixed = self.0;
+        for (own, other) in mixed.iter_mut().zip(other.0) {
+            let step = (f64::from(other) - f64::from(*own)) * f64::from(percent) / 100.0;
+            *own = (f64::from(*own) + step).round() as u8;
+        }
+        Self(mixed)
+    }
+
+    /// The first colour on the way to `extreme` that can be read on `ground`.
+    fn readable_on(self, ground: Self, extreme: Self) -> Self {
+        let mut shades = (0..=100).map(|percent| self.mixed(extreme, percent));
+        shades.find(|shade| shade.contrast(ground) >= MIN_CONTRAST).unwrap_or(extreme)
+    }
+}
+
+impl fmt::Display for Color {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [red, green, blue] = self.0;
+        write!(f, "#{red:02x}{green:02x}{blue:02x}")
+    }
+}
+
+/// `None` if the sender has set no colour.
+pub fn style_url(accent_color: &str) -> Option<String> {
+    let color = Color::parse(accent_color)?.to_string();
+    Some(address::to(STYLE_PATH, [("color", color.as_str())]))
+}
+
+pub async fn style(params: Params) -> Result<impl IntoResponse, StatusCode> {
+    let fill = Color::parse(params.get("color")).ok_or(StatusCode::NOT_FOUND)?;
+    // One of the two always has enough contrast.
+    let (text, away) =
+        if fill.contrast(WHITE) >= MIN_CONTRAST { (WHITE, BLACK) } else { (BLACK, WHITE) };
+    let (light, dark) =
+        (fill.readable_on(LIGHT_GROUND, BLACK), fill.readable_on(DARK_GROUND, WHITE));
+    let hover = fill.mixed(away, 12);
+    let sheet = format!(
+        ":root {{ --accent: light-dark({light}, {dark}); --brand: {fill}; --brand-hover: {hover}; --on-brand: {text}; }}\n"
+    );
+    Ok(([(CONTENT_TYPE, "text/css; charset=utf-8"), (CACHE_CONTROL, "max-age=86400")], sheet))
+}

@@ -1,0 +1,102 @@
+//! A customer's deliveries.
+
+use hookwright_api::v1::{Delivery, Destination, ListDeliveriesRequest, delivery::State};
+use maud::{Markup, html};
+
+use super::{
+    frame::{Page, Tab},
+    health,
+    visit::Visit,
+};
+use crate::{
+    choice::Choice,
+    paging::{Listed, PAGE_SIZE},
+    params::{PAGE_TOKEN, Params},
+    problem::Problem,
+    view::{self, form, format, status, words::Reader},
+};
+
+pub async fn list(visit: Visit, params: Params) -> Result<Page, Problem> {
+    let endpoint_id = params.get("destination_id");
+    let request = ListDeliveriesRequest {
+        destination_id: endpoint_id.to_owned(),
+        state: params.choice::<State>("state")?.unwrap_or_default().into(),
+        page_size: PAGE_SIZE.into(),
+        page_token: params.text(PAGE_TOKEN),
+        ..Default::default()
+    };
+    let page = visit.api.history().list_deliveries(request).await?.into_inner();
+    let listed = Listed::new(page.deliveries, page.next_page_token);
+    let (endpoints, failures) = (visit.endpoints().await?, visit.failures(endpoint_id).await?);
+
+    let urls = endpoints.iter().map(|each| (each.id.as_str(), each.url.as_str()));
+    let states = [State::Succeeded, State::Pending, State::Dead, State::Cancelled];
+    let states = states.map(|state| (state.slug(), Reader::Customer.state(state)));
+    let has_none = listed.items.is_empty() && listed.next_token.is_empty() && params.is_plain();
+    let body = html! {
+        (view::heading("Deliveries", "Each event on its way to each of your endpoints, newest first.", html! {}))
+        div { (health::failures(&visit, endpoint_id, failures)) }
+        @if has_none {
+            div.card { (view::empty("No deliveries yet", html! {
+                @if endpoints.is_empty() {
+                    p { "Once you have an endpoint, every request to it is listed here with its answer." }
+                    a.button.primary href=(visit.path("new-endpoint")) { "Add endpoint" }
+                } @else { p { "Every request to your endpoints will be listed here, with its answer." } }
+            })) }
+        } @else {
+            (form::filters(&params, html! {
+                (form::options(&params, "destination_id", "Endpoint", urls))
+                (form::options(&params, "state", "Status", states))
+            }))
+            div.card {
+                @if listed.items.is_empty() { (view::no_matches(&params)) }
+                @else { (table(&visit, &listed.items, Some(&endpoints))) }
+            }
+        }
+        (listed.pager(&params))
+    };
+    Ok(Page::new(Tab::Deliveries, "Deliveries", body).refresh_while(!params.has(PAGE_TOKEN)))
+}
+
+/// What a delivery is called.
+pub fn name(delivery: &Delivery) -> &str {
+    if delivery.event_type.is_empty() { &delivery.event_id } else { &delivery.event_type }
+}
+
+/// With `endpoints`, it says where each went.
+pub fn table(visit: &Visit, deliveries: &[Delivery], endpoints: Option<&[Destination]>) -> Markup {
+    html! {
+        div.scroll { table aria-label="Deliveries" {
+            thead { tr {
+                th { "Event" } th { "Status" } @if endpoints.is_some() { th.extra { "Endpoint" } }
+                th.number.extra { "Attempts" } th.extra { "Created" }
+            } }
+            tbody { @for delivery in deliveries {
+                tr {
+                    td.wrap {
+                        a.id href=(visit.delivery_path(&delivery.id)) { bdi { (name(delivery)) } }
+                        small.narrow { (format::time(delivery.create_time)) }
+                    }
+                    td {
+                        (status::delivery(delivery.state(), Reader::Customer))
+                        @if delivery.replay { " " span.tag { "Replay" } }
+                        @match delivery.state() {
+                            State::Dead | State::Cancelled => small.wrap { (Reader::Customer.cause(delivery.cause())) },
+                            State::Pending if delivery.next_attempt_time.is_some() => small {
+                                "Due " (format::relative(delivery.next_attempt_time))
+                            },
+                            _ => {}
+                        }
+                    }
+                    @if let Some(endpoints) = endpoints {
+                        @let found = endpoints.iter().find(|each| each.id == delivery.destination_id);
+                        @let url = found.map_or(&delivery.destination_id, |endpoint| &endpoint.url);
+                        td.extra { code.clip title=(url) { (url) } }
+                    }
+                    td.number.extra { (delivery.attempt_count) }
+                    td.extra { (format::time(delivery.create_time)) }
+                }
+            } }
+        } }
+    }
+}

@@ -1,0 +1,196 @@
+//! Adding, changing and deleting an endpoint.
+
+use std::collections::BTreeSet;
+
+use axum::{
+    extract::Path,
+    response::{IntoResponse, Redirect, Response},
+};
+use hookwright_api::v1::{
+    Connection, CreateDestinationRequest, DeleteDestinationRequest, Destination,
+    UpdateConnectionRequest, UpdateDestinationRequest,
+};
+use http::StatusCode;
+use maud::html;
+use prost_types::FieldMask;
+
+use super::{
+    frame::{Page, Tab, reworded},
+    type_picker,
+    visit::{Named, Visit},
+};
+use crate::{
+    draft,
+    notice::Notice,
+    params::{Form, Params},
+    problem::{Fault, Problem},
+    view::{
+        self, Tone,
+        editor::{self, ETAG, Editor},
+    },
+};
+
+const PATHS: [&str; 3] = ["url", "description", "headers"];
+/// The event types belong to the stream, which has an etag of its own.
+const TYPES_ETAG: &str = "types_etag";
+/// Set once the settings are saved, in case the event types are then refused.
+const PARTLY_SAVED: &str = "partly_saved";
+
+pub async fn blank(visit: Visit, params: Params) -> Result<Page, Problem> {
+    // A link must not be able to fill in a stranger's URL.
+    page(&visit, &params.holding([]), None, None).await
+}
+
+pub async fn create(visit: Visit, Form(form): Form) -> Response {
+    let outcome = async {
+        let request = CreateDestinationRequest {
+            destination: Some(read(String::new(), &form)?),
+            event_types: type_picker::read(&form)?,
+        };
+        Ok(visit.api.destinations().create_destination(request).await?.into_inner())
+    };
+    match outcome.await {
+        Ok(made) => Notice::EndpointAdded.at(&visit.endpoint_path(&made.id)).into_response(),
+        Err(problem) => page(&visit, &form, None, Some(problem)).await.into_response(),
+    }
+}
+
+pub async fn edit(
+    visit: Visit,
+    Path(Named { id }): Path<Named>,
+    params: Params,
+) -> Result<Page, Problem> {
+    let (endpoint, subscriptions) = (visit.endpoint(id).await?, visit.subscriptions().await?);
+    let types = type_picker::values(subscriptions.of(&endpoint.id));
+    let all = values(&endpoint).into_iter().chain(types).chain([(TYPES_ETAG, subscriptions.etag)]);
+    page(&visit, &params.holding(all), Some(&endpoint), None).await
+}
+
+pub async fn update(
+    visit: Visit,
+    Path(Named { id }): Path<Named>,
+    Form(mut form): Form,
+) -> Result<Response, Problem> {
+    let stored = visit.endpoint(id).await?;
+    Ok(match save(&visit, &stored, &mut form).await {
+        Ok(()) => Notice::Saved.at(&visit.endpoint_path(&stored.id)).into_response(),
+        Err(problem) => page(&visit, &form, Some(&stored), Some(problem)).await.into_response(),
+    })
+}
+
+async fn save(visit: &Visit, stored: &Destination, form: &mut Params) -> Result<(), Problem> {
+    let (new, event_types) = (read(stored.id.clone(), form)?, type_picker::read(form)?);
+    let subscriptions = visit.subscriptions().await?;
+    let types_changed =
+        BTreeSet::from_iter(subscriptions.of(&stored.id)) != BTreeSet::from_iter(&event_types);
+    if let Some(mask) = draft::changes(&form.holding(values(stored)), form, &PATHS) {
+        let request = UpdateDestinationRequest { destination: Some(new), update_mask: Some(mask) };
+        let saved = visit.api.destinations().update_destination(request).await?.into_inner();
+        form.set(ETAG, saved.etag);
+        form.set(PARTLY_SAVED, "true".into());
+    }
+    if types_changed {
+        let request = UpdateConnectionRequest {
+            stream_id: visit.portal.stream_id.clone(),
+            connection: Some(Connection {
+                destination_id: stored.id.clone(),
+                event_types,
+                ..Default::default()
+            }),
+            update_mask: Some(FieldMask { paths: vec!["event_types".into()] }),
+            etag: form.text(TYPES_ETAG),
+        };
+        visit.api.streams().update_connection(request).await?;
+    }
+    Ok(())
+}
+
+pub async fn confirm(
+    visit: Visit,
+    Path(Named { id }): Path<Named>,
+    params: Params,
+) -> Result<Page, Problem> {
+    let endpoint = visit.endpoint(id).await?;
+    let back = visit.endpoint_path(&endpoint.id);
+    let effect = "It receives no more events, not even those that wait for a retry.";
+    let body = html! {
+        (view::heading_under(("Endpoint", &back), "Delete this endpoint?", html! {}, &endpoint.url, html! {}))
+        (editor::confirm_deletion(params.path(), &endpoint.etag, effect, &back, "Delete endpoint"))
+    };
+    Ok(Page::new(Tab::Endpoints, "Delete endpoint", body))
+}
+
+pub async fn delete(
+    visit: Visit,
+    Path(Named { id }): Path<Named>,
+    Form(form): Form,
+) -> Result<Redirect, Problem> {
+    let request = DeleteDestinationRequest { id, etag: form.text(ETAG) };
+    match visit.api.destinations().delete_destination(request).await.map_err(Problem::from) {
+        Ok(_) => Ok(Notice::Deleted.at(&Tab::Endpoints.path(&visit))),
+        Err(problem) if problem.fault == Fault::Stale => Err(Problem::new(
+            StatusCode::CONFLICT,
+            "Someone else has just changed this endpoint, so it was not deleted. Look at it again first.",
+        )),
+        Err(problem) => Err(problem),
+    }
+}
+
+fn values(endpoint: &Destination) -> [(&'static str, String); 4] {
+    [
+        (ETAG, endpoint.etag.clone()),
+        ("url", endpoint.url.clone()),
+        ("description", endpoint.description.clone()),
+        ("headers", draft::lines_of(&endpoint.headers)),
+    ]
+}
+
+fn read(id: String, form: &Params) -> Result<Destination, Problem> {
+    Ok(Destination {
+        id,
+        etag: form.text(ETAG),
+        url: form.text("url"),
+        description: form.text("description"),
+        headers: draft::pairs(form, "headers")?,
+        ..Default::default()
+    })
+}
+
+async fn page(
+    visit: &Visit,
+    values: &Params,
+    stored: Option<&Destination>,
+    problem: Option<Problem>,
+) -> Result<Page, Problem> {
+    let (catalogue, problem) = (visit.event_types().await?, problem.map(reworded));
+    let (title, parent, back, submit) = match stored {
+        Some(stored) => ("Edit endpoint", "Endpoint", visit.endpoint_path(&stored.id), "Save"),
+        None => ("Add an endpoint", "Endpoints", Tab::Endpoints.path(visit), "Add endpoint"),
+    };
+    let editor = Editor::new(values, problem.as_ref());
+    let fields = html! {
+        (editor.hidden(TYPES_ETAG))
+        div.grid {
+            (editor.field("url", "URL").example("https://example.com/webhooks").required().wide()
+                .hint("Each event is sent here. Answer with a 2xx status, or it is sent again later.").text())
+            (editor.field("description", "Description").example("Optional").wide().text())
+            (type_picker::fields(&editor, &catalogue))
+        }
+        (editor.fold("Extra headers", || {
+            editor.field("headers", "Sent with each request").example("authorization: Bearer …")
+                .hint("One on each line. A saved value shows as ***; leave that to keep it.").lines(3)
+        }))
+    };
+    let actions =
+        html! { @if stored.is_some() { a.button href={ (back) "/delete" } { "Delete…" } } };
+    let body = html! {
+        div.slim {
+            (view::heading_under((parent, &back), title, html! {}, "", actions))
+            @if values.has(PARTLY_SAVED) {
+                (view::banner(Tone::Warn, "Partly saved.", html! { "All but the event types was saved." }))
+            }
+            (editor.form(fields, &back, submit))
+        }
+    };
+    Ok(Page::new(Tab::Endpoints, title, body).showing(problem.as_ref()))
+}

@@ -1,0 +1,63 @@
+//! A customer's endpoints.
+
+use hookwright_api::v1::ListDestinationsRequest;
+use maud::html;
+
+use super::{
+    frame::{Page, Tab},
+    health,
+    visit::Visit,
+};
+use crate::{
+    paging::{Listed, PAGE_SIZE},
+    params::{PAGE_TOKEN, Params},
+    problem::Problem,
+    view::{self, catalogue, format},
+};
+
+pub async fn list(visit: Visit, params: Params) -> Result<Page, Problem> {
+    let (page_size, page_token) = (PAGE_SIZE.into(), params.text(PAGE_TOKEN));
+    let request = ListDestinationsRequest { page_size, page_token, ..Default::default() };
+    let page = visit.api.destinations().list_destinations(request).await?.into_inner();
+    let listed = Listed::new(page.destinations, page.next_page_token);
+    let summary = "The URLs on your side that receive events.";
+    let add = html! { a.button.primary href=(visit.path("new-endpoint")) { "Add endpoint" } };
+    if listed.items.is_empty() && params.is_plain() {
+        let advice = html! {
+            p { "Add a URL of your server, and each event is sent there as a signed request, as it happens." }
+            (add)
+        };
+        let body = html! {
+            (view::heading("Endpoints", summary, html! {}))
+            div.card { (view::empty("No endpoints yet", advice)) }
+        };
+        return Ok(Page::new(Tab::Endpoints, "Endpoints", body));
+    }
+
+    let (subscriptions, failures) = (visit.subscriptions().await?, visit.failures("").await?);
+    let most = u64::from(visit.portal.max_endpoints);
+    let has_room = (subscriptions.endpoint_count() as u64) < most;
+    let body = html! {
+        (view::heading("Endpoints", summary, html! { @if has_room { (add) } }))
+        (health::failures(&visit, "", failures))
+        div.card {
+            ul.rows aria-label="Endpoints" {
+                @for endpoint in &listed.items {
+                    li {
+                        div.title {
+                            a.id.large href=(visit.endpoint_path(&endpoint.id)) { (endpoint.url) }
+                            (health::badge(endpoint))
+                        }
+                        @if !endpoint.description.is_empty() { p { bdi { (endpoint.description) } } }
+                        p.muted { (catalogue::taken(subscriptions.of(&endpoint.id), 5)) }
+                    }
+                }
+            }
+        }
+        @if !has_room {
+            p.muted { "You can have " (format::counted(most, "endpoint", "endpoints")) ". Delete one to add another." }
+        }
+        (listed.pager(&params))
+    };
+    Ok(Page::new(Tab::Endpoints, "Endpoints", body))
+}

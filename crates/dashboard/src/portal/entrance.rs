@@ -1,0 +1,61 @@
+//! Where a link leads. Its token is in the fragment, which browsers do not send; the script of this
+//! page takes it out of the address and posts it, in exchange for a cookie.
+
+use axum::{extract::State, response::IntoResponse};
+use chrono::Utc;
+use hookwright_domain::network::is_loopback_host;
+use http::{HeaderMap, StatusCode, Uri, header};
+use maud::html;
+
+use super::{
+    frame::Page,
+    visit::{COOKIE, Visit},
+};
+use crate::{api::Key, assets, cookie, params::Form, problem::Problem, server::Server};
+
+pub async fn show() -> Page {
+    let body = html! {
+        p.problem.muted #opening role="status" { "Opening…" }
+        noscript { p.problem { "This page needs JavaScript to open your link." } }
+        div.problem #no-answer role="alert" hidden {
+            h1 { "The server does not answer" }
+            button #again type="button" { "Try again" }
+        }
+        div.problem #no-cookie role="alert" hidden {
+            h1 { "Your browser blocks a cookie" }
+            p { "This page needs one cookie to keep you signed in. Allow it, or use a window of its own." }
+            button.primary #new-window type="button" { "Open in a new window" }
+        }
+        script type="module" src=(assets::ENTRANCE_SCRIPT.url()) {}
+    };
+    Page::new(None, "Opening", body)
+}
+
+pub async fn exchange(
+    State(server): State<Server>,
+    uri: Uri,
+    headers: HeaderMap,
+    Form(form): Form,
+) -> Result<impl IntoResponse, Problem> {
+    let token = Key::parse(form.get("token"));
+    let visit = Visit::open(&server, &uri, token).await?;
+    // Browsers keep a cookie within another site's frame only if it is `Secure`, and take such a
+    // one only over HTTPS and from loopback.
+    let scope = if server.options.tls
+        || cookie::came_over_https(&headers)
+        || came_over_loopback(&headers)
+    {
+        "SameSite=None; Secure; Partitioned"
+    } else {
+        "SameSite=Lax"
+    };
+    let seconds = visit.portal.expire_time.unwrap_or_default().seconds - Utc::now().timestamp() + 1;
+    let (token, path) = (form.get("token"), visit.root());
+    let line = format!("{COOKIE}={token}; Path={path}; Max-Age={seconds}; HttpOnly; {scope}");
+    Ok((StatusCode::NO_CONTENT, [(header::SET_COOKIE, line)]))
+}
+
+fn came_over_loopback(headers: &HeaderMap) -> bool {
+    let origin = headers.get(header::ORIGIN).and_then(|value| Uri::try_from(value.as_bytes()).ok());
+    origin.as_ref().and_then(Uri::host).is_some_and(is_loopback_host)
+}

@@ -1,0 +1,175 @@
+//! Which customer is visiting. The cookie holds the link's token and every request checks it again,
+//! so an expired or revoked link stops at once. Nothing here reads the dashboard's cookie or calls
+//! without a token, which a server without keys would take for its operator.
+
+use axum::{
+    extract::{FromRequestParts, Request, State},
+    middleware::Next,
+    response::Response,
+};
+use hookwright_api::v1::{
+    Connection, CountDeadLettersRequest, DeadLetterFilter, Destination, EventType,
+    GetDestinationRequest, GetPortalRequest, GetStreamRequest, ListDestinationsRequest,
+    ListEventTypesRequest, Portal,
+};
+use http::{StatusCode, Uri, request::Parts};
+use serde::Deserialize;
+use tonic::{Code, Status};
+
+use crate::{
+    address,
+    api::{Api, Key},
+    cookie, guard,
+    problem::Problem,
+    server::Server,
+};
+
+pub const COOKIE: &str = "hookwright_portal";
+const TOKEN_PREFIX: &str = "hwp_";
+
+/// The most endpoints, and the most event types, that a form offers.
+const MAX_ENDPOINTS: i32 = 100;
+const MAX_TYPES: i32 = 500;
+
+/// The part of an address that names one thing.
+#[derive(Deserialize)]
+pub struct Named {
+    pub id: String,
+}
+
+#[derive(Clone)]
+pub struct Visit {
+    pub api: Api,
+    pub portal: Portal,
+}
+
+impl Visit {
+    /// The visit of `token`, if it is that of the link in `uri`. With another link's token, a
+    /// customer could be led to add its endpoint to a stranger's account.
+    pub async fn open(server: &Server, uri: &Uri, token: Option<Key>) -> Result<Self, Problem> {
+        let expired = || Problem::new(StatusCode::UNAUTHORIZED, "This link has expired.");
+        let token =
+            token.filter(|token| token.expose().starts_with(TOKEN_PREFIX)).ok_or_else(expired)?;
+        let api = Api::new(&server.api, Some(token));
+        // Only a customer gets an answer to this call.
+        let portal = match api.portal().get_portal(GetPortalRequest {}).await {
+            Ok(portal) => portal.into_inner(),
+            Err(status) => {
+                return Err(match status.code() {
+                    Code::Unauthenticated
+                    | Code::PermissionDenied
+                    | Code::FailedPrecondition
+                    | Code::NotFound => expired(),
+                    _ => status.into(),
+                });
+            }
+        };
+        let is_its_own = uri.path().split('/').nth(2) == Some(&portal.link_id);
+        is_its_own.then_some(Self { api, portal }).ok_or_else(expired)
+    }
+
+    /// The address under which all pages of this link are.
+    pub fn root(&self) -> String {
+        format!("/portal/{}", address::segment(&self.portal.link_id))
+    }
+
+    pub fn path(&self, page: &str) -> String {
+        format!("{}/{page}", self.root())
+    }
+
+    pub fn endpoint_path(&self, id: &str) -> String {
+        self.path(&format!("endpoints/{}", address::segment(id)))
+    }
+
+    pub fn delivery_path(&self, id: &str) -> String {
+        self.path(&format!("deliveries/{}", address::segment(id)))
+    }
+
+    pub async fn endpoint(&self, id: String) -> Result<Destination, Status> {
+        Ok(self
+            .api
+            .destinations()
+            .get_destination(GetDestinationRequest { id })
+            .await?
+            .into_inner())
+    }
+
+    /// The first ones, to choose from.
+    pub async fn endpoints(&self) -> Result<Vec<Destination>, Status> {
+        let request = ListDestinationsRequest { page_size: MAX_ENDPOINTS, ..Default::default() };
+        Ok(self.api.destinations().list_destinations(request).await?.into_inner().destinations)
+    }
+
+    /// The first ones, to choose from.
+    pub async fn event_types(&self) -> Result<Vec<EventType>, Status> {
+        let request =
+            ListEventTypesRequest { page_size: MAX_TYPES, brief: true, ..Default::default() };
+        Ok(self.api.event_types().list_event_types(request).await?.into_inner().event_types)
+    }
+
+    pub async fn subscriptions(&self) -> Result<Subscriptions, Status> {
+        let request = GetStreamRequest { id: self.portal.stream_id.clone() };
+        let stream = self.api.streams().get_stream(request).await?.into_inner();
+        Ok(Subscriptions { connections: stream.connections, etag: stream.etag })
+    }
+
+    /// The failed deliveries that have not been replayed: of one endpoint, or with `""` of all.
+    pub async fn failures(&self, endpoint_id: &str) -> Result<u64, Status> {
+        let filter =
+            Some(DeadLetterFilter { destination_id: endpoint_id.into(), ..Default::default() });
+        let counts =
+            self.api.dead_letters().count_dead_letters(CountDeadLettersRequest { filter }).await?;
+        Ok(counts.into_inner().total_count)
+    }
+}
+
+/// The event types that each of a customer's endpoints takes.
+pub struct Subscriptions {
+    connections: Vec<Connection>,
+    pub etag: String,
+}
+
+impl Subscriptions {
+    /// Empty for all types.
+    pub fn of(&self, endpoint_id: &str) -> &[String] {
+        let found = self.connections.iter().find(|each| each.destination_id == endpoint_id);
+        found.map_or(&[], |connection| &connection.event_types)
+    }
+
+    pub fn endpoint_count(&self) -> usize {
+        self.connections.len()
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Visit {
+    type Rejection = StatusCode;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, StatusCode> {
+        parts.extensions.remove().ok_or(StatusCode::UNAUTHORIZED)
+    }
+}
+
+/// Gives the handler, and then the frame, a [`Visit`].
+pub async fn require(
+    State(server): State<Server>,
+    mut request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    let (uri, token) = (request.uri().clone(), cookie::read(request.headers(), COOKIE));
+    let visit = Visit::open(&server, &uri, token).await?;
+    request.extensions_mut().insert(visit.clone());
+    let mut response = next.run(request).await;
+    response.extensions_mut().insert(visit);
+    Ok(response)
+}
+
+/// Browsers send the cookie with other sites' requests too, since it must work in a frame. This
+/// check is therefore all that stops those sites, the embedding one included, from posting forms.
+pub async fn refuse_cross_site(request: Request, next: Next) -> Result<Response, Problem> {
+    if guard::is_forged(&request) {
+        let message =
+            "This request did not come from the portal's own pages, so nothing was changed.";
+        return Err(Problem::new(StatusCode::FORBIDDEN, message));
+    }
+    Ok(next.run(request).await)
+}

@@ -1,0 +1,84 @@
+//! Why a request failed.
+
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use tonic::{Code, Status};
+use tonic_types::StatusExt;
+
+/// A failure in words for the visitor. As an answer it has no body yet: the frame of the dashboard
+/// or the portal makes a page of it.
+#[derive(Clone, Debug)]
+pub struct Problem {
+    pub status: StatusCode,
+    pub message: String,
+    pub fault: Fault,
+}
+
+/// What a form can point to.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Fault {
+    Unplaced,
+    /// `path` is the API's, such as `stream.connections[2].filter`.
+    Field {
+        path: String,
+        fix: String,
+    },
+    /// The etag was out of date.
+    Stale,
+}
+
+impl Problem {
+    pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
+        Self { status, message: message.into(), fault: Fault::Unplaced }
+    }
+
+    pub fn invalid(field: &str, fix: &str) -> Self {
+        let fault = Fault::Field { path: field.to_owned(), fix: fix.to_owned() };
+        Self { fault, ..Self::new(StatusCode::BAD_REQUEST, format!("{field}: {fix}")) }
+    }
+
+    pub fn title(&self) -> &'static str {
+        match self.status {
+            StatusCode::BAD_REQUEST | StatusCode::PAYLOAD_TOO_LARGE => "Check the input",
+            StatusCode::UNAUTHORIZED => "Not signed in",
+            StatusCode::FORBIDDEN | StatusCode::METHOD_NOT_ALLOWED => "Not allowed",
+            StatusCode::NOT_FOUND => "Not found",
+            StatusCode::CONFLICT => "Not possible now",
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => "Try again shortly",
+            _ => "Something went wrong",
+        }
+    }
+}
+
+impl From<Status> for Problem {
+    fn from(status: Status) -> Self {
+        let code = match status.code() {
+            Code::InvalidArgument | Code::OutOfRange => StatusCode::BAD_REQUEST,
+            Code::Unauthenticated => StatusCode::UNAUTHORIZED,
+            Code::PermissionDenied => StatusCode::FORBIDDEN,
+            Code::NotFound => StatusCode::NOT_FOUND,
+            Code::FailedPrecondition | Code::AlreadyExists | Code::Aborted => StatusCode::CONFLICT,
+            Code::ResourceExhausted => StatusCode::TOO_MANY_REQUESTS,
+            Code::Unavailable | Code::DeadlineExceeded => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        let violation = status.get_details_bad_request();
+        let fault = match violation.and_then(|bad| bad.field_violations.into_iter().next()) {
+            Some(found) if status.code() == Code::Aborted && found.field.ends_with("etag") => {
+                Fault::Stale
+            }
+            Some(found) => Fault::Field { path: found.field, fix: found.description },
+            None => Fault::Unplaced,
+        };
+        // The id in an address is no field that the visitor filled in.
+        Self { fault, ..Self::new(code, status.message().trim_start_matches("id: ")) }
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let mut response = self.status.into_response();
+        response.extensions_mut().insert(self);
+        response
+    }
+}

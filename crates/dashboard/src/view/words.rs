@@ -1,0 +1,66 @@
+//! The two vocabularies. An operator has streams, destinations and dead letters; a customer has
+//! endpoints and failed deliveries, and can do nothing about the server's settings.
+
+use hookwright_api::v1::{delivery::State, failure::Cause};
+
+use crate::choice::Choice;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reader {
+    Operator,
+    Customer,
+}
+
+impl Reader {
+    pub fn state(self, state: State) -> &'static str {
+        match (self, state) {
+            (Self::Customer, State::Dead) => "Failed",
+            _ => state.label(),
+        }
+    }
+
+    pub fn cause(self, cause: Cause) -> &'static str {
+        match (self, cause) {
+            (Self::Customer, Cause::Deleted) => "Endpoint deleted",
+            (
+                Self::Customer,
+                Cause::Filter | Cause::Transform | Cause::StreamTerminated | Cause::Local,
+            ) => "A problem on the sender's side",
+            _ => cause.label(),
+        }
+    }
+
+    /// The server's account of a failure.
+    pub fn error(self, cause: Cause, error: &str) -> String {
+        match (self, cause) {
+            (Self::Customer, Cause::BlockedAddress) => {
+                "The endpoint's address is not on the public internet.".to_owned()
+            }
+            (
+                Self::Customer,
+                Cause::Filter
+                | Cause::Transform
+                | Cause::StreamTerminated
+                | Cause::Local
+                | Cause::Deleted,
+            ) => String::new(),
+            _ => self.text(error),
+        }
+    }
+
+    /// Any other text from the server.
+    pub fn text(self, text: &str) -> String {
+        const WORDS: [(&str, &str); 4] = [
+            ("a destination", "an endpoint"),
+            (" destination", " endpoint"),
+            ("dead letters", "failed deliveries"),
+            (" stream ", " account "),
+        ];
+        match self {
+            Self::Operator => text.to_owned(),
+            Self::Customer => WORDS
+                .iter()
+                .fold(text.to_owned(), |text, (ours, theirs)| text.replace(ours, theirs)),
+        }
+    }
+}
