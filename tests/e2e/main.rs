@@ -13,6 +13,7 @@ mod faults;
 mod http;
 mod isolation;
 mod observability;
+mod portal;
 mod production;
 mod quick_start;
 mod recovery;

@@ -7,7 +7,7 @@ use hookwright_harness::{
 use reqwest::Certificate;
 
 use super::{
-    scene::{LISTS, Scene, locked_server},
+    scene::{FORMS, LISTS, Scene, locked_server},
     visitor::{Answer, Visitor, client, encode},
 };
 use crate::support::{create_key, new_project, with_operator};
@@ -135,7 +135,12 @@ async fn a_viewer_sees_everything_and_changes_nothing(database: Database) {
 
     let viewer = signed_in_as(Role::Viewer).await;
     for path in scene.pages().iter().filter(|path| *path != "/dead-letters/discard") {
-        assert_eq!(viewer.page(path).await.actions(), ["/sign-out"], "{path}");
+        let page = viewer.page(path).await;
+        assert_eq!(page.actions(), ["/sign-out"], "{path}");
+        page.omits("/edit\"").omits("\"/new/").omits("/connect\"").omits("/audit");
+    }
+    for path in FORMS.into_iter().chain(["/audit"]) {
+        viewer.get(path).await.fails(403, "Not allowed");
     }
     for path in scene.actions() {
         viewer.post(&path, &[]).await.fails(403, "Not allowed");
@@ -144,7 +149,7 @@ async fn a_viewer_sees_everything_and_changes_nothing(database: Database) {
 
     let admin = signed_in_as(Role::Admin).await;
     let pause = "/streams/orders/pause";
-    assert_eq!(admin.page("/streams/orders").await.actions(), ["/sign-out", pause]);
+    assert_eq!(admin.page("/streams/orders").await.actions(), ["/sign-out", "/streams/orders/portal-link", pause]);
     admin.submit(pause, &[]).await;
     assert_eq!(server.get_stream("orders").await.state(), stream::State::Paused);
 }

@@ -8,7 +8,8 @@ use serde_json::json;
 
 use super::{
     chromium::Chromium,
-    scene::{HOSTILE, Scene, locked_server, stalled_replay, trip_breaker},
+    requests::run_in_shell,
+    scene::{FORMS, HOSTILE, Scene, locked_server, stalled_replay, trip_breaker},
     visitor::encode,
 };
 use crate::support::shop;
@@ -54,6 +55,58 @@ async fn an_operator_signs_in_and_recovers_from_an_outage() {
     browser.sees("API key").await;
     browser.open("/streams/orders").await;
     browser.sees("API key").await;
+    browser.finish().await;
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium"]
+async fn an_operator_sets_up_a_route_and_copies_a_request_without_the_command_line() {
+    let database = Database::sqlite().await;
+    let (server, receiver) = (Server::start(&database).await, Receiver::start().await);
+    let browser = Chromium::start(server.url()).await;
+    browser.open("/destinations").await;
+    browser.click("New destination").await;
+    browser.fill("id", "shop").await;
+    browser.fill("url", "ftp://127.0.0.1/").await;
+    browser.click("Create destination").await;
+    browser.sees("Correct the marked field").await;
+    browser.waits_for("document.activeElement.name === 'url'").await;
+    assert!(browser.complaints().await.concat().contains("400"));
+    browser.fill("url", &receiver.url()).await;
+    browser.click("Create destination").await;
+    browser.sees("it is shown this once").await;
+    let secret = browser.evaluate("document.querySelector('.copyable').textContent").await;
+    // A reload neither creates another nor shows the secret again.
+    browser.waits_for("location.pathname === '/destinations/shop'").await;
+    browser.evaluate("location.reload()").await;
+    browser.sees("shop Enabled").await;
+
+    browser.open("/new/streams").await;
+    browser.fill("id", "orders").await;
+    browser.click("Create stream").await;
+    browser.sees("Created.").await;
+    server.publish_one("orders", event(r#"{"total":7}"#)).await;
+    browser.click("Add connection").await;
+    browser.fill("destination_id", "shop").await;
+    browser.fill("transform", "{\n'due': payload.total}").await;
+    browser.click("Try it").await;
+    browser.sees(r#"would be sent as: { "due": 7 }"#).await;
+    browser.click("Connect").await;
+    browser.sees("Saved.").await;
+    assert_eq!(server.get_stream("orders").await.connections[0].transform, "{\n'due': payload.total}");
+
+    server.publish_one("orders", event(r#"{"total":8}"#)).await;
+    assert!(receiver.wait_for(1).await[0].is_signed_with(secret.as_str().unwrap()));
+    let attempt = server.wait_for_attempts("orders", 1).await.remove(0);
+    browser.open(&format!("/deliveries/{}", attempt.delivery_id)).await;
+    browser.click("Request").await;
+    browser.click("Copy").await;
+    browser.sees("Copied").await;
+    browser.open("/new/schedules").await;
+    browser.fill("event.payload", "\u{e009}v").await;
+    let pasted = browser.evaluate("document.querySelector('textarea').value").await;
+    run_in_shell(pasted.as_str().unwrap()).await;
+    assert_eq!(receiver.wait_for(2).await[1].text(), r#"{"due":8}"#);
     browser.finish().await;
 }
 
@@ -132,7 +185,7 @@ async fn every_page_keeps_markup_inert_and_fits_a_phone() {
     let scene = Scene::set(&server, HOSTILE).await;
     let browser = Chromium::start(server.url()).await;
     browser.resize(360).await;
-    for path in scene.pages() {
+    for path in FORMS.map(String::from).into_iter().chain(["/audit".into()]).chain(scene.pages()) {
         browser.open(&path).await;
         let planted = browser.evaluate("document.querySelectorAll('main :is(img, script)').length");
         assert_eq!(planted.await, 0, "{path}");

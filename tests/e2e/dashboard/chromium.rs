@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use hookwright_harness::{PATIENCE, Port, Process};
+use hookwright_harness::{PATIENCE, Port, Process, until};
 use reqwest::Client;
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -18,7 +18,7 @@ const FLAGS: [&str; 8] = [
     "--no-proxy-server",
     "--window-size=1280,900",
     // Whatever a page or the browser itself asks for, nothing leaves this machine.
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    "--host-resolver-rules=MAP *.test 127.0.0.1, MAP localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
     // The browser then ends with its driver, also when a test fails.
     "--remote-debugging-pipe",
 ];
@@ -44,6 +44,7 @@ impl Chromium {
         let as_root = rustix::process::geteuid().is_root().then_some("--no-sandbox");
         let wishes = json!({ "capabilities": { "alwaysMatch": {
             "goog:chromeOptions": { "args": Vec::from_iter(FLAGS.into_iter().chain(as_root)) },
+            "acceptInsecureCerts": true,
             "goog:loggingPrefs": { "browser": "ALL", "performance": "ALL" },
             "timeouts": { "implicit": PATIENCE.as_millis() / 2 },
         } } });
@@ -90,15 +91,45 @@ impl Chromium {
         format!("element/{}", found.as_object().unwrap().values().next().unwrap().as_str().unwrap())
     }
 
-    /// Clicks the button or link with these words.
+    /// Clicks the button, link or label with these words.
     pub async fn click(&self, label: &str) {
-        let element = self.find(&format!("(//button | //a)[normalize-space() = '{label}']")).await;
-        self.call(&format!("{element}/click"), json!({})).await;
+        self.click_at(&format!("(//button | //a | //label)[normalize-space() = '{label}']")).await;
     }
 
+    /// Ticks the checkbox, or picks the option, that has this value.
+    pub async fn pick(&self, value: &str) {
+        self.click_at(&format!("(//input | //option)[@value = '{value}']")).await;
+    }
+
+    async fn click_at(&self, xpath: &str) {
+        self.call(&format!("{}/click", self.find(xpath).await), json!({})).await;
+    }
+
+    /// Replaces the text of a field.
     pub async fn fill(&self, name: &str, text: &str) {
-        let element = self.find(&format!("//input[@name = '{name}']")).await;
+        let element = self.find(&format!("(//input | //textarea)[@name = '{name}']")).await;
+        self.call(&format!("{element}/clear"), json!({})).await;
         self.call(&format!("{element}/value"), json!({ "text": text })).await;
+    }
+
+    /// Presses keys wherever the focus is. WebDriver has characters for keys such as Tab.
+    pub async fn press(&self, keys: &str) {
+        let strokes = keys.chars().flat_map(|key| ["keyDown", "keyUp"].map(|kind| json!({ "type": kind, "value": key })));
+        let keyboard = json!({ "type": "key", "id": "keyboard", "actions": Vec::from_iter(strokes) });
+        self.call("actions", json!({ "actions": [keyboard] })).await;
+    }
+
+    /// From now on, all calls go to the page's first frame.
+    pub async fn enter_frame(&self) {
+        self.call("frame", json!({ "id": 0 })).await;
+    }
+
+    /// The addresses that Back and Forward lead to, and the present one.
+    pub async fn history(&self) -> Vec<String> {
+        let command = json!({ "cmd": "Page.getNavigationHistory", "params": {} });
+        let history = self.call("goog/cdp/execute", command).await;
+        let entries = history["entries"].as_array().unwrap().iter();
+        entries.map(|entry| entry["url"].as_str().unwrap().to_owned()).collect()
     }
 
     async fn try_evaluate(&self, expression: &str) -> Result<Value, String> {
@@ -108,6 +139,11 @@ impl Chromium {
 
     pub async fn evaluate(&self, expression: &str) -> Value {
         self.try_evaluate(expression).await.unwrap()
+    }
+
+    /// Waits until `expression` is true.
+    pub async fn waits_for(&self, expression: &str) {
+        until(expression, async || self.try_evaluate(expression).await == Ok(json!(true))).await;
     }
 
     /// Waits until the visible text has these words, with one space for any white space.

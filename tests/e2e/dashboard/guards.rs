@@ -4,7 +4,7 @@ use hookwright_harness::{v1::PauseStreamRequest, *};
 use prost::Message;
 
 use super::{
-    scene::{Scene, locked_server},
+    scene::{FORMS, Scene, locked_server},
     visitor::{Answer, Visitor},
 };
 
@@ -64,7 +64,7 @@ async fn a_get_changes_nothing(database: Database) {
     let server = Server::start(&database).await;
     let (scene, visitor) = (Scene::set(&server, "private").await, Visitor::of(&server));
     for path in scene.actions() {
-        let is_also_a_page = scene.pages().contains(&path);
+        let is_also_a_page = scene.pages().contains(&path) || FORMS.contains(&path.as_str());
         assert_eq!(visitor.get(&path).await.status, if is_also_a_page { 200 } else { 405 });
     }
     visitor.page("/replays/review").await.says("Replay 1 dead letter?");
@@ -141,7 +141,7 @@ async fn every_answer_has_a_strict_policy_that_its_markup_keeps_to(database: Dat
     // The sign-in page needs its assets before there is a cookie.
     let stranger = Visitor::of(&server);
     let assets = stranger.page("/sign-in").await.between("\"/assets/", "\"");
-    assert_eq!(assets.len(), 4);
+    assert_eq!(assets.len(), 5);
     for asset in assets {
         let answer = stranger.page(&format!("/assets/{asset}")).await;
         assert!(answer.header("cache-control").contains("immutable"));

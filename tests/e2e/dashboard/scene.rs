@@ -8,12 +8,13 @@ use hookwright_harness::{
 use crate::support::wait_for_breaker;
 
 /// The pages that need no id.
-pub const LISTS: [&str; 13] = [
+pub const LISTS: [&str; 14] = [
     "/",
     "/destinations",
     "/schedules",
     "/sources",
     "/chains",
+    "/event-types",
     "/live",
     "/events",
     "/deliveries",
@@ -24,16 +25,40 @@ pub const LISTS: [&str; 13] = [
     "/streams/system",
 ];
 
+/// The forms that change settings. Each posts to its own address.
+pub const FORMS: [&str; 18] = [
+    "/new/destinations",
+    "/new/streams",
+    "/new/sources",
+    "/new/schedules",
+    "/new/event-types",
+    "/destinations/shop/edit",
+    "/destinations/shop/delete",
+    "/streams/orders/edit",
+    "/streams/orders/delete",
+    "/streams/orders/connect",
+    "/streams/orders/connections/shop/edit",
+    "/streams/orders/connections/shop/remove",
+    "/sources/inbox/edit",
+    "/sources/inbox/delete",
+    "/schedules/yearly/edit",
+    "/schedules/yearly/delete",
+    "/event-types/order.paid/edit",
+    "/event-types/order.paid/delete",
+];
+
 /// Text that runs a script or calls out if it is ever taken for markup, in an element, in an
 /// attribute or in a `pre`.
 pub const HOSTILE: &str =
     r#"'"></pre><img src=/planted onerror=alert(1)><script>alert(2)</script>&lt;"#;
 
-/// The stream `orders`, whose only event died at the destination `shop`, and the schedule `yearly`.
-/// Every piece of free text in them, and in the receiver's answer, is the same.
+/// The stream `orders`, whose only event died at the destination `shop`, with the schedule `yearly`,
+/// the source `inbox` and the event type `order.paid`. Every piece of free text in them, and in the
+/// receiver's answer, is the same.
 pub struct Scene {
     pub receiver: Receiver,
     pub dead: Delivery,
+    attempt: Attempt,
 }
 
 impl Scene {
@@ -67,8 +92,19 @@ impl Scene {
             ..Default::default()
         });
         api.schedules().create_schedule(CreateScheduleRequest { schedule }).await.answer();
+        let webhook = source::Webhook { provider: source::webhook::Provider::None.into(), ..Default::default() };
+        let source = Some(Source {
+            id: "inbox".into(),
+            stream_id: "orders".into(),
+            description: text.into(),
+            kind: Some(source::Kind::Webhook(webhook)),
+            ..Default::default()
+        });
+        api.sources().create_source(CreateSourceRequest { source }).await.answer();
+        describe(api, "order.paid", text).await;
         api.publish_one("orders", Event { idempotency_key: text.into(), ..event }).await;
-        Self { receiver, dead: api.wait_for_deliveries("orders", State::Dead, 1).await.remove(0) }
+        let dead = api.wait_for_deliveries("orders", State::Dead, 1).await.remove(0);
+        Self { receiver, dead, attempt: api.wait_for_attempts("orders", 1).await.remove(0) }
     }
 
     pub fn event_page(&self) -> String {
@@ -80,9 +116,10 @@ impl Scene {
     }
 
     /// The pages of the things in the scene.
-    pub fn details(&self) -> [String; 4] {
+    pub fn details(&self) -> [String; 6] {
         let [stream, destination] = ["/streams/orders", "/destinations/shop"].map(String::from);
-        [stream, destination, self.event_page(), self.delivery_page()]
+        let (kind, attempt) = ("/event-types/order.paid".into(), format!("/attempts/{}", self.attempt.id));
+[stream, destination, kind, attempt, self.event_page(), self.delivery_page()]
     }
 
     pub fn pages(&self) -> Vec<String> {
@@ -94,6 +131,7 @@ impl Scene {
         let fixed = [
             "/streams/orders/resume",
             "/streams/orders/pause",
+            "/streams/orders/portal-link",
             "/destinations/shop/test",
             "/destinations/shop/reset-breaker",
             "/destinations/shop/enable",
@@ -107,7 +145,7 @@ impl Scene {
             "/deliveries/unknown/cancel",
             "/destinations/unknown/send-now",
         ];
-        fixed.map(String::from).into_iter().chain([self.delivery_page() + "/replay"]).collect()
+        fixed.into_iter().chain(FORMS).map(String::from).chain([self.delivery_page() + "/replay"]).collect()
     }
 
     /// Checks that none of [`Self::actions`] took effect.
@@ -122,6 +160,19 @@ impl Scene {
         assert_eq!(jobs.replay_jobs, []);
         assert_eq!(self.receiver.count(), 1);
     }
+}
+
+/// Adds a type to the catalogue, with `text` wherever it can hold any.
+pub async fn describe(api: &Api, id: &str, text: &str) {
+    let schema = serde_json::json!({ "properties": { text: { "description": text, "enum": [text] } } });
+    let event_type = Some(EventType {
+        id: id.into(),
+        description: text.into(),
+        schema: schema.to_string(),
+        example: serde_json::json!({ text: text }).to_string(),
+        ..Default::default()
+    });
+    api.event_types().create_event_type(CreateEventTypeRequest { event_type }).await.answer();
 }
 
 /// A server that has keys, and its operator's.

@@ -6,7 +6,7 @@ use hookwright_harness::{
 };
 
 use super::{
-    scene::{HOSTILE, LISTS, Scene},
+    scene::{FORMS, HOSTILE, LISTS, Scene},
     visitor::{Answer, Visitor, encode},
 };
 use crate::support::{create_key, first_attempt, with_operator};
@@ -29,7 +29,7 @@ fn assert_inert(answer: &Answer) {
 async fn stored_markup_is_shown_as_text(database: Database) {
     let server = Server::start(&database).await;
     let (scene, visitor) = (Scene::set(&server, HOSTILE).await, Visitor::of(&server));
-    for path in scene.pages() {
+    for path in scene.pages().into_iter().chain(FORMS.map(String::from)) {
         assert_inert(&visitor.page(&path).await);
     }
     let lists = ["/", "/destinations", "/schedules", "/events"].map(String::from);
@@ -123,11 +123,12 @@ async fn no_page_shows_a_secret(database: Database) {
     };
     server.connect("orders", shop).await;
     server.publish_one("orders", event("{}")).await;
-    let delivery =
-        format!("/deliveries/{}", server.wait_for_attempts("orders", 1).await[0].delivery_id);
+    let attempt = server.wait_for_attempts("orders", 1).await.remove(0);
+    let delivery = format!("/deliveries/{}", attempt.delivery_id);
+    let request = format!("/attempts/{}", attempt.id);
 
     let visitor = Visitor::of(&server);
-    for path in LISTS.into_iter().chain(["/streams/orders", &delivery]) {
+    for path in LISTS.into_iter().chain(["/streams/orders", "/destinations/shop/edit", &delivery, &request]) {
         visitor.page(path).await.omits("planted");
     }
     let page = visitor.post("/destinations/shop/test", &[]).await;
@@ -152,7 +153,8 @@ async fn no_page_shows_a_viewer_the_token_in_a_url(database: Database) {
     let key = create_key(&server, "", api_key::Role::Viewer).await.answer();
     let viewer = Visitor::signed_in(&server, &key.secret).await;
     let delivery = format!("/deliveries/{}", attempt.delivery_id);
-    for path in LISTS.into_iter().chain(["/streams/shop", "/destinations/shop", &delivery]) {
+    let request = format!("/attempts/{}", attempt.id);
+    for path in LISTS.into_iter().chain(["/streams/shop", "/destinations/shop", &delivery, &request]) {
         viewer.page(path).await.omits("planted");
     }
     viewer.page(&delivery).await.says("/***?k=***");

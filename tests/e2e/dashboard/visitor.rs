@@ -81,6 +81,19 @@ impl Visitor {
         self.page(self.post(path, fields).await.redirect()).await
     }
 
+    /// Opens a form, changes these fields, and sends it as a browser would.
+    pub async fn fill_in(&self, path: &str, changes: &[(&str, &str)]) -> Answer {
+        self.send(path, &self.page(path).await, changes).await
+    }
+
+    /// Sends the form of a page that was opened earlier.
+    pub async fn send(&self, path: &str, page: &Answer, changes: &[(&str, &str)]) -> Answer {
+        let fields = page.fields();
+        let kept = fields.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        let kept = kept.filter(|field| changes.iter().all(|change| change.0 != field.0));
+        self.post(path, &Vec::from_iter(kept.chain(changes.iter().copied()))).await
+    }
+
     /// Reloads a page until it says `words`.
     pub async fn wait_for(&self, path: &str, words: &str) -> Answer {
         eventually(&format!("{path} to say {words:?}"), async || {
@@ -129,6 +142,52 @@ impl Answer {
     /// Where the page's buttons post to.
     pub fn actions(&self) -> Vec<String> {
         self.between(r#"method="post" action=""#, "\"")
+    }
+
+    /// What a browser would send for the page's fields as they are.
+    pub fn fields(&self) -> Vec<(String, String)> {
+        let attribute = |tag: &str, name: &str| {
+            Some(unescape(tag.split_once(&format!(" {name}=\""))?.1.split('"').next()?))
+        };
+        let (mut fields, mut in_select) = (Vec::new(), false);
+        for (tag, text) in self.html.split('<').filter_map(|run| run.split_once('>')) {
+            let (name, value) = (attribute(tag, "name"), attribute(tag, "value").unwrap_or_default());
+            let is_unticked = attribute(tag, "type").is_some_and(|kind| kind == "checkbox" || kind == "radio")
+                && !tag.contains(" checked");
+            match (tag.split(' ').next().unwrap(), name) {
+                ("input", Some(name)) if !is_unticked => fields.push((name, value)),
+                ("textarea", Some(name)) => fields.push((name, unescape(&text[1..]).replace('\n', "\r\n"))),
+                ("select", Some(name)) => {
+                    fields.push((name, String::new()));
+                    in_select = true;
+                }
+                // The first option counts unless another is selected.
+                ("option", _) if std::mem::take(&mut in_select) || tag.ends_with(" selected") => {
+                    fields.last_mut().unwrap().1 = value;
+                }
+                _ => {}
+            }
+        }
+        fields
+    }
+
+    pub fn field(&self, name: &str) -> String {
+        self.fields().into_iter().find(|field| field.0 == name).expect(name).1
+    }
+
+    /// The text that the page offers to copy.
+    pub fn copyable(&self) -> String {
+        let rest = self.html.split_once("payload copyable").expect("nothing to copy").1;
+        unescape(rest.split(['>', '<']).nth(1).unwrap())
+    }
+
+    /// Checks that the form came back with `words` at the field `name`.
+    #[track_caller]
+    pub fn refuses(&self, name: &str, words: &str) -> &Self {
+        assert!((400..500).contains(&self.status), "{}: {}", self.status, self.text());
+        let errors = self.between(&format!(r#"id="notes-{name}"><p class="error">"#), "</p>");
+        assert!(errors.concat().contains(words), "not {words:?} at {name}: {}", self.text());
+        self
     }
 
     pub fn next_page(&self) -> Option<String> {
