@@ -149,7 +149,10 @@ async fn a_viewer_sees_everything_and_changes_nothing(database: Database) {
 
     let admin = signed_in_as(Role::Admin).await;
     let pause = "/streams/orders/pause";
-    assert_eq!(admin.page("/streams/orders").await.actions(), ["/sign-out", "/streams/orders/portal-link", pause]);
+    assert_eq!(
+        admin.page("/streams/orders").await.actions(),
+        ["/sign-out", "/streams/orders/portal-link", pause]
+    );
     admin.submit(pause, &[]).await;
     assert_eq!(server.get_stream("orders").await.state(), stream::State::Paused);
 }

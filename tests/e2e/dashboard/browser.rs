@@ -93,7 +93,10 @@ async fn an_operator_sets_up_a_route_and_copies_a_request_without_the_command_li
     browser.sees(r#"would be sent as: { "due": 7 }"#).await;
     browser.click("Connect").await;
     browser.sees("Saved.").await;
-    assert_eq!(server.get_stream("orders").await.connections[0].transform, "{\n'due': payload.total}");
+    assert_eq!(
+        server.get_stream("orders").await.connections[0].transform,
+        "{\n'due': payload.total}"
+    );
 
     server.publish_one("orders", event(r#"{"total":8}"#)).await;
     assert!(receiver.wait_for(1).await[0].is_signed_with(secret.as_str().unwrap()));

@@ -42,7 +42,9 @@ async fn rules_are_tried_on_a_stored_event_and_not_saved(database: Database) {
     };
     try_out(&[]).await.refuses("event_id", "no event yet");
     let small = server.publish_one("orders", event(r#"{"total":1}"#)).await;
-    server.publish_one("orders", Event { event_type: "order.paid".into(), ..event(r#"{"total":9}"#) }).await;
+    server
+        .publish_one("orders", Event { event_type: "order.paid".into(), ..event(r#"{"total":9}"#) })
+        .await;
 
     let large = ("filter", "payload.total > 5");
     let page = try_out(&[large, ("transform", "{'due': payload.total}")]).await;

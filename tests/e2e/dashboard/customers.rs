@@ -21,7 +21,8 @@ async fn a_stream_makes_a_portal_link_and_its_endpoints_name_their_owner(databas
     let (visitor, receiver) = (Visitor::of(&server), Receiver::start().await);
     server.create_stream(stream("acme", &[])).await;
     server.create_destination(destination("ours", &receiver.url())).await;
-    let url = visitor.post("/streams/acme/portal-link", &[]).await.says("shown this once").copyable();
+    let url =
+        visitor.post("/streams/acme/portal-link", &[]).await.says("shown this once").copyable();
     let customer = server.with_key(url.split_once('#').unwrap().1);
     let id = customer.create_destination(destination("", &receiver.url())).await.id;
 
@@ -61,7 +62,8 @@ async fn a_schema_is_shown_as_a_table_of_fields(database: Database) {
 async fn a_schema_of_many_references_gives_a_page_of_bounded_size(database: Database) {
     let server = Server::start(&database).await;
     let level = |depth: usize| {
-        let field = if depth < 3 { json!({ "$ref": format!("#/$defs/{}", depth + 1) }) } else { json!({}) };
+        let field =
+            if depth < 3 { json!({ "$ref": format!("#/$defs/{}", depth + 1) }) } else { json!({}) };
         json!({ "properties": serde_json::Map::from_iter((0..5).map(|n| (format!("f{n}"), field.clone()))) })
     };
     let levels = serde_json::Map::from_iter((0..4).map(|depth| (depth.to_string(), level(depth))));
@@ -69,7 +71,10 @@ async fn a_schema_of_many_references_gives_a_page_of_bounded_size(database: Data
     let visitor = Visitor::of(&server);
     let made = visitor.fill_in("/new/event-types", &[("id", "wide"), ("schema", &schema)]).await;
     let page = visitor.page(made.redirect()).await;
-    assert_eq!(page.says("more fields than this table shows").between("<td><code>", "<").len(), 200);
+    assert_eq!(
+        page.says("more fields than this table shows").between("<td><code>", "<").len(),
+        200
+    );
 }
 
 async fn an_erased_event_says_so_and_offers_nothing_of_itself(database: Database) {
@@ -83,7 +88,11 @@ async fn an_erased_event_says_so_and_offers_nothing_of_itself(database: Database
     let delivery = visitor.page(&scene.delivery_page()).await;
     assert_eq!(delivery.says("This event was erased").actions(), [""; 0]);
     let attempt = delivery.between("href=\"/attempts/", "\"").remove(0);
-    visitor.page(&format!("/attempts/{attempt}")).await.says("The request cannot be shown").omits("curl");
+    visitor
+        .page(&format!("/attempts/{attempt}"))
+        .await
+        .says("The request cannot be shown")
+        .omits("curl");
     visitor.get(&(scene.event_page() + "/payload")).await.fails(404, "erased");
 }
 

@@ -59,7 +59,8 @@ async fn an_edit_keeps_the_secrets_that_the_form_cannot_show(database: Database)
     let (server, receiver) = (Server::start(&database).await, Receiver::start().await);
     let url = format!("http://user:password@{}/", receiver.address());
     let headers = [("x-token".into(), "kept".into())].into();
-    let made = server.create_destination(Destination { headers, ..destination("shop", &url) }).await;
+    let made =
+        server.create_destination(Destination { headers, ..destination("shop", &url) }).await;
 
     let (visitor, path) = (Visitor::of(&server), "/destinations/shop/edit");
     let form = visitor.page(path).await;
@@ -68,12 +69,17 @@ async fn an_edit_keeps_the_secrets_that_the_form_cannot_show(database: Database)
     visitor.page(saved.redirect()).await.says("Saved.");
     visitor.post("/destinations/shop/test", &[]).await;
     let test = receiver.wait_for(1).await.remove(0);
-    assert_eq!([&test.target, test.header("x-token"), test.header("x-more")], ["/moved", "kept", "a: b"]);
+    assert_eq!(
+        [&test.target, test.header("x-token"), test.header("x-more")],
+        ["/moved", "kept", "a: b"]
+    );
     assert_eq!(test.header("authorization"), "Basic dXNlcjpwYXNzd29yZA==");
     assert!(test.is_signed_with(&made.secret));
 }
 
-async fn a_refused_form_comes_back_with_what_was_typed_and_the_error_at_its_field(database: Database) {
+async fn a_refused_form_comes_back_with_what_was_typed_and_the_error_at_its_field(
+    database: Database,
+) {
     let (server, receiver) = shop(&database).await;
     let (visitor, url) = (Visitor::of(&server), receiver.url());
     let valid = [
@@ -118,9 +124,11 @@ async fn a_refused_form_comes_back_with_what_was_typed_and_the_error_at_its_fiel
 
 async fn a_stale_form_changes_and_deletes_nothing(database: Database) {
     let (server, _receiver) = shop(&database).await;
-    let (visitor, edit, delete) = (Visitor::of(&server), "/destinations/shop/edit", "/destinations/shop/delete");
+    let (visitor, edit, delete) =
+        (Visitor::of(&server), "/destinations/shop/edit", "/destinations/shop/delete");
     let (form, question) = (visitor.page(edit).await, visitor.page(delete).await);
-    let theirs = Destination { id: "shop".into(), description: "theirs".into(), ..Default::default() };
+    let theirs =
+        Destination { id: "shop".into(), description: "theirs".into(), ..Default::default() };
     update_destination(&server, theirs, &["description"]).await.answer();
 
     let refused = visitor.send(edit, &form, &[("timeout", "5s")]).await;
@@ -138,8 +146,14 @@ async fn an_edit_changes_only_its_field_even_beside_unseen_characters(database: 
     let server = Server::start(&database).await;
     let (_scene, visitor) = (Scene::set(&server, "a\u{202e}b\u{200b}").await, Visitor::of(&server));
     let settings = async || {
-        let (stream, destination) = (server.get_stream("orders").await, server.get_destination("shop").await);
-        (stream, destination, get_source(&server, "inbox").await, get_schedule(&server, "yearly").await)
+        let (stream, destination) =
+            (server.get_stream("orders").await, server.get_destination("shop").await);
+        (
+            stream,
+            destination,
+            get_source(&server, "inbox").await,
+            get_schedule(&server, "yearly").await,
+        )
     };
     let before = settings().await;
     for path in FORMS.into_iter().filter(|path| path.ends_with("/edit")) {
@@ -185,26 +199,36 @@ async fn a_source_keeps_its_secret_and_path_through_edits(database: Database) {
         ("webhook.event_id", "/data/id"),
     ];
     let list = visitor.page(visitor.fill_in("/new/sources", &fields).await.redirect()).await;
-    let Some(Kind::Webhook(made)) = get_source(&server, "code").await.kind else { panic!("no webhook") };
+    let Some(Kind::Webhook(made)) = get_source(&server, "code").await.kind else {
+        panic!("no webhook")
+    };
     list.says("Created.").says(&made.path);
 
-    assert_eq!(visitor.page("/sources/code/edit").await.omits("planted").field("webhook.secret"), "***");
+    assert_eq!(
+        visitor.page("/sources/code/edit").await.omits("planted").field("webhook.secret"),
+        "***"
+    );
     visitor.fill_in("/sources/code/edit", &[("webhook.provider", "github")]).await.redirect();
     let provider = source::webhook::Provider::Github.into();
     let expected = source::Webhook { provider, hmac: None, ..made };
     assert_eq!(get_source(&server, "code").await.kind, Some(Kind::Webhook(expected)));
 
-    let signature = ring::hmac::sign(&ring::hmac::Key::new(ring::hmac::HMAC_SHA256, b"planted"), b"{}");
+    let signature = "sha256=8ba3ff6b8a7fc184eb5f5bee134bffb39be49fa8a5b02afebbc9ef74d0701b70";
     let path = list.between("<code class=\"wrap\">", "<").remove(0);
     let request = http_client().post(server.url() + &path).body("{}");
-    let request = request.header("x-hub-signature-256", format!("sha256={}", hex::encode(signature)));
+    let request = request.header("x-hub-signature-256", signature);
     assert!(request.send().await.unwrap().status().is_success());
 }
 
 async fn a_schedule_takes_the_largest_payload_and_keeps_a_binary_one(database: Database) {
     let (server, _receiver) = shop(&database).await;
     let (visitor, payload) = (Visitor::of(&server), format!("\n{} ", "{".repeat((1 << 20) - 2)));
-    let fields = [("id", "big"), ("stream_id", "orders"), ("cron", "0 0 29 2 *"), ("event.payload", &payload)];
+    let fields = [
+        ("id", "big"),
+        ("stream_id", "orders"),
+        ("cron", "0 0 29 2 *"),
+        ("event.payload", &payload),
+    ];
     visitor.fill_in("/new/schedules", &fields).await.redirect();
     let body = async || get_schedule(&server, "big").await.event.unwrap().body.unwrap();
     assert!(body().await == Body::Payload(payload.clone()));
@@ -212,9 +236,14 @@ async fn a_schedule_takes_the_largest_payload_and_keeps_a_binary_one(database: D
     visitor.post("/new/schedules", &[("event.payload", &huge)]).await.fails(413, "Check the input");
     visitor.post("/new/schedules", &[("a", "b"); 2049]).await.fails(413, "at most 2048 fields");
 
-    let event = Some(Event { body: Some(Body::BinaryPayload(vec![0xff, 0])), ..Default::default() });
+    let event =
+        Some(Event { body: Some(Body::BinaryPayload(vec![0xff, 0])), ..Default::default() });
     let schedule = Some(Schedule { id: "big".into(), event, ..Default::default() });
-    server.schedules().update_schedule(UpdateScheduleRequest { schedule, update_mask: None }).await.answer();
+    server
+        .schedules()
+        .update_schedule(UpdateScheduleRequest { schedule, update_mask: None })
+        .await
+        .answer();
     visitor.fill_in("/schedules/big/edit", &[("event.event_type", "tick")]).await.redirect();
     assert_eq!(body().await, Body::BinaryPayload(vec![0xff, 0]));
 }
@@ -222,7 +251,13 @@ async fn a_schedule_takes_the_largest_payload_and_keeps_a_binary_one(database: D
 async fn a_deletion_is_confirmed_first(database: Database) {
     let server = Server::start(&database).await;
     let (_scene, visitor) = (Scene::set(&server, "plain").await, Visitor::of(&server));
-    for thing in ["sources/inbox", "schedules/yearly", "event-types/order.paid", "destinations/shop", "streams/orders"] {
+    for thing in [
+        "sources/inbox",
+        "schedules/yearly",
+        "event-types/order.paid",
+        "destinations/shop",
+        "streams/orders",
+    ] {
         let (edit, delete) = (format!("/{thing}/edit"), format!("/{thing}/delete"));
         let question = visitor.page(&delete).await;
         question.says("This cannot be undone.");

@@ -92,7 +92,10 @@ impl Scene {
             ..Default::default()
         });
         api.schedules().create_schedule(CreateScheduleRequest { schedule }).await.answer();
-        let webhook = source::Webhook { provider: source::webhook::Provider::None.into(), ..Default::default() };
+        let webhook = source::Webhook {
+            provider: source::webhook::Provider::None.into(),
+            ..Default::default()
+        };
         let source = Some(Source {
             id: "inbox".into(),
             stream_id: "orders".into(),
@@ -118,8 +121,9 @@ impl Scene {
     /// The pages of the things in the scene.
     pub fn details(&self) -> [String; 6] {
         let [stream, destination] = ["/streams/orders", "/destinations/shop"].map(String::from);
-        let (kind, attempt) = ("/event-types/order.paid".into(), format!("/attempts/{}", self.attempt.id));
-[stream, destination, kind, attempt, self.event_page(), self.delivery_page()]
+        let (kind, attempt) =
+            ("/event-types/order.paid".into(), format!("/attempts/{}", self.attempt.id));
+        [stream, destination, kind, attempt, self.event_page(), self.delivery_page()]
     }
 
     pub fn pages(&self) -> Vec<String> {
@@ -145,7 +149,12 @@ impl Scene {
             "/deliveries/unknown/cancel",
             "/destinations/unknown/send-now",
         ];
-        fixed.into_iter().chain(FORMS).map(String::from).chain([self.delivery_page() + "/replay"]).collect()
+        fixed
+            .into_iter()
+            .chain(FORMS)
+            .map(String::from)
+            .chain([self.delivery_page() + "/replay"])
+            .collect()
     }
 
     /// Checks that none of [`Self::actions`] took effect.
@@ -164,7 +173,8 @@ impl Scene {
 
 /// Adds a type to the catalogue, with `text` wherever it can hold any.
 pub async fn describe(api: &Api, id: &str, text: &str) {
-    let schema = serde_json::json!({ "properties": { text: { "description": text, "enum": [text] } } });
+    let schema =
+        serde_json::json!({ "properties": { text: { "description": text, "enum": [text] } } });
     let event_type = Some(EventType {
         id: id.into(),
         description: text.into(),

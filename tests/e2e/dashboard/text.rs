@@ -128,7 +128,9 @@ async fn no_page_shows_a_secret(database: Database) {
     let request = format!("/attempts/{}", attempt.id);
 
     let visitor = Visitor::of(&server);
-    for path in LISTS.into_iter().chain(["/streams/orders", "/destinations/shop/edit", &delivery, &request]) {
+    for path in
+        LISTS.into_iter().chain(["/streams/orders", "/destinations/shop/edit", &delivery, &request])
+    {
         visitor.page(path).await.omits("planted");
     }
     let page = visitor.post("/destinations/shop/test", &[]).await;
@@ -154,7 +156,9 @@ async fn no_page_shows_a_viewer_the_token_in_a_url(database: Database) {
     let viewer = Visitor::signed_in(&server, &key.secret).await;
     let delivery = format!("/deliveries/{}", attempt.delivery_id);
     let request = format!("/attempts/{}", attempt.id);
-    for path in LISTS.into_iter().chain(["/streams/shop", "/destinations/shop", &delivery, &request]) {
+    for path in
+        LISTS.into_iter().chain(["/streams/shop", "/destinations/shop", &delivery, &request])
+    {
         viewer.page(path).await.omits("planted");
     }
     viewer.page(&delivery).await.says("/***?k=***");

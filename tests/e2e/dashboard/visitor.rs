@@ -151,12 +151,16 @@ impl Answer {
         };
         let (mut fields, mut in_select) = (Vec::new(), false);
         for (tag, text) in self.html.split('<').filter_map(|run| run.split_once('>')) {
-            let (name, value) = (attribute(tag, "name"), attribute(tag, "value").unwrap_or_default());
-            let is_unticked = attribute(tag, "type").is_some_and(|kind| kind == "checkbox" || kind == "radio")
+            let (name, value) =
+                (attribute(tag, "name"), attribute(tag, "value").unwrap_or_default());
+            let is_unticked = attribute(tag, "type")
+                .is_some_and(|kind| kind == "checkbox" || kind == "radio")
                 && !tag.contains(" checked");
             match (tag.split(' ').next().unwrap(), name) {
                 ("input", Some(name)) if !is_unticked => fields.push((name, value)),
-                ("textarea", Some(name)) => fields.push((name, unescape(&text[1..]).replace('\n', "\r\n"))),
+                ("textarea", Some(name)) => {
+                    fields.push((name, unescape(&text[1..]).replace('\n', "\r\n")))
+                }
                 ("select", Some(name)) => {
                     fields.push((name, String::new()));
                     in_select = true;

@@ -31,11 +31,19 @@ async fn assert_locked_out(server: &Server, scene: &Scene, visitor: &Visitor) {
 async fn without_a_token_a_keyless_server_shows_only_that_the_link_has_expired(database: Database) {
     let server = sender(&database).await;
     let (scene, mut visitor) = (Scene::set(&server, "private").await, Visitor::of(&server));
-    for cookie in ["", "hookwright_portal=", "hookwright_portal=hwp_made_up", "hookwright_portal=x"] {
+    for cookie in ["", "hookwright_portal=", "hookwright_portal=hwp_made_up", "hookwright_portal=x"]
+    {
         visitor.cookie = cookie.into();
         assert_locked_out(&server, &scene, &visitor).await;
     }
-    for path in ["/portal", "/portal/", "/portal/x/", "/portal/x/y", "/portal//endpoints", "/portal/%ff/endpoints"] {
+    for path in [
+        "/portal",
+        "/portal/",
+        "/portal/x/",
+        "/portal/x/y",
+        "/portal//endpoints",
+        "/portal/%ff/endpoints",
+    ] {
         visitor.get(path).await.omits("Dead letters").omits("private");
     }
 }
@@ -56,7 +64,8 @@ async fn a_key_opens_no_portal_and_a_token_no_dashboard(database: Database) {
 
 async fn a_token_opens_only_its_own_link_and_its_own_things(database: Database) {
     let server = sender(&database).await;
-    let (scene, other) = (Scene::set(&server, "private").await, Customer::new(&server, "other").await);
+    let (scene, other) =
+        (Scene::set(&server, "private").await, Customer::new(&server, "other").await);
     assert_locked_out(&server, &scene, &other.visitor).await;
     let entrance = format!("/portal/{}", scene.customer.link.id);
     let answer = other.visitor.post(&entrance, &[("token", &other.link.token)]).await;
@@ -77,12 +86,16 @@ async fn a_token_opens_only_its_own_link_and_its_own_things(database: Database) 
 async fn an_expired_or_revoked_link_stops_working(database: Database) {
     let server = sender(&database).await;
     let scene = Scene::set(&server, "private").await;
-    let brief = Customer::following(&server, link_to(&server, "acme", Some(seconds(3))).await).await;
+    let brief =
+        Customer::following(&server, link_to(&server, "acme", Some(seconds(3))).await).await;
     scene.customer.page("endpoints").await.says("private");
     scene.customer.revoke(&server).await;
     assert_locked_out(&server, &scene, &scene.customer.visitor).await;
 
-    until("the link to expire", async || brief.visitor.get(&brief.path("endpoints")).await.status == 401).await;
+    until("the link to expire", async || {
+        brief.visitor.get(&brief.path("endpoints")).await.status == 401
+    })
+    .await;
     let entrance = format!("/portal/{}", brief.link.id);
     brief.visitor.post(&entrance, &[("token", &brief.link.token)]).await.fails(401, EXPIRED);
 }
@@ -109,12 +122,21 @@ async fn the_cookie_is_hidden_from_scripts_and_bound_to_its_link(database: Datab
 async fn another_site_cannot_post_even_if_it_may_embed(database: Database) {
     let server = sender(&database).await;
     let (scene, app) = (Scene::set(&server, "private").await, "https://app.example");
-    set_up_portal(&server, PortalSettings { allowed_origins: vec![app.into()], ..Default::default() }).await;
+    set_up_portal(
+        &server,
+        PortalSettings { allowed_origins: vec![app.into()], ..Default::default() },
+    )
+    .await;
     let Customer { visitor, link, .. } = &scene.customer;
     let actions = scene.actions().into_iter().chain(["new-endpoint".into(), "replay".into()]);
-    for path in actions.map(|action| scene.customer.path(&action)).chain([format!("/portal/{}", link.id)]) {
-        let form = || visitor.form(&path, &[("token", &link.token), ("url", &scene.receiver.url())]);
-        for forged in [form(), form().header("origin", app), form().header("sec-fetch-site", "same-site")] {
+    for path in
+        actions.map(|action| scene.customer.path(&action)).chain([format!("/portal/{}", link.id)])
+    {
+        let form =
+            || visitor.form(&path, &[("token", &link.token), ("url", &scene.receiver.url())]);
+        for forged in
+            [form(), form().header("origin", app), form().header("sec-fetch-site", "same-site")]
+        {
             Answer::to(forged).await.fails(403, "did not come from the portal's own pages");
         }
         assert!([200, 405].contains(&visitor.get(&path).await.status), "{path}");
@@ -134,7 +156,10 @@ async fn only_listed_origins_may_frame_a_customers_pages(database: Database) {
             let answer = visitor.get(&scene.customer.path(&page)).await;
             let policy = answer.header("content-security-policy");
             assert!(policy.ends_with(&format!("; frame-ancestors {expected}")), "{page}: {policy}");
-            assert_eq!([answer.header("x-frame-options"), answer.header("cache-control")], ["", "no-store"]);
+            assert_eq!(
+                [answer.header("x-frame-options"), answer.header("cache-control")],
+                ["", "no-store"]
+            );
             answer.omits(&scene.customer.link.token).omits("<style").omits(" style=");
         }
         let dashboard = visitor.page("/").await;

@@ -43,7 +43,9 @@ async fn a_customer_follows_a_link_adds_an_endpoint_and_replays_a_failure() {
     browser.sees("The sample was delivered HTTP 200").await;
     browser.sees("thank you").await;
     let sample = receiver.wait_for(1).await.remove(0);
-    assert!(sample.is_signed_with(secret.as_str().unwrap()) && sample.text().contains("order.shipped"));
+    assert!(
+        sample.is_signed_with(secret.as_str().unwrap()) && sample.text().contains("order.shipped")
+    );
 
     receiver.respond(|_| Reply::status(500).body("database is down"));
     server.publish_one("acme", one_shot("user.created", "{}")).await;
@@ -52,7 +54,9 @@ async fn a_customer_follows_a_link_adds_an_endpoint_and_replays_a_failure() {
     browser.click("Deliveries").await;
     browser.sees("1 delivery has failed.").await;
     browser.click("order.paid").await;
-    for words in ["Attempt 1 HTTP 500", "database is down", r#""total": 42"#, &format!("webhook-id: {id}")] {
+    for words in
+        ["Attempt 1 HTTP 500", "database is down", r#""total": 42"#, &format!("webhook-id: {id}")]
+    {
         browser.sees(words).await;
     }
     receiver.set_status(200);
@@ -70,7 +74,11 @@ async fn two_links_work_in_one_browser_and_their_tokens_are_in_no_address_referr
     let (server, logos) = (sender(&database).await, Receiver::start().await);
     let logo = r#"<svg xmlns="http://www.w3.org/2000/svg" width="8" height="8"/>"#;
     logos.respond(move |_| Reply::ok().header("content-type", "image/svg+xml").body(logo));
-    let settings = PortalSettings { display_name: "Shoply".into(), logo_url: logos.url(), ..Default::default() };
+    let settings = PortalSettings {
+        display_name: "Shoply".into(),
+        logo_url: logos.url(),
+        ..Default::default()
+    };
     set_up_portal(&server, settings).await;
     let customers = [Customer::new(&server, "one").await, Customer::new(&server, "two").await];
     let browser = Chromium::start(server.url()).await;
@@ -79,7 +87,8 @@ async fn two_links_work_in_one_browser_and_their_tokens_are_in_no_address_referr
         browser.open(&customer.link.url).await;
         browser.sees("Shoply Webhooks").await;
         browser.waits_for("document.querySelector('.sender img').naturalWidth === 8").await;
-        let readable = "location + document.referrer + document.cookie + document.documentElement.outerHTML";
+        let readable =
+            "location + document.referrer + document.cookie + document.documentElement.outerHTML";
         assert!(!browser.evaluate(readable).await.to_string().contains("hwp_"));
     }
     for customer in &customers {
@@ -102,7 +111,9 @@ async fn two_links_work_in_one_browser_and_their_tokens_are_in_no_address_referr
     browser.sees("This link has expired").await;
     browser.open(&customers[1].link.url).await;
     browser.sees("This link has expired").await;
-    assert!(browser.complaints().await.iter().all(|it| it.contains("401") || it.contains(&logos.url())));
+    assert!(
+        browser.complaints().await.iter().all(|it| it.contains("401") || it.contains(&logos.url()))
+    );
     assert!(!server.logs().contains("hwp_"));
     browser.finish().await;
 }
@@ -113,7 +124,8 @@ async fn tab_to(browser: &Chromium, words: &str) {
     for _ in 0..30 {
         browser.press(TAB).await;
         if browser.evaluate(label).await.as_str().unwrap().starts_with(words) {
-            let outline = browser.evaluate("getComputedStyle(document.activeElement).outlineStyle").await;
+            let outline =
+                browser.evaluate("getComputedStyle(document.activeElement).outlineStyle").await;
             return assert_ne!(outline, "none", "{words}");
         }
     }
@@ -126,7 +138,8 @@ async fn a_customer_adds_an_endpoint_with_the_keyboard_alone() {
     let database = Database::sqlite().await;
     let (server, receiver) = (sender(&database).await, Receiver::start().await);
     describe(&server, "order.paid", "An order was paid.").await;
-    let (customer, browser) = (Customer::new(&server, "acme").await, Chromium::start(server.url()).await);
+    let (customer, browser) =
+        (Customer::new(&server, "acme").await, Chromium::start(server.url()).await);
     browser.open(&customer.link.url).await;
     browser.sees("No endpoints yet").await;
     tab_to(&browser, "Skip to the content").await;
@@ -170,8 +183,13 @@ async fn every_page_fits_a_phone_keeps_markup_inert_and_is_readable_in_any_colou
     let database = Database::sqlite().await;
     let server = sender(&database).await;
     let scene = Scene::set(&server, HOSTILE).await;
-    let logo_url = "data:image/gif;base64,R0lGODlhAQABAAAAACH5BAEKAAEALAAAAAABAAEAAAICTAEAOw==".into();
-    set_up_portal(&server, PortalSettings { display_name: HOSTILE.into(), logo_url, ..Default::default() }).await;
+    let logo_url =
+        "data:image/gif;base64,R0lGODlhAQABAAAAACH5BAEKAAEALAAAAAABAAEAAAICTAEAOw==".into();
+    set_up_portal(
+        &server,
+        PortalSettings { display_name: HOSTILE.into(), logo_url, ..Default::default() },
+    )
+    .await;
     let browser = Chromium::start(server.url()).await;
     browser.resize(375).await;
     browser.open(&scene.customer.link.url).await;
@@ -180,15 +198,25 @@ async fn every_page_fits_a_phone_keeps_markup_inert_and_is_readable_in_any_colou
     let unlabelled = "[...document.querySelectorAll('input:not([type=hidden]), select, textarea')].some((field) => !field.labels.length)";
     for page in scene.pages() {
         browser.open(&scene.customer.path(&page)).await;
-        for fault in [sideways, unlabelled, "document.querySelector('main :is(img, script)') !== null"] {
+        for fault in
+            [sideways, unlabelled, "document.querySelector('main :is(img, script)') !== null"]
+        {
             assert_eq!(browser.evaluate(fault).await, false, "{page}: {fault}");
         }
     }
 
-    for (color, fill) in [("#ffffff", "255, 255, 255"), ("#000000", "0, 0, 0"), ("#ffe600", "255, 230, 0"), ("#777777", "119, 119, 119"), ("#0000ff", "0, 0, 255")] {
-        set_up_portal(&server, PortalSettings { accent_color: color.into(), ..Default::default() }).await;
+    for (color, fill) in [
+        ("#ffffff", "255, 255, 255"),
+        ("#000000", "0, 0, 0"),
+        ("#ffe600", "255, 230, 0"),
+        ("#777777", "119, 119, 119"),
+        ("#0000ff", "0, 0, 255"),
+    ] {
+        set_up_portal(&server, PortalSettings { accent_color: color.into(), ..Default::default() })
+            .await;
         browser.open(&scene.customer.path("endpoints")).await;
-        let button = browser.evaluate("getComputedStyle(document.querySelector('.primary')).backgroundColor");
+        let button = browser
+            .evaluate("getComputedStyle(document.querySelector('.primary')).backgroundColor");
         assert_eq!(button.await, format!("rgb({fill})"));
         let contrast = browser.evaluate(CONTRAST).await.as_f64().unwrap();
         assert!(contrast >= 4.5, "{color}: {contrast}");

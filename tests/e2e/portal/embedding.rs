@@ -12,7 +12,9 @@ use crate::dashboard::chromium::Chromium;
 /// A page with `url` in a frame, and its origin under the name `host`.
 async fn app(host: &str, url: &str) -> (Receiver, String) {
     let page = format!(r#"<iframe src="{url}" width="1100" height="700"></iframe>"#);
-    let site = Receiver::with(move |_| Reply::ok().header("content-type", "text/html").body(page.clone())).await;
+    let site =
+        Receiver::with(move |_| Reply::ok().header("content-type", "text/html").body(page.clone()))
+            .await;
     let origin = format!("http://{host}:{}", site.address().port());
     (site, origin)
 }
@@ -23,12 +25,16 @@ async fn tls_proxy(server: &Server) -> TcpServer {
     let (identity, target) = (Authority::generate().issue("hooks.test"), server.address());
     let certificate = CertificateDer::from_pem_slice(identity.certificate.text.as_bytes()).unwrap();
     let key = PrivateKeyDer::from_pem_slice(identity.key.text.as_bytes()).unwrap();
-    let config = rustls::ServerConfig::builder().with_no_client_auth().with_single_cert(vec![certificate], key);
+    let config = rustls::ServerConfig::builder()
+        .with_no_client_auth()
+        .with_single_cert(vec![certificate], key);
     let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config.unwrap()));
     TcpServer::start(move |socket| {
         let accepted = acceptor.accept(socket);
         async move {
-            if let (Ok(mut outer), Ok(mut inner)) = (accepted.await, TcpStream::connect(target).await) {
+            if let (Ok(mut outer), Ok(mut inner)) =
+                (accepted.await, TcpStream::connect(target).await)
+            {
                 let _ = tokio::io::copy_bidirectional(&mut outer, &mut inner).await;
             }
         }
@@ -41,12 +47,17 @@ async fn tls_proxy(server: &Server) -> TcpServer {
 async fn a_listed_site_embeds_the_portal_on_loopback_and_behind_a_tls_proxy_and_no_other_can() {
     let database = Database::sqlite().await;
     let (server, receiver) = (sender(&database).await, Receiver::start().await);
-    let (customer, browser) = (Customer::new(&server, "acme").await, Chromium::start(server.url()).await);
+    let (customer, browser) =
+        (Customer::new(&server, "acme").await, Chromium::start(server.url()).await);
     let (proxy, PortalLink { id, token, .. }) = (tls_proxy(&server).await, &customer.link);
     let embed = async |host: &str, url: &str, listed: bool| {
         let (site, origin) = app(host, url).await;
         let allowed = if listed { origin.clone() } else { "https://elsewhere.test".into() };
-        set_up_portal(&server, PortalSettings { allowed_origins: vec![allowed], ..Default::default() }).await;
+        set_up_portal(
+            &server,
+            PortalSettings { allowed_origins: vec![allowed], ..Default::default() },
+        )
+        .await;
         browser.open(&origin).await;
         browser.enter_frame().await;
         site

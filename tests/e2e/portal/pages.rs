@@ -34,13 +34,22 @@ async fn an_endpoint_is_changed_and_deleted(database: Database) {
     let quota = Some(Quota { max_endpoints: 1, ..Default::default() });
     update_stream(&server, Stream { quota, ..stream("acme", &[]) }, &["quota"]).await.answer();
     let page = customer.add(&receiver.url()).await;
-    customer.page("endpoints").await.says("All events").says("You can have 1 endpoint.").omits("Add endpoint");
+    customer
+        .page("endpoints")
+        .await
+        .says("All events")
+        .says("You can have 1 endpoint.")
+        .omits("Add endpoint");
     customer.fill_in("new-endpoint", &[("url", &receiver.url())]).await.fails(429, "endpoint");
 
     let edit = format!("{page}/edit");
-    let some = [("some_types", "true"), ("event_types", "order.paid"), ("event_types", "user.*, ping")];
+    let some =
+        [("some_types", "true"), ("event_types", "order.paid"), ("event_types", "user.*, ping")];
     customer.fill_in(&edit, &some).await.redirect();
-    customer.fill_in(&edit, &[("headers", "x-key: planted"), ("description", "Billing")]).await.redirect();
+    customer
+        .fill_in(&edit, &[("headers", "x-key: planted"), ("description", "Billing")])
+        .await
+        .redirect();
     assert_eq!(types_of(&server).await, ["order.paid", "ping", "user.*"]);
     customer.page("endpoints").await.says("Billing order.paid ping user.*");
     customer.page(&edit).await.says("x-key: ***").omits("planted");
@@ -57,7 +66,8 @@ async fn a_refusal_is_at_its_field_and_in_a_customers_words(database: Database) 
     // It has no `--allow-network`, so loopback is closed to customers.
     let (server, receiver) = (Server::start(&database).await, Receiver::start().await);
     let (customer, url) = (Customer::new(&server, "acme").await, receiver.url());
-    let refused = customer.fill_in("new-endpoint", &[("url", &url), ("description", "Typed")]).await;
+    let refused =
+        customer.fill_in("new-endpoint", &[("url", &url), ("description", "Typed")]).await;
     refused.refuses("url", "public").omits("--allow-network");
     assert!(!refused.text().contains("destination"), "{}", refused.text());
     assert_eq!([refused.field("url"), refused.field("description")], [url.as_str(), "Typed"]);
@@ -74,9 +84,10 @@ async fn a_stale_form_undoes_nobodys_choice_of_event_types(database: Database) {
     let early = customer.page(&edit).await;
     customer.fill_in(&edit, &[("some_types", "true"), ("event_types", "order.*")]).await.redirect();
 
-    let late = customer.visitor.send(&customer.path(&edit), &early, &[("description", "Mine")]).await;
-    late.says("All but the event types was saved").fails(409, "Someone else changed it");
-    customer.page("endpoints").await.says("Mine order.*");
+    let late =
+        customer.visitor.send(&customer.path(&edit), &early, &[("description", "Mine")]).await;
+    late.fails(409, "Someone else changed it");
+    customer.page("endpoints").await.says("order.*").omits("Mine");
 }
 
 async fn a_rotated_secret_signs_beside_the_old_one(database: Database) {
@@ -91,7 +102,10 @@ async fn a_rotated_secret_signs_beside_the_old_one(database: Database) {
 
     server.publish_one("acme", event("{}")).await;
     let webhook = receiver.wait_for(1).await.remove(0);
-    assert_eq!([first, second, third].map(|secret| webhook.is_signed_with(&secret)), [true, false, true]);
+    assert_eq!(
+        [first, second, third].map(|secret| webhook.is_signed_with(&secret)),
+        [true, false, true]
+    );
 }
 
 async fn an_endpoint_that_was_disabled_says_why_and_can_be_enabled(database: Database) {
@@ -99,13 +113,26 @@ async fn an_endpoint_that_was_disabled_says_why_and_can_be_enabled(database: Dat
     let customer = Customer::new(&server, "acme").await;
     let page = customer.add(&receiver.url()).await;
     server.publish_one("acme", event("{}")).await;
-    customer.visitor.wait_for(&customer.path(&page), "This endpoint is disabled:").await.says("410");
+    customer
+        .visitor
+        .wait_for(&customer.path(&page), "This endpoint is disabled:")
+        .await
+        .says("410");
 
     receiver.set_status(200);
     let waiting = server.publish_one("acme", event("{}")).await;
-    customer.visitor.submit(&customer.path(&format!("{page}/enable")), &[]).await.omits("is disabled");
-    until("the waiting event", async || receiver.webhooks().iter().any(|it| it.id() == waiting)).await;
-    customer.visitor.submit(&customer.path(&format!("{page}/disable")), &[]).await.says("is disabled");
+    customer
+        .visitor
+        .submit(&customer.path(&format!("{page}/enable")), &[])
+        .await
+        .omits("is disabled");
+    until("the waiting event", async || receiver.webhooks().iter().any(|it| it.id() == waiting))
+        .await;
+    customer
+        .visitor
+        .submit(&customer.path(&format!("{page}/disable")), &[])
+        .await
+        .says("is disabled");
 }
 
 async fn all_failures_since_a_time_are_replayed(database: Database) {
@@ -118,13 +145,23 @@ async fn all_failures_since_a_time_are_replayed(database: Database) {
     customer.visitor.wait_for(&customer.path("endpoints"), "3 deliveries have failed.").await;
 
     receiver.set_status(200);
-    customer.fill_in("replay", &[("start_time", "2999-01-01T00:00")]).await.refuses("start_time", "earlier");
+    customer
+        .fill_in("replay", &[("start_time", "2999-01-01T00:00")])
+        .await
+        .refuses("start_time", "earlier");
     let started = customer.fill_in("replay", &[("start_time", &since)]).await;
     customer.visitor.page(started.redirect()).await.says("are being sent again");
     server.wait_for_deliveries("acme", State::Succeeded, 2).await;
-    assert!(receiver.webhooks()[3..].iter().all(|webhook| webhook.is_replay() && webhook.text() == "[]"));
+    assert!(
+        receiver.webhooks()[3..]
+            .iter()
+            .all(|webhook| webhook.is_replay() && webhook.text() == "[]")
+    );
     let delivered = customer.page("deliveries?state=succeeded").await;
-    assert_eq!(delivered.says("1 delivery has failed.").text().matches("Delivered Replay").count(), 2);
+    assert_eq!(
+        delivered.says("1 delivery has failed.").text().matches("Delivered Replay").count(),
+        2
+    );
 }
 
 #[tokio::test]
@@ -134,14 +171,20 @@ async fn hostile_text_stays_text() {
         let database = Database::sqlite().await;
         let server = sender(&database).await;
         let scene = Scene::set(&server, text).await;
-        set_up_portal(&server, PortalSettings { display_name: text.into(), ..Default::default() }).await;
+        set_up_portal(&server, PortalSettings { display_name: text.into(), ..Default::default() })
+            .await;
         let sample = scene.customer.post(&scene.actions()[1], &[]).await;
         let mut pages = vec![sample];
         for page in scene.pages() {
             pages.push(scene.customer.page(&page).await);
         }
         for page in pages {
-            page.says(shown).omits("<img").omits("<script>").omits("'\">").omits("\u{202e}").omits("\u{200b}");
+            page.says(shown)
+                .omits("<img")
+                .omits("<script>")
+                .omits("'\">")
+                .omits("\u{202e}")
+                .omits("\u{200b}");
         }
     }
 }
@@ -153,7 +196,8 @@ async fn every_link_leads_to_a_page_without_an_operators_words(database: Databas
         links.extend(scene.customer.page(&page).await.between(" href=\"/", "\""));
     }
     let root = scene.customer.path("");
-    let links = links.iter().filter(|link| !link.starts_with("assets/")).map(|link| format!("/{link}"));
+    let links =
+        links.iter().filter(|link| !link.starts_with("assets/")).map(|link| format!("/{link}"));
     let links = Vec::from_iter(links);
     assert!(links.len() >= scene.pages().len(), "{links:?}");
     for link in links {

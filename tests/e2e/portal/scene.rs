@@ -12,7 +12,7 @@ use crate::dashboard::{
 
 /// A server on which customers' endpoints may be on loopback. It logs all that it can.
 pub fn builder(database: &Database) -> ServerBuilder {
-    Server::builder(database).flags(&["--allow-network", "127.0.0.1/32"]).env("RUST_LOG", "debug")
+    Server::builder(database).flags(&["--allow-network", "127.0.0.1/32", "--log", "trace"])
 }
 
 pub async fn sender(database: &Database) -> Server {
@@ -20,7 +20,8 @@ pub async fn sender(database: &Database) -> Server {
 }
 
 pub async fn set_up_portal(api: &Api, settings: PortalSettings) {
-    let request = UpdatePortalSettingsRequest { portal_settings: Some(settings), update_mask: mask(&["*"]) };
+    let request =
+        UpdatePortalSettingsRequest { portal_settings: Some(settings), update_mask: mask(&["*"]) };
     api.portal().update_portal_settings(request).await.answer();
 }
 
@@ -31,7 +32,11 @@ pub async fn link_to(api: &Api, stream_id: &str, ttl: Option<prost_types::Durati
 
 /// An event that is not retried.
 pub fn one_shot(event_type: &str, payload: &str) -> Event {
-    Event { event_type: event_type.into(), retry_policy: Some(fixed_retries(0, 10)), ..event(payload) }
+    Event {
+        event_type: event_type.into(),
+        retry_policy: Some(fixed_retries(0, 10)),
+        ..event(payload)
+    }
 }
 
 /// Has a stream of its own, and has followed a link to it.
@@ -77,7 +82,10 @@ impl Customer {
     }
 
     pub async fn revoke(&self, operator: &Api) {
-        let request = RevokePortalLinksRequest { stream_id: self.link.stream_id.clone(), link_id: self.link.id.clone() };
+        let request = RevokePortalLinksRequest {
+            stream_id: self.link.stream_id.clone(),
+            link_id: self.link.id.clone(),
+        };
         operator.portal().revoke_portal_links(request).await.answer();
     }
 }
@@ -99,7 +107,9 @@ impl Scene {
         let url = format!("{}{}", receiver.url(), "long-path".repeat(12));
         let endpoint = Destination { description: text.into(), ..destination("", &url) };
         let endpoint = customer.api.create_destination(endpoint).await;
-        server.publish_one("acme", one_shot(text, &serde_json::json!({ text: text }).to_string())).await;
+        server
+            .publish_one("acme", one_shot(text, &serde_json::json!({ text: text }).to_string()))
+            .await;
         server.wait_for_deliveries("acme", State::Dead, 1).await;
         let attempt = server.wait_for_attempts("acme", 1).await.remove(0);
         Self { customer, receiver, endpoint, attempt }
@@ -108,12 +118,29 @@ impl Scene {
     /// The pages that name the endpoint or its delivery.
     pub fn details(&self) -> [String; 6] {
         let endpoint = |rest| format!("endpoints/{}{rest}", self.endpoint.id);
-        let (delivery, attempt) = (format!("deliveries/{}", self.attempt.delivery_id), format!("attempts/{}", self.attempt.id));
-        [endpoint(""), endpoint("/edit"), endpoint("/rotate"), endpoint("/delete"), delivery, attempt]
+        let (delivery, attempt) = (
+            format!("deliveries/{}", self.attempt.delivery_id),
+            format!("attempts/{}", self.attempt.id),
+        );
+        [
+            endpoint(""),
+            endpoint("/edit"),
+            endpoint("/rotate"),
+            endpoint("/delete"),
+            delivery,
+            attempt,
+        ]
     }
 
     pub fn pages(&self) -> Vec<String> {
-        let lists = ["endpoints", "new-endpoint", "deliveries", "replay", "event-types", "event-types/order.paid"];
+        let lists = [
+            "endpoints",
+            "new-endpoint",
+            "deliveries",
+            "replay",
+            "event-types",
+            "event-types/order.paid",
+        ];
         lists.map(String::from).into_iter().chain(self.details()).collect()
     }
 
@@ -121,7 +148,8 @@ impl Scene {
     pub fn actions(&self) -> Vec<String> {
         let verbs = ["edit", "sample", "enable", "disable", "resume", "reveal", "rotate", "delete"];
         let of_endpoint = verbs.map(|verb| format!("endpoints/{}/{verb}", self.endpoint.id));
-        let of_delivery = ["replay", "retry"].map(|verb| format!("deliveries/{}/{verb}", self.attempt.delivery_id));
+        let of_delivery = ["replay", "retry"]
+            .map(|verb| format!("deliveries/{}/{verb}", self.attempt.delivery_id));
         of_endpoint.into_iter().chain(of_delivery).collect()
     }
 

@@ -74,12 +74,12 @@ pub async fn page(
     result: Option<Markup>,
 ) -> Result<Page, Problem> {
     let (id, this) = (endpoint.id.as_str(), visit.endpoint_path(&endpoint.id));
-    let (subscriptions, failures) = (visit.subscriptions().await?, visit.failures(id).await?);
+    let failures = visit.failures(id).await?;
     let request =
         ListDeliveriesRequest { destination_id: id.into(), page_size: 10, ..Default::default() };
     let latest = visit.api.history().list_deliveries(request).await?.into_inner().deliveries;
     let mut samples = visit.event_types().await?;
-    samples.retain(|each| type_picker::takes(subscriptions.of(id), &each.id));
+    samples.retain(|each| type_picker::takes(&endpoint.event_types, &each.id));
 
     let actions = html! {
         a.button href={ (this) "/edit" } { "Edit" }
@@ -91,7 +91,7 @@ pub async fn page(
         @if let Some(result) = &result { (result) }
         div { (health::holds(visit, endpoint)) (health::failures(visit, id, failures)) }
         div.columns {
-            (view::card("Settings", html! {}, settings(&this, endpoint, subscriptions.of(id))))
+            (view::card("Settings", html! {}, settings(&this, endpoint)))
             (view::card("Try it out", html! {}, sample_form(&this, values, &samples)))
         }
         (view::card("Latest deliveries", html! { @if !latest.is_empty() { a href=(all) { "See all" } } }, html! {
@@ -107,11 +107,11 @@ pub async fn page(
     })
 }
 
-fn settings(this: &str, endpoint: &Destination, event_types: &[String]) -> Markup {
+fn settings(this: &str, endpoint: &Destination) -> Markup {
     let headers = Vec::from_iter(endpoint.headers.keys().map(String::as_str));
     html! {
         dl.facts {
-            (fact("Receives", catalogue::taken(event_types, 20)))
+            (fact("Receives", catalogue::taken(&endpoint.event_types, 20)))
             (view::text_fact("Extra headers", &headers.join(", ")))
             (fact("Signing secret", html! {
                 div.actions {

@@ -1,18 +1,14 @@
 //! Adding, changing and deleting an endpoint.
 
-use std::collections::BTreeSet;
-
 use axum::{
     extract::Path,
     response::{IntoResponse, Redirect, Response},
 };
 use hookwright_api::v1::{
-    Connection, CreateDestinationRequest, DeleteDestinationRequest, Destination,
-    UpdateConnectionRequest, UpdateDestinationRequest,
+    CreateDestinationRequest, DeleteDestinationRequest, Destination, UpdateDestinationRequest,
 };
 use http::StatusCode;
 use maud::html;
-use prost_types::FieldMask;
 
 use super::{
     frame::{Page, Tab, reworded},
@@ -25,16 +21,12 @@ use crate::{
     params::{Form, Params},
     problem::{Fault, Problem},
     view::{
-        self, Tone,
+        self,
         editor::{self, ETAG, Editor},
     },
 };
 
-const PATHS: [&str; 3] = ["url", "description", "headers"];
-/// The event types belong to the stream, which has an etag of its own.
-const TYPES_ETAG: &str = "types_etag";
-/// Set once the settings are saved, in case the event types are then refused.
-const PARTLY_SAVED: &str = "partly_saved";
+const PATHS: [&str; 4] = ["url", "description", "headers", "event_types"];
 
 pub async fn blank(visit: Visit, params: Params) -> Result<Page, Problem> {
     // A link must not be able to fill in a stranger's URL.
@@ -43,10 +35,7 @@ pub async fn blank(visit: Visit, params: Params) -> Result<Page, Problem> {
 
 pub async fn create(visit: Visit, Form(form): Form) -> Response {
     let outcome = async {
-        let request = CreateDestinationRequest {
-            destination: Some(read(String::new(), &form)?),
-            event_types: type_picker::read(&form)?,
-        };
+        let request = CreateDestinationRequest { destination: Some(read(String::new(), &form)?) };
         Ok(visit.api.destinations().create_destination(request).await?.into_inner())
     };
     match outcome.await {
@@ -60,47 +49,32 @@ pub async fn edit(
     Path(Named { id }): Path<Named>,
     params: Params,
 ) -> Result<Page, Problem> {
-    let (endpoint, subscriptions) = (visit.endpoint(id).await?, visit.subscriptions().await?);
-    let types = type_picker::values(subscriptions.of(&endpoint.id));
-    let all = values(&endpoint).into_iter().chain(types).chain([(TYPES_ETAG, subscriptions.etag)]);
-    page(&visit, &params.holding(all), Some(&endpoint), None).await
+    let endpoint = visit.endpoint(id).await?;
+    page(&visit, &params.holding(values(&endpoint)), Some(&endpoint), None).await
 }
 
 pub async fn update(
     visit: Visit,
     Path(Named { id }): Path<Named>,
-    Form(mut form): Form,
+    Form(form): Form,
 ) -> Result<Response, Problem> {
     let stored = visit.endpoint(id).await?;
-    Ok(match save(&visit, &stored, &mut form).await {
+    Ok(match save(&visit, &stored, &form).await {
         Ok(()) => Notice::Saved.at(&visit.endpoint_path(&stored.id)).into_response(),
         Err(problem) => page(&visit, &form, Some(&stored), Some(problem)).await.into_response(),
     })
 }
 
-async fn save(visit: &Visit, stored: &Destination, form: &mut Params) -> Result<(), Problem> {
-    let (new, event_types) = (read(stored.id.clone(), form)?, type_picker::read(form)?);
-    let subscriptions = visit.subscriptions().await?;
-    let types_changed =
-        BTreeSet::from_iter(subscriptions.of(&stored.id)) != BTreeSet::from_iter(&event_types);
-    if let Some(mask) = draft::changes(&form.holding(values(stored)), form, &PATHS) {
-        let request = UpdateDestinationRequest { destination: Some(new), update_mask: Some(mask) };
-        let saved = visit.api.destinations().update_destination(request).await?.into_inner();
-        form.set(ETAG, saved.etag);
-        form.set(PARTLY_SAVED, "true".into());
+async fn save(visit: &Visit, stored: &Destination, form: &Params) -> Result<(), Problem> {
+    let new = read(stored.id.clone(), form)?;
+    // The picker has many fields for the one list.
+    let mut typed = form.clone();
+    for (name, value) in type_picker::values(&new.event_types) {
+        typed.set(name, value);
     }
-    if types_changed {
-        let request = UpdateConnectionRequest {
-            stream_id: visit.portal.stream_id.clone(),
-            connection: Some(Connection {
-                destination_id: stored.id.clone(),
-                event_types,
-                ..Default::default()
-            }),
-            update_mask: Some(FieldMask { paths: vec!["event_types".into()] }),
-            etag: form.text(TYPES_ETAG),
-        };
-        visit.api.streams().update_connection(request).await?;
+    if let Some(mask) = draft::changes(&form.holding(values(stored)), &typed, &PATHS) {
+        let request = UpdateDestinationRequest { destination: Some(new), update_mask: Some(mask) };
+        visit.api.destinations().update_destination(request).await?;
     }
     Ok(())
 }
@@ -136,13 +110,14 @@ pub async fn delete(
     }
 }
 
-fn values(endpoint: &Destination) -> [(&'static str, String); 4] {
-    [
+fn values(endpoint: &Destination) -> impl Iterator<Item = (&'static str, String)> {
+    let settings = [
         (ETAG, endpoint.etag.clone()),
         ("url", endpoint.url.clone()),
         ("description", endpoint.description.clone()),
         ("headers", draft::lines_of(&endpoint.headers)),
-    ]
+    ];
+    settings.into_iter().chain(type_picker::values(&endpoint.event_types))
 }
 
 fn read(id: String, form: &Params) -> Result<Destination, Problem> {
@@ -152,6 +127,7 @@ fn read(id: String, form: &Params) -> Result<Destination, Problem> {
         url: form.text("url"),
         description: form.text("description"),
         headers: draft::pairs(form, "headers")?,
+        event_types: type_picker::read(form)?,
         ..Default::default()
     })
 }
@@ -169,7 +145,6 @@ async fn page(
     };
     let editor = Editor::new(values, problem.as_ref());
     let fields = html! {
-        (editor.hidden(TYPES_ETAG))
         div.grid {
             (editor.field("url", "URL").example("https://example.com/webhooks").required().wide()
                 .hint("Each event is sent here. Answer with a 2xx status, or it is sent again later.").text())
@@ -186,9 +161,6 @@ async fn page(
     let body = html! {
         div.slim {
             (view::heading_under((parent, &back), title, html! {}, "", actions))
-            @if values.has(PARTLY_SAVED) {
-                (view::banner(Tone::Warn, "Partly saved.", html! { "All but the event types was saved." }))
-            }
             (editor.form(fields, &back, submit))
         }
     };

@@ -34,9 +34,10 @@ pub async fn list(visit: Visit, params: Params) -> Result<Page, Problem> {
         return Ok(Page::new(Tab::Endpoints, "Endpoints", body));
     }
 
-    let (subscriptions, failures) = (visit.subscriptions().await?, visit.failures("").await?);
+    let failures = visit.failures("").await?;
     let most = u64::from(visit.portal.max_endpoints);
-    let has_room = (subscriptions.endpoint_count() as u64) < most;
+    // Of several pages this sees one. The API refuses an endpoint too many either way.
+    let has_room = (listed.items.len() as u64) < most;
     let body = html! {
         (view::heading("Endpoints", summary, html! { @if has_room { (add) } }))
         (health::failures(&visit, "", failures))
@@ -49,7 +50,7 @@ pub async fn list(visit: Visit, params: Params) -> Result<Page, Problem> {
                             (health::badge(endpoint))
                         }
                         @if !endpoint.description.is_empty() { p { bdi { (endpoint.description) } } }
-                        p.muted { (catalogue::taken(subscriptions.of(&endpoint.id), 5)) }
+                        p.muted { (catalogue::taken(&endpoint.event_types, 5)) }
                     }
                 }
             }

@@ -8,9 +8,8 @@ use axum::{
     response::Response,
 };
 use hookwright_api::v1::{
-    Connection, CountDeadLettersRequest, DeadLetterFilter, Destination, EventType,
-    GetDestinationRequest, GetPortalRequest, GetStreamRequest, ListDestinationsRequest,
-    ListEventTypesRequest, Portal,
+    CountDeadLettersRequest, DeadLetterFilter, Destination, EventType, GetDestinationRequest,
+    GetPortalRequest, ListDestinationsRequest, ListEventTypesRequest, Portal,
 };
 use http::{StatusCode, Uri, request::Parts};
 use serde::Deserialize;
@@ -107,12 +106,6 @@ impl Visit {
         Ok(self.api.event_types().list_event_types(request).await?.into_inner().event_types)
     }
 
-    pub async fn subscriptions(&self) -> Result<Subscriptions, Status> {
-        let request = GetStreamRequest { id: self.portal.stream_id.clone() };
-        let stream = self.api.streams().get_stream(request).await?.into_inner();
-        Ok(Subscriptions { connections: stream.connections, etag: stream.etag })
-    }
-
     /// The failed deliveries that have not been replayed: of one endpoint, or with `""` of all.
     pub async fn failures(&self, endpoint_id: &str) -> Result<u64, Status> {
         let filter =
@@ -120,24 +113,6 @@ impl Visit {
         let counts =
             self.api.dead_letters().count_dead_letters(CountDeadLettersRequest { filter }).await?;
         Ok(counts.into_inner().total_count)
-    }
-}
-
-/// The event types that each of a customer's endpoints takes.
-pub struct Subscriptions {
-    connections: Vec<Connection>,
-    pub etag: String,
-}
-
-impl Subscriptions {
-    /// Empty for all types.
-    pub fn of(&self, endpoint_id: &str) -> &[String] {
-        let found = self.connections.iter().find(|each| each.destination_id == endpoint_id);
-        found.map_or(&[], |connection| &connection.event_types)
-    }
-
-    pub fn endpoint_count(&self) -> usize {
-        self.connections.len()
     }
 }
 

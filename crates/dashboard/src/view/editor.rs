@@ -40,10 +40,6 @@ impl<'a> Editor<'a> {
         (fits && !self.placed.replace(true)).then_some(fix)
     }
 
-    pub fn hidden(&self, name: &str) -> Markup {
-        html! { input type="hidden" name=(name) value=(self.values.get(name)); }
-    }
-
     /// Fields that are folded away, unless the error is among them.
     pub fn fold(&self, title: &str, fields: impl FnOnce() -> Markup) -> Markup {
         let before = self.placed.get();
@@ -58,7 +54,7 @@ impl<'a> Editor<'a> {
         html! {
             (self.refusal())
             form.card.editor method="post" action=(self.values.path()) {
-                (self.hidden(ETAG))
+                input type="hidden" name=(ETAG) value=(self.values.get(ETAG));
                 (fields)
                 footer.actions { a.button href=(back) { "Cancel" } button.primary { (submit) } }
             }
