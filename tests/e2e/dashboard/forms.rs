@@ -95,7 +95,7 @@ async fn a_refused_form_comes_back_with_what_was_typed_and_the_error_at_its_fiel
         ("/new/destinations", "id", "shop", "shop"),
         ("/new/destinations", "url", "ftp://127.0.0.1/", "http"),
         ("/new/destinations", "headers", "x-a: 1\nno colon", "line 2 has no colon"),
-        ("/new/destinations", "headers", "content-length: 1", "use"),
+        ("/new/destinations", "headers", "content-length: 1", "reserved"),
         ("/new/destinations", "timeout", "soon", "such as 30s"),
         ("/new/destinations", "timeout", "18446744073709551615s 1000ms", "such as 30s"),
         ("/destinations/shop/edit", "max_concurrency", "99999", "1024"),

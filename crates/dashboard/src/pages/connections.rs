@@ -42,7 +42,7 @@ pub async fn panel(session: &Session, stream: &Stream, params: &Params) -> Resul
         } @else {
             div.scroll { table aria-label="Connections" {
                 thead { tr {
-                    th { "Destination" } th { "Breaker" } th.extra { "Health score" } th.extra { "Rules" }
+                    th { "Destination" } th.extra { "Breaker" } th { "Health score" } th.extra { "Rules" }
                     @if can_edit { th { span.unseen { "Action" } } }
                 } }
                 tbody { @for (connection, destination) in listed.items.iter().zip(&destinations) {
@@ -71,7 +71,7 @@ fn row(
     let rules = [("Filter", &connection.filter), ("Transform", &connection.transform)];
     html! {
         tr {
-            td {
+            td.wrap {
                 (link::destination(&connection.destination_id))
                 @if let Some(found) = destination {
                     @if !found.owner_stream_id.is_empty() { " " span.tag { "Customer" } }
@@ -79,8 +79,8 @@ fn row(
                     small.clip.extra title=(found.url) { (found.url) }
                 }
             }
-            td { @if let Some(found) = destination { (status::breaker(found)) } }
-            td.extra { (status::score(connection.success_rate)) }
+            td.extra { @if let Some(found) = destination { (status::breaker(found)) } }
+            td { (status::score(connection.success_rate)) }
             td.extra.wrap {
                 @if !connection.event_types.is_empty() { div { (catalogue::taken(&connection.event_types, 8)) } }
                 @else if rules.iter().all(|(_, rule)| rule.is_empty()) { span.muted { "Every event, unchanged" } }

@@ -50,8 +50,10 @@ pub async fn list(session: Session, params: Params) -> Page {
         (form::filters(&params, html! {
             (form::search(&params, "Id, URL or description"))
             (form::select::<Show>(&params, "show", "State", |_| true))
-            (form::text(&params, "owner_stream_id", "Customer's stream"))
-            (form::checkbox(&params, "exclude_owned", "Without customers' endpoints"))
+            (form::more(&params, &["owner_stream_id", "exclude_owned"], html! {
+                (form::text(&params, "owner_stream_id", "Customer's stream"))
+                (form::checkbox(&params, "exclude_owned", "Without customers' endpoints"))
+            }))
         }))
     };
     Page::listing(Section::Destinations, top, results(&session.api, &params).await)
@@ -98,7 +100,7 @@ fn table(destinations: &[Destination]) -> Markup {
                 tr {
                     td {
                         (link::destination(&destination.id))
-                        @if !destination.owner_stream_id.is_empty() { small { "Customer of " (link::stream(&destination.owner_stream_id)) } }
+                        @if !destination.owner_stream_id.is_empty() { small.extra { "Customer of " (link::stream(&destination.owner_stream_id)) } }
                         small.clip.extra title=(destination.description) { (destination.description) }
                     }
                     td.extra { code.clip.long title=(destination.url) { (destination.url) } }

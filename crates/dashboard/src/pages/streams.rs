@@ -88,7 +88,7 @@ async fn read_stats(
 }
 
 /// A stream shows its best connection, so it can look healthy while a destination gets nothing.
-/// Customers' endpoints are left out: among many, some are always down, and they are not ours to mend.
+/// Customers' endpoints are left out: among many, some are always down, and they are not ours to fix.
 async fn held_destinations(api: &Api) -> Result<Markup, Status> {
     const NAMED: usize = 5;
     let request =

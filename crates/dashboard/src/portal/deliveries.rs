@@ -1,5 +1,6 @@
 //! A customer's deliveries.
 
+use chrono::Utc;
 use hookwright_api::v1::{Delivery, Destination, ListDeliveriesRequest, delivery::State};
 use maud::{Markup, html};
 
@@ -63,6 +64,12 @@ pub fn name(delivery: &Delivery) -> &str {
     if delivery.event_type.is_empty() { &delivery.event_id } else { &delivery.event_type }
 }
 
+/// The endpoint's id stands in for the URL of one that is deleted, or not among `endpoints`.
+fn url_of<'a>(delivery: &'a Delivery, endpoints: &'a [Destination]) -> &'a str {
+    let found = endpoints.iter().find(|each| each.id == delivery.destination_id);
+    found.map_or(&delivery.destination_id, |endpoint| &endpoint.url)
+}
+
 /// With `endpoints`, it says where each went.
 pub fn table(visit: &Visit, deliveries: &[Delivery], endpoints: Option<&[Destination]>) -> Markup {
     html! {
@@ -72,9 +79,11 @@ pub fn table(visit: &Visit, deliveries: &[Delivery], endpoints: Option<&[Destina
                 th.number.extra { "Attempts" } th.extra { "Created" }
             } }
             tbody { @for delivery in deliveries {
+                @let url = endpoints.map(|endpoints| url_of(delivery, endpoints));
                 tr {
                     td.wrap {
                         a.id href=(visit.delivery_path(&delivery.id)) { bdi { (name(delivery)) } }
+                        @if let Some(url) = url { small.narrow { (url) } }
                         small.narrow { (format::time(delivery.create_time)) }
                     }
                     td {
@@ -82,17 +91,13 @@ pub fn table(visit: &Visit, deliveries: &[Delivery], endpoints: Option<&[Destina
                         @if delivery.replay { " " span.tag { "Replay" } }
                         @match delivery.state() {
                             State::Dead | State::Cancelled => small.wrap { (Reader::Customer.cause(delivery.cause())) },
-                            State::Pending if delivery.next_attempt_time.is_some() => small {
-                                "Due " (format::relative(delivery.next_attempt_time))
+                            State::Pending if format::utc(delivery.next_attempt_time) > Some(Utc::now()) => small {
+                                "Next try " (format::relative(delivery.next_attempt_time))
                             },
                             _ => {}
                         }
                     }
-                    @if let Some(endpoints) = endpoints {
-                        @let found = endpoints.iter().find(|each| each.id == delivery.destination_id);
-                        @let url = found.map_or(&delivery.destination_id, |endpoint| &endpoint.url);
-                        td.extra { code.clip title=(url) { (url) } }
-                    }
+                    @if let Some(url) = url { td.extra { code.clip.long title=(url) { (url) } } }
                     td.number.extra { (delivery.attempt_count) }
                     td.extra { (format::time(delivery.create_time)) }
                 }

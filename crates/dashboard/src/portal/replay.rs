@@ -78,7 +78,7 @@ async fn page(visit: &Visit, values: &Params, problem: Option<Problem>) -> Resul
         }
     };
     let summary =
-        "Sends each failed delivery again, with the same webhook-id. Mend your endpoint first.";
+        "Sends each failed delivery again, with the same webhook-id. Fix your endpoint first.";
     let body = html! {
         div.slim {
             (Tab::Deliveries.heading(visit, "Replay failures", html! {}, summary, html! {}))

@@ -39,9 +39,9 @@ fn entry(attempt: &Attempt, is_last: bool, collection: &str, reader: Reader) -> 
                 strong { "Attempt " (attempt.number) }
                 (status::attempt(attempt))
                 span.muted { (format::span(attempt.latency)) }
-                a href={ (collection) "/" (attempt.id) } aria-label={ "Request of attempt " (attempt.number) } { "Request" }
                 (format::time(attempt.start_time))
             }
+            a.request href={ (collection) "/" (attempt.id) } aria-label={ "Request of attempt " (attempt.number) } { "Request" }
             @if attempt.status_code == 0 { p.muted { (reader.error(attempt.cause(), &attempt.error)) } } @else {
                 details open[is_last] { summary { "Answer" } (exchange::answer(attempt)) }
             }

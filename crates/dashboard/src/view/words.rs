@@ -33,9 +33,6 @@ impl Reader {
     /// The server's account of a failure.
     pub fn error(self, cause: Cause, error: &str) -> String {
         match (self, cause) {
-            (Self::Customer, Cause::BlockedAddress) => {
-                "The endpoint's address is not on the public internet.".to_owned()
-            }
             (
                 Self::Customer,
                 Cause::Filter
@@ -50,7 +47,8 @@ impl Reader {
 
     /// Any other text from the server.
     pub fn text(self, text: &str) -> String {
-        const WORDS: [(&str, &str); 4] = [
+        const WORDS: [(&str, &str); 5] = [
+            (", or start the server with its range in --allow-network", ""),
             ("a destination", "an endpoint"),
             (" destination", " endpoint"),
             ("dead letters", "failed deliveries"),

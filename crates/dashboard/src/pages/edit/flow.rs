@@ -82,7 +82,7 @@ pub trait Editable: Sized + Send + Sync + 'static {
 
 /// The field for the id of a new resource.
 pub fn id_field<R>(editor: &Editor, stored: Option<&R>) -> Markup {
-    let hint = "Letters, digits, _, - and . It cannot be changed later.";
+    let hint = "Letters, digits, dots, - and _. It cannot change.";
     html! { @if stored.is_none() { (editor.field("id", "Id").example("Generated").hint(hint).text()) } }
 }
 

@@ -64,7 +64,14 @@ impl Editable for Source {
 
     fn values(&self) -> Vec<(&'static str, String)> {
         let webhook = self.kind.clone().map(|Kind::Webhook(webhook)| webhook).unwrap_or_default();
-        let mut values = vec![
+        // A select always sends a choice, so without `hmac` the form holds its defaults.
+        let defaults = Hmac {
+            hash: Hash::Sha256.into(),
+            encoding: Encoding::Hex.into(),
+            ..Default::default()
+        };
+        let hmac = webhook.hmac.clone().unwrap_or(defaults);
+        vec![
             (ETAG, self.etag.clone()),
             ("stream_id", self.stream_id.clone()),
             ("description", self.description.clone()),
@@ -73,16 +80,11 @@ impl Editable for Source {
             ("webhook.previous_secret", webhook.previous_secret),
             ("webhook.event_type", place_text(webhook.event_type)),
             ("webhook.event_id", place_text(webhook.event_id)),
-        ];
-        if let Some(hmac) = webhook.hmac {
-            values.extend([
-                ("webhook.hmac.hash", hmac.hash().slug().into()),
-                ("webhook.hmac.encoding", hmac.encoding().slug().into()),
-                ("webhook.hmac.header", hmac.header),
-                ("webhook.hmac.prefix", hmac.prefix),
-            ]);
-        }
-        values
+            ("webhook.hmac.hash", hmac.hash().slug().into()),
+            ("webhook.hmac.encoding", hmac.encoding().slug().into()),
+            ("webhook.hmac.header", hmac.header),
+            ("webhook.hmac.prefix", hmac.prefix),
+        ]
     }
 
     fn read(id: String, form: &Params) -> Result<Self, Problem> {
