@@ -44,7 +44,8 @@ impl Problem {
             StatusCode::FORBIDDEN | StatusCode::METHOD_NOT_ALLOWED => "Not allowed",
             StatusCode::NOT_FOUND => "Not found",
             StatusCode::CONFLICT => "Not possible now",
-            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => "Try again shortly",
+            StatusCode::TOO_MANY_REQUESTS => "A limit was reached",
+            StatusCode::SERVICE_UNAVAILABLE => "Try again shortly",
             _ => "Something went wrong",
         }
     }

@@ -232,8 +232,9 @@ async fn a_schedule_takes_the_largest_payload_and_keeps_a_binary_one(database: D
     visitor.fill_in("/new/schedules", &fields).await.redirect();
     let body = async || get_schedule(&server, "big").await.event.unwrap().body.unwrap();
     assert!(body().await == Body::Payload(payload.clone()));
-    let huge = payload.repeat(2);
-    visitor.post("/new/schedules", &[("event.payload", &huge)]).await.fails(413, "Check the input");
+    // One byte too many, so that the server has read it all before it answers.
+    let huge = "x".repeat((4 << 20) - 1);
+    visitor.post("/new/schedules", &[("a", &huge)]).await.fails(413, "Check the input");
     visitor.post("/new/schedules", &[("a", "b"); 2049]).await.fails(413, "at most 2048 fields");
 
     let event =

@@ -150,7 +150,7 @@ async fn a_customer_adds_an_endpoint_with_the_keyboard_alone() {
     tab_to(&browser, "All events").await;
     browser.press(&[DOWN, ENTER].concat()).await;
 
-    browser.sees("pick at least one type").await;
+    browser.sees("Pick at least one type").await;
     browser.waits_for("document.activeElement.name === 'some_types'").await;
     assert!(browser.complaints().await.concat().contains("400"));
     tab_to(&browser, "order.paid").await;

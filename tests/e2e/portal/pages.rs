@@ -15,6 +15,7 @@ use crate::{
 
 on_sqlite!(
     an_endpoint_is_changed_and_deleted,
+    a_deleted_endpoints_failures_stay_listed_and_ask_for_no_replay,
     a_refusal_is_at_its_field_and_in_a_customers_words,
     a_stale_form_undoes_nobodys_choice_of_event_types,
     a_rotated_secret_signs_beside_the_old_one,
@@ -60,6 +61,16 @@ async fn an_endpoint_is_changed_and_deleted(database: Database) {
 
     let deleted = customer.fill_in(&format!("{page}/delete"), &[]).await;
     customer.visitor.page(deleted.redirect()).await.says("Deleted.").says("No endpoints yet");
+}
+
+async fn a_deleted_endpoints_failures_stay_listed_and_ask_for_no_replay(database: Database) {
+    let server = sender(&database).await;
+    let scene = Scene::set(&server, "plain").await;
+    let [_, _, _, delete, delivery, _] = scene.details();
+    scene.customer.fill_in(&delete, &[]).await.redirect();
+    scene.customer.page("deliveries").await.says("Failed HTTP error").omits("Replay failures");
+    let page = scene.customer.page(&delivery).await;
+    assert_eq!(page.says("Endpoint Deleted").says("HTTP 500").actions(), [""; 0]);
 }
 
 async fn a_refusal_is_at_its_field_and_in_a_customers_words(database: Database) {
@@ -132,7 +143,7 @@ async fn an_endpoint_that_was_disabled_says_why_and_can_be_enabled(database: Dat
         .visitor
         .submit(&customer.path(&format!("{page}/disable")), &[])
         .await
-        .says("is disabled");
+        .says("is disabled: someone switched it off");
 }
 
 async fn all_failures_since_a_time_are_replayed(database: Database) {

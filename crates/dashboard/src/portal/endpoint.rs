@@ -103,7 +103,7 @@ pub async fn page(
     let page = Page::new(Tab::Endpoints, &endpoint.url, body);
     Ok(match result {
         Some(_) => page.standing_for(this),
-        None => page.refresh_while(latest.iter().any(status::is_unfinished)),
+        None => page.refresh_while(true),
     })
 }
 

@@ -5,7 +5,8 @@ use axum::{
     response::{IntoResponse, Redirect, Response},
 };
 use hookwright_api::v1::{
-    CreateDestinationRequest, DeleteDestinationRequest, Destination, UpdateDestinationRequest,
+    CreateDestinationRequest, DeadLetterFilter, DeleteDestinationRequest, Destination,
+    DiscardDeadLettersRequest, UpdateDestinationRequest, discard_dead_letters_request::Selection,
 };
 use http::StatusCode;
 use maud::html;
@@ -99,9 +100,15 @@ pub async fn delete(
     Path(Named { id }): Path<Named>,
     Form(form): Form,
 ) -> Result<Redirect, Problem> {
-    let request = DeleteDestinationRequest { id, etag: form.text(ETAG) };
+    let request = DeleteDestinationRequest { id: id.clone(), etag: form.text(ETAG) };
     match visit.api.destinations().delete_destination(request).await.map_err(Problem::from) {
-        Ok(_) => Ok(Notice::Deleted.at(&Tab::Endpoints.path(&visit))),
+        Ok(_) => {
+            // Its failures can never be replayed, so no page should keep asking for that.
+            let filter = DeadLetterFilter { destination_id: id, ..Default::default() };
+            let request = DiscardDeadLettersRequest { selection: Some(Selection::Filter(filter)) };
+            visit.api.dead_letters().discard_dead_letters(request).await?;
+            Ok(Notice::Deleted.at(&Tab::Endpoints.path(&visit)))
+        }
         Err(problem) if problem.fault == Fault::Stale => Err(Problem::new(
             StatusCode::CONFLICT,
             "Someone else has just changed this endpoint, so it was not deleted. Look at it again first.",

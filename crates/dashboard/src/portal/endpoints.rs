@@ -18,7 +18,9 @@ use crate::{
 pub async fn list(visit: Visit, params: Params) -> Result<Page, Problem> {
     let (page_size, page_token) = (PAGE_SIZE.into(), params.text(PAGE_TOKEN));
     let request = ListDestinationsRequest { page_size, page_token, ..Default::default() };
-    let page = visit.api.destinations().list_destinations(request).await?.into_inner();
+    let mut page = visit.api.destinations().list_destinations(request).await?.into_inner();
+    // The API lists by id, and these ids are random.
+    page.destinations.sort_by_key(|endpoint| format::utc(endpoint.create_time));
     let listed = Listed::new(page.destinations, page.next_page_token);
     let summary = "The URLs on your side that receive events.";
     let add = html! { a.button.primary href=(visit.path("new-endpoint")) { "Add endpoint" } };

@@ -47,7 +47,8 @@ impl Reader {
 
     /// Any other text from the server.
     pub fn text(self, text: &str) -> String {
-        const WORDS: [(&str, &str); 5] = [
+        const WORDS: [(&str, &str); 6] = [
+            ("disabled by a call", "someone switched it off"),
             (", or start the server with its range in --allow-network", ""),
             ("a destination", "an endpoint"),
             (" destination", " endpoint"),

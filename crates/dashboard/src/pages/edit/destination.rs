@@ -167,7 +167,7 @@ impl Editable for Destination {
     }
 
     async fn create(self, api: &Api) -> Result<Self, Status> {
-        let request = CreateDestinationRequest { destination: Some(self), ..Default::default() };
+        let request = CreateDestinationRequest { destination: Some(self) };
         Ok(api.destinations().create_destination(request).await?.into_inner())
     }
 
