@@ -31,7 +31,7 @@ async fn the_curl_command_repeats_the_request_whatever_bytes_it_has(database: Da
         HOSTILE.into(),
         "'; touch planted #\n$(touch planted) `touch planted` \\ é\n".into(),
         "@/dev/null".into(),
-        "-n %s %% \\n \\101 '\t\r\n\u{202e}\u{a0}\0001\n\n".into(),
+        "-n %s %% \\n \\101 '\t\r\n\u{202e}\u{a0}\x001\n\n".into(),
         Vec::from_iter(0..=255),
         "long ".repeat(40_000).into(),
         " ".into(),
