@@ -174,7 +174,7 @@ async fn publish(
             }
             if event_types::are_enforced(api, caller.project) {
                 let checked = Box::pin(event_types::check(api, found, &contents)).await;
-                stream = checked.map_err(|it| event_types::refusal_for(caller, it)).and(stream);
+                stream = checked.map_err(|it| event_types::refusal_for(&caller, it)).and(stream);
             }
         }
         match stream {
