@@ -319,6 +319,14 @@ CREATE TABLE source_counts (
     last_error TEXT,
     PRIMARY KEY (source, cause)
 ) NARROW;
+-- How a source that reads its origin is getting on, as the node that runs it last saw.
+CREATE TABLE source_progress (
+    source BIGINT PRIMARY KEY,
+    -- The source's `updated_at` then. A row about earlier settings is ignored.
+    settings_at BIGINT NOT NULL,
+    lag BIGINT,
+    error TEXT
+);
 
 -- JSON: quotas, and the portal's look.
 ALTER TABLE projects ADD COLUMN settings TEXT;
@@ -328,6 +336,7 @@ ALTER TABLE replay_jobs ADD COLUMN owner BIGINT;
 CREATE INDEX replay_jobs_by_owner ON replay_jobs (owner, (id + 0)) WHERE owner IS NOT NULL;
 -- JSON: a list of names and patterns. Null takes all types.
 ALTER TABLE routes ADD COLUMN event_types TEXT;
+ALTER TABLE routes ADD COLUMN request_transform TEXT;
 
 CREATE TABLE event_types (
     project BIGINT NOT NULL,

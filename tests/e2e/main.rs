@@ -11,6 +11,7 @@ mod edits;
 mod evm;
 mod faults;
 mod http;
+mod integrations;
 mod isolation;
 mod observability;
 mod portal;

@@ -21,7 +21,7 @@ const DELAYS: [f64; 11] =
     [0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 300.0, 1800.0, 7200.0, 86_400.0];
 
 /// The ways that a request can end.
-const RESULTS: [(Option<Cause>, &str); 9] = [
+const RESULTS: [(Option<Cause>, &str); 12] = [
     (None, "succeeded"),
     (Some(Cause::HttpStatus), "http_status"),
     (Some(Cause::Timeout), "timeout"),
@@ -30,6 +30,9 @@ const RESULTS: [(Option<Cause>, &str); 9] = [
     (Some(Cause::Tls), "tls"),
     (Some(Cause::BlockedAddress), "blocked_address"),
     (Some(Cause::Local), "local"),
+    (Some(Cause::Broker), "broker"),
+    (Some(Cause::MessageRefused), "message_refused"),
+    (Some(Cause::Token), "token"),
     (Some(Cause::Transport), "transport"),
 ];
 

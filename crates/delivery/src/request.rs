@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use hookwright_domain::{
-    destination::{Destination, Endpoint},
+    destination::Destination,
     event::Content,
     expression::MAX_OUTPUT_BYTES,
     lane::Dispatch,
@@ -12,7 +12,7 @@ use hookwright_domain::{
     time::Timestamp,
     webhook::{Envelope, Webhook, test_content},
 };
-use hookwright_net::{Clients, Request};
+use hookwright_net::{Clients, Message, Request};
 use hookwright_store::Store;
 
 use crate::Telemetry;
@@ -34,13 +34,12 @@ pub async fn send_test(
             ..Outcome::default()
         };
     };
-    let now = Timestamp::now();
-    let webhook = Webhook::test(
-        &Envelope { endpoint, stream, backlog: 0, now },
-        store.router.event_id(),
-        content,
-    );
-    clients.of(destination.owner).send(request(destination, endpoint, webhook)).await
+    let (now, event) = (Timestamp::now(), store.router.event_id());
+    let webhook = Webhook::test(&Envelope { endpoint, stream, backlog: 0, now }, event, content);
+    let (request, requirements) = (request(destination, webhook), &endpoint.requirements);
+    clients
+        .send(destination.owner, Message { request, requirements, content, event, delivery: None })
+        .await
 }
 
 pub(crate) async fn send(
@@ -58,34 +57,39 @@ pub(crate) async fn send(
             Box::pin(send_test(store, clients, &destination, stream, &content)).await,
         ));
     };
-    let render = |transform| {
+    let transforms = dispatch.route.connection.transforms();
+    let render = || {
         let now = Timestamp::now();
         let envelope =
             Envelope { endpoint: &dispatch.endpoint, stream, backlog: dispatch.backlog, now };
-        Webhook::attempt(&envelope, job, transform).map(|webhook| (now, webhook))
+        Webhook::attempt(&envelope, job, transforms).map(|webhook| (now, webhook))
     };
-    let ((now, webhook), _body_memory) = match &dispatch.route.connection.transform {
-        None => (render(None)?, None),
-        Some(transform) => {
+    let ((now, webhook), _body_memory) = match transforms.is_empty() {
+        true => (render()?, None),
+        false => {
             let transformed = async {
                 let tenant = destination.tenant();
                 let mut memory =
                     store.queue.payloads.bodies.acquire(tenant, MAX_OUTPUT_BYTES).await;
-                let rendered = store
-                    .router
-                    .evaluate(dispatch.route.tenant(), || render(Some(transform)))
-                    .await?;
+                let rendered = store.router.evaluate(dispatch.route.tenant(), render).await?;
                 memory.shrink_to(rendered.1.body.len());
                 Ok((rendered, Some(memory)))
             };
             Box::pin(transformed).await?
         }
     };
-    let mut request = request(&destination, &dispatch.endpoint, webhook);
+    let mut request = request(&destination, webhook);
     let span =
         telemetry.tracer.as_ref().map(|tracer| tracer.start_attempt(job, &mut request.headers));
     telemetry.metrics.attempt_started(now.since(job.due_at));
-    let outcome = clients.of(destination.owner).send(request).await;
+    let message = Message {
+        request,
+        requirements: &dispatch.endpoint.requirements,
+        content: &job.content,
+        event: job.ticket.event,
+        delivery: Some(job.ticket.id),
+    };
+    let outcome = clients.send(destination.owner, message).await;
     telemetry.metrics.attempt_ended(&outcome);
     if let Some(span) = span {
         span.end_attempt(&destination, dispatch, job, &outcome);
@@ -93,17 +97,7 @@ pub(crate) async fn send(
     Ok((now, outcome))
 }
 
-fn request(
-    destination: &Destination,
-    endpoint: &Endpoint,
-    Webhook { headers, body }: Webhook,
-) -> Request {
+fn request(destination: &Destination, Webhook { url, headers, body }: Webhook) -> Request {
     let settings = &destination.settings;
-    Request {
-        method: settings.method.into(),
-        url: endpoint.url.clone(),
-        headers,
-        body,
-        timeout: settings.timeout,
-    }
+    Request { method: settings.method.into(), url, headers, body, timeout: settings.timeout }
 }

@@ -45,6 +45,10 @@ impl Cost {
         let blame = match (&outcome.failure, outcome.status, outcome.retry_after) {
             (None, ..) => Blame::Nobody,
             (Some(failure), ..) if failure.cause == Cause::Local => Blame::Ours,
+            (Some(failure), ..) if failure.cause == Cause::MessageRefused => Blame::Event,
+            (Some(failure), _, Some(pause)) if failure.cause == Cause::Broker => {
+                Blame::SlowDown(pause)
+            }
             (_, Some(400 | 413 | 415 | 422), _) => Blame::Event,
             (_, Some(410), _) => Blame::Gone,
             (_, Some(429 | 503), Some(pause)) => Blame::SlowDown(pause.min(MAX_RETRY_AFTER)),
@@ -102,10 +106,22 @@ mod tests {
     fn no_answer_is_the_destinations_fault_unless_it_is_ours() {
         let unanswered =
             |cause| Outcome { failure: Some(Failure::new(cause, "")), ..Outcome::default() };
-        for cause in [Cause::Timeout, Cause::Dns, Cause::Connect, Cause::Tls, Cause::Transport] {
+        for cause in [
+            Cause::Timeout,
+            Cause::Dns,
+            Cause::Connect,
+            Cause::Tls,
+            Cause::Transport,
+            Cause::Broker,
+            Cause::Token,
+        ] {
             assert_eq!(costs(&unanswered(cause), 0), (Blame::Destination, [true; 3]));
         }
         assert_eq!(costs(&unanswered(Cause::Local), 0), (Blame::Ours, [false; 3]));
+        assert_eq!(
+            costs(&unanswered(Cause::MessageRefused), 0),
+            (Blame::Event, [true, false, true])
+        );
     }
 
     #[test]

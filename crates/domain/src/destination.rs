@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use http::{HeaderName, header::AUTHORIZATION};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -12,8 +13,8 @@ use crate::{
     name::{DestinationId, DestinationKey, ProjectKey, StreamKey},
     retry::RetryPolicy,
     share::Tenant,
-    signing::Secret,
-    target::{Headers, TargetUrl},
+    signing::{Algorithm, Secret, Style},
+    target::{Headers, OAuth2, Protocol, TargetUrl, Tls},
     time::{MINUTE, Timestamp},
 };
 
@@ -67,9 +68,57 @@ pub struct Endpoint {
     pub secret: Secret,
     /// The secrets from before rotations, newest first, each with the time when it stops signing.
     pub previous_secrets: Vec<(Secret, Timestamp)>,
+    pub requirements: Requirements,
+}
+
+/// What some receivers require beyond a secret. Its serialised form holds credentials.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Requirements {
+    pub signature_style: Option<Arc<Style>>,
+    pub oauth2: Option<Arc<OAuth2>>,
+    pub tls: Option<Arc<Tls>>,
+    pub title_case_headers: bool,
 }
 
 impl Endpoint {
+    /// Whether its parts go together.
+    pub fn check(&self) -> Result<(), Invalid> {
+        let Requirements { signature_style, oauth2, tls, title_case_headers } = &self.requirements;
+        let is_http = self.url.protocol() == Protocol::Http;
+        let has_header = |name: &HeaderName| self.headers.iter().any(|(own, _)| own == name);
+        let is_authorized = self.url.authorization().is_some() || has_header(&AUTHORIZATION);
+        let has_tls = self.url.is_tls() || oauth2.as_ref().is_some_and(|it| it.token_url.is_tls());
+        let style_header = signature_style.as_ref().and_then(|style| style.header_name().ok());
+        let only_http = "is only for an http or https URL; leave it out";
+        let conflicts = [
+            (oauth2.is_some() && !is_http, "oauth2", only_http),
+            (*title_case_headers && !is_http, "title_case_headers", only_http),
+            (
+                oauth2.is_some() && is_authorized,
+                "oauth2",
+                "sets `authorization`, as a header or the URL's login does too; keep one",
+            ),
+            (
+                tls.is_some() && !has_tls,
+                "tls",
+                "has no effect; use a URL with TLS, or leave it out",
+            ),
+            (
+                style_header.is_some() && self.secret.algorithm() == Algorithm::Ed25519,
+                "signature_style",
+                "needs a secret that the receiver has too; remove it, or use no Ed25519 key",
+            ),
+            (
+                style_header.as_ref().is_some_and(has_header),
+                "signature_style",
+                "sets a header that `headers` has too; keep one",
+            ),
+        ];
+        let found = conflicts.into_iter().find(|(is_so, ..)| *is_so);
+        found.map_or(Ok(()), |(_, field, problem)| Err(Invalid::new(problem).at(field)))
+    }
+
     /// The secrets that sign at `now`, newest first.
     pub fn secrets(&self, now: Timestamp) -> impl Iterator<Item = &Secret> {
         let previous = self.previous_secrets.iter().filter(move |(_, until)| now < *until);
@@ -95,12 +144,13 @@ impl Endpoint {
             return Err(Invalid::new(problem).at("overlap"));
         }
         (self.secret, self.previous_secrets) = (secret, previous);
-        Ok(())
+        self.check()
     }
 
     /// Whether requests go to the same place with the same credentials.
     pub fn is_same_as(&self, other: &Self) -> bool {
         (&self.url, &self.headers, &self.secret) == (&other.url, &other.headers, &other.secret)
+            && self.requirements == other.requirements
     }
 }
 

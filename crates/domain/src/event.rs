@@ -11,13 +11,15 @@ use crate::{
     id::EventId,
     name::StreamKey,
     retry::RetryPolicy,
+    target::check_event_headers,
     time::{DAY, Timestamp},
 };
 
 pub const MAX_PAYLOAD_BYTES: usize = 1 << 20;
 pub const MAX_BATCH_EVENTS: usize = 1000;
 pub const MAX_BATCH_BYTES: usize = 16 << 20;
-const MAX_ATTRIBUTES: usize = 64;
+pub const MAX_ATTRIBUTES: usize = 64;
+pub const MAX_ATTRIBUTE_BYTES: usize = 1024;
 pub const MAX_NAME_BYTES: usize = 256;
 
 coded! {
@@ -58,6 +60,7 @@ pub struct Content {
     pub content_type: String,
     pub payload: Bytes,
     pub attributes: BTreeMap<String, String>,
+    pub headers: BTreeMap<String, String>,
     pub idempotency_key: String,
     pub ordering_key: String,
     /// Whom it is about.
@@ -79,6 +82,7 @@ impl Content {
         check::line(&self.subject, MAX_NAME_BYTES).at("subject")?;
         check_content_type(&self.content_type).at("content_type")?;
         check_attributes(&self.attributes).at("attributes")?;
+        check_event_headers(&self.headers).at("headers")?;
         if let Some(time) = self.deliver_at {
             check_deliver_time(time, now).at("deliver_time")?;
         }
@@ -92,8 +96,9 @@ impl Content {
 
     /// About how much memory it takes.
     pub fn weight(&self) -> usize {
-        let attributes = self.attributes.iter().map(|(name, value)| name.len() + value.len() + 64);
-        512 + self.payload.len() + attributes.sum::<usize>()
+        let pairs = self.attributes.iter().chain(&self.headers);
+        512 + self.payload.len()
+            + pairs.map(|(name, value)| name.len() + value.len() + 64).sum::<usize>()
     }
 }
 
@@ -114,7 +119,7 @@ pub fn check_deliver_time(time: Timestamp, now: Timestamp) -> Result<(), Invalid
     Ok(())
 }
 
-fn check_content_type(text: &str) -> Result<(), Invalid> {
+pub fn check_content_type(text: &str) -> Result<(), Invalid> {
     check::line(text, MAX_NAME_BYTES)?;
     if text.is_empty() || text.is_ascii() && text.contains('/') {
         return Ok(());
@@ -129,7 +134,8 @@ fn check_attributes(attributes: &BTreeMap<String, String>) -> Result<(), Invalid
     }
     for (name, value) in attributes {
         check::line(name, MAX_NAME_BYTES).map_err(|e| Invalid::new(format!("a name {e}")))?;
-        check::line(value, 1024).map_err(|e| Invalid::new(format!("the value of {name:?} {e}")))?;
+        check::line(value, MAX_ATTRIBUTE_BYTES)
+            .map_err(|e| Invalid::new(format!("the value of {name:?} {e}")))?;
     }
     Ok(())
 }

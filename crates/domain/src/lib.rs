@@ -31,6 +31,7 @@ pub mod quota;
 pub mod replay;
 pub mod retry;
 pub mod schedule;
+pub mod shape;
 pub mod share;
 pub mod signing;
 pub mod source;

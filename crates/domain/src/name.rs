@@ -202,6 +202,12 @@ impl FromIterator<Shard> for Shards {
     }
 }
 
+impl SourceKey {
+    pub fn shard(self) -> Shard {
+        Shard::of(self.0.cast_unsigned())
+    }
+}
+
 impl DestinationKey {
     pub fn shard(self) -> Shard {
         Shard::of(self.0.cast_unsigned())

@@ -22,6 +22,9 @@ coded! {
         Local = 13,
         Cancelled = 14,
         Erased = 15,
+        Broker = 16,
+        MessageRefused = 17,
+        Token = 18,
     }
 }
 
@@ -43,12 +46,12 @@ impl Failure {
     }
 }
 
-/// The result of one HTTP request.
+/// The result of one request.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Outcome {
-    /// `None` when the answer was 2xx.
+    /// `None` when the answer was 2xx, or a broker stored the message.
     pub failure: Option<Failure>,
-    /// `None` when no answer came.
+    /// `None` when no HTTP answer came, and for a broker.
     pub status: Option<u16>,
     /// The first 1 KiB of headers, as `name: value` lines that each end in `\n`. No NUL.
     pub response_headers: String,

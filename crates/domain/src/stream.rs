@@ -13,6 +13,7 @@ use crate::{
     name::{DestinationKey, ProjectKey, RouteKey, StreamId, StreamKey},
     quota::Quota,
     retry::RetryPolicy,
+    shape::Transforms,
     share::Tenant,
     time::Timestamp,
 };
@@ -145,6 +146,19 @@ pub struct Connection {
     pub event_types: TypePatterns,
     pub filter: Option<Filter>,
     pub transform: Option<Transform>,
+    /// Makes a [`Shape`](crate::shape::Shape).
+    pub request_transform: Option<Transform>,
+}
+
+impl Connection {
+    /// One that takes these types, and sends them as they are.
+    pub fn plain(destination: DestinationKey, event_types: TypePatterns) -> Self {
+        Self { destination, event_types, filter: None, transform: None, request_transform: None }
+    }
+
+    pub fn transforms(&self) -> Transforms<'_> {
+        Transforms { body: self.transform.as_ref(), request: self.request_transform.as_ref() }
+    }
 }
 
 /// A connection, present or past.

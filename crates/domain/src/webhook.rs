@@ -1,6 +1,9 @@
 //! Turns an event into the headers and body of a signed request.
 
-use std::fmt::{Display, Write};
+use std::{
+    collections::BTreeMap,
+    fmt::{Display, Write},
+};
 
 use bytes::{Bytes, BytesMut};
 use http::{
@@ -12,11 +15,12 @@ use crate::{
     delivery::{Job, Origin},
     destination::Endpoint,
     event::{Content, Format},
-    expression::Transform,
     id::EventId,
     name::StreamId,
-    outcome::{Cause, Failure},
+    outcome::Failure,
+    shape::Transforms,
     signing,
+    target::{TargetUrl, event_header_name},
     time::Timestamp,
 };
 
@@ -65,6 +69,7 @@ pub fn test_content(evm: bool) -> Content {
 }
 
 pub struct Webhook {
+    pub url: TargetUrl,
     pub headers: HeaderMap,
     pub body: Bytes,
 }
@@ -79,32 +84,28 @@ pub struct Envelope<'a> {
 }
 
 impl Webhook {
-    /// The next attempt of `job`. It fails only if the transform does.
+    /// The next attempt of `job`. It fails only if a transform does.
     pub fn attempt(
         envelope: &Envelope,
         job: &Job,
-        transform: Option<&Transform>,
+        transforms: Transforms,
     ) -> Result<Self, Failure> {
         let content = &*job.content;
-        let (body, content_type) = match transform {
-            None => (with_retries(content, job.attempts), content.content_type.as_str()),
-            Some(transform) => match transform.apply(&content.input()) {
-                Ok(json) => (json.into(), ""),
-                Err(error) => {
-                    return Err(Failure::new(
-                        Cause::Transform,
-                        format!("the transform failed: {error}"),
-                    ));
-                }
-            },
-        };
-        let mut head = Head::signed(envelope, job.ticket.event, content, &body, content_type);
+        let mut shape = transforms.apply(content)?;
+        let url = shape.url(&envelope.endpoint.url)?;
+        let own_type = if shape.body.is_none() { &*content.content_type } else { "" };
+        let body = shape.body.take().unwrap_or_else(|| with_retries(content, job.attempts));
+        let mut head = Head::new(own_type);
+        head.set(CONTENT_TYPE, &shape.content_type);
+        head.add(&content.headers);
+        head.add(&shape.headers);
+        head.sign(envelope, job.ticket.event, content, &body);
         head.set(DELIVERY_ID, job.ticket.id);
         head.set(ATTEMPT, job.attempts + 1);
         if job.ticket.origin != Origin::Event {
             head.set(REPLAY, true);
         }
-        Ok(Self { headers: head.headers, body })
+        Ok(Self { url, headers: head.headers, body })
     }
 
     /// Whether a header's value differs from one sending to the next in a way that is not recorded.
@@ -112,14 +113,21 @@ impl Webhook {
         [BACKLOG, MORALIS_BACKLOG, TRACEPARENT].contains(name)
     }
 
-    pub fn is_signature(name: &HeaderName) -> bool {
+    pub fn is_signature(endpoint: &Endpoint, name: &HeaderName) -> bool {
+        let style = endpoint.requirements.signature_style.as_ref();
         [SIGNATURE, MORALIS_SIGNATURE].contains(name)
+            || style.is_some_and(|style| style.header_name().is_ok_and(|own| own == name))
     }
 
     pub fn test(envelope: &Envelope, id: EventId, content: &Content) -> Self {
-        let mut head = Head::signed(envelope, id, content, &content.payload, "");
+        let mut head = Head::new("");
+        head.sign(envelope, id, content, &content.payload);
         head.set(TEST, true);
-        Self { headers: head.headers, body: content.payload.clone() }
+        Self {
+            url: envelope.endpoint.url.clone(),
+            headers: head.headers,
+            body: content.payload.clone(),
+        }
     }
 }
 
@@ -130,37 +138,48 @@ struct Head {
 }
 
 impl Head {
-    fn signed(
-        envelope: &Envelope,
-        id: EventId,
-        content: &Content,
-        body: &[u8],
-        content_type: &str,
-    ) -> Self {
-        let Envelope { endpoint, stream, backlog, now } = *envelope;
-        let id = id.to_string();
+    fn new(content_type: &str) -> Self {
         let mut head =
             Self { headers: HeaderMap::with_capacity(16), text: BytesMut::with_capacity(256) };
         head.headers.insert(CONTENT_TYPE, const { HeaderValue::from_static("application/json") });
         head.set(CONTENT_TYPE, content_type);
-        head.set(ID, &id);
-        head.set(TIMESTAMP, now.seconds());
-        head.set(SIGNATURE, signing::signature(endpoint.secrets(now), &id, now.seconds(), body));
-        head.set(STREAM, stream.map_or("", StreamId::as_str));
-        head.set(EVENT_TYPE, &content.event_type);
-        head.set(BACKLOG, backlog);
-        head.set(TRACEPARENT, &content.traceparent);
+        head
+    }
+
+    fn add(&mut self, headers: &BTreeMap<String, String>) {
+        for (name, value) in headers {
+            if let (Ok(name), Ok(value)) = (event_header_name(name), HeaderValue::try_from(value)) {
+                self.headers.insert(name, value);
+            }
+        }
+    }
+
+    /// Adds Hookwright's own headers and the destination's, which replace any of the same names.
+    fn sign(&mut self, envelope: &Envelope, id: EventId, content: &Content, body: &[u8]) {
+        let Envelope { endpoint, stream, backlog, now } = *envelope;
+        let id = id.to_string();
+        self.set(ID, &id);
+        self.set(TIMESTAMP, now.seconds());
+        self.set(SIGNATURE, signing::signature(endpoint.secrets(now), &id, now.seconds(), body));
+        self.set(STREAM, stream.map_or("", StreamId::as_str));
+        self.set(EVENT_TYPE, &content.event_type);
+        self.set(BACKLOG, backlog);
+        self.set(TRACEPARENT, &content.traceparent);
         if content.format != Format::Plain {
-            head.set(MORALIS_SIGNATURE, signing::moralis_signature(&endpoint.secret, body));
-            head.set(MORALIS_BACKLOG, backlog);
+            self.set(MORALIS_SIGNATURE, signing::moralis_signature(&endpoint.secret, body));
+            self.set(MORALIS_BACKLOG, backlog);
         }
         if let Some(basic) = endpoint.url.authorization() {
-            head.headers.insert(AUTHORIZATION, basic.clone());
+            self.headers.insert(AUTHORIZATION, basic.clone());
         }
         for (name, value) in endpoint.headers.iter() {
-            head.headers.insert(name, value.clone());
+            self.headers.insert(name, value.clone());
         }
-        head
+        if let Some(style) = &endpoint.requirements.signature_style
+            && let Ok(name) = style.header_name()
+        {
+            self.set(name, style.sign(endpoint.secrets(now), &id, now.seconds(), body));
+        }
     }
 
     /// Leaves an empty value out. Values were checked for control characters when they came in.

@@ -6,6 +6,7 @@ mod database;
 mod demo;
 mod exit;
 mod keys;
+mod outbox;
 mod receive;
 mod serve;
 mod terminal;
@@ -38,6 +39,9 @@ enum Command {
     Demo(demo::Options),
     /// Run a local receiver that prints webhooks and checks their signatures
     Receive(receive::Options),
+    /// Set up a transactional outbox in an application's PostgreSQL
+    #[command(subcommand)]
+    Outbox(outbox::Command),
     #[command(flatten)]
     Client(client::Command),
     /// Print a completion script for a shell
@@ -57,6 +61,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Backup(options) => backup::run(options).await,
         Command::Demo(options) => demo::run(options).await,
         Command::Receive(options) => receive::run(options).await,
+        Command::Outbox(command) => outbox::run(command),
         Command::Client(command) => client::run(command).await,
         Command::Completions { shell } => print_completions(shell),
     }

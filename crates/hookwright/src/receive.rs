@@ -202,7 +202,11 @@ async fn receive(State(receiver): State<Arc<Receiver>>, head: Parts, body: Bytes
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
     // Checked here, because clap's errors repeat the value.
-    let secret = options.secret.as_deref().map(Secret::parse).transpose();
+    let secret = options
+        .secret
+        .as_deref()
+        .map(|text| Secret::parse_key(text).or_else(|_| Secret::parse(text)))
+        .transpose();
     let secret = secret.map_err(|invalid| bad_input(invalid.at("--secret").to_string()))?;
     let failure = StatusCode::from_u16(options.fail_status)?;
     let interrupted = terminal::interrupted()?;
@@ -235,7 +239,7 @@ mod tests {
 
     #[test]
     fn a_signature_holds_for_its_body_and_for_five_minutes() {
-        let secret = Secret::generate();
+        let secret = Secret::generate(signing::Algorithm::HmacSha256);
         let mut headers = HeaderMap::new();
         let check = |headers: &HeaderMap, body: &[u8], seconds: i64| {
             Signature::check(&secret, headers, body, Timestamp::from_millis(seconds * 1000))

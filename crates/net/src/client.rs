@@ -1,13 +1,13 @@
 //! Makes one request, and reads its answer.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use hookwright_domain::Invalid;
 use hookwright_domain::outcome::{Cause, Failure, Outcome};
-use hookwright_domain::target::TargetUrl;
+use hookwright_domain::target::{TargetUrl, Tls};
 use http::header::{self, AUTHORIZATION, CONTENT_LENGTH, HOST};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use parking_lot::Mutex;
@@ -27,6 +27,7 @@ const USER_AGENT: HeaderValue =
     HeaderValue::from_static(concat!("Hookwright/", env!("CARGO_PKG_VERSION")));
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
+#[derive(Clone)]
 pub struct Request {
     pub method: Method,
     /// Its credentials are sent unless `headers` has an `authorization`.
@@ -63,6 +64,33 @@ impl Client {
         let proxy = options.proxy.clone();
         let pool = Pool::new(Recipe::new(options, guard.clone())?)?;
         Ok(Self(Arc::new(Shared { pool, guard, proxy, warned_at: Mutex::default() })))
+    }
+
+    /// A client under the same guard, with connections of its own.
+    pub(crate) fn with(
+        &self,
+        tls: Option<&Tls>,
+        title_case_headers: bool,
+    ) -> Result<Self, Failure> {
+        let Shared { pool, guard, proxy, .. } = &*self.0;
+        let recipe = pool.recipe.with(tls, title_case_headers).map_err(bad_tls)?;
+        let (pool, warned_at) = (Pool::new(recipe).map_err(failure::local)?, Mutex::default());
+        Ok(Self(Arc::new(Shared { pool, guard: guard.clone(), proxy: proxy.clone(), warned_at })))
+    }
+
+    /// Refuses, when they are saved, certificates and keys that could never be used.
+    pub fn check_tls(&self, tls: &Tls) -> Result<(), Invalid> {
+        self.0.pool.recipe.with(Some(tls), false).map(drop)
+    }
+
+    /// For a protocol other than HTTP.
+    pub(crate) fn tls_config(&self, tls: Option<&Tls>) -> Result<rustls::ClientConfig, Failure> {
+        Ok(self.0.pool.recipe.with(tls, false).map_err(bad_tls)?.tls)
+    }
+
+    /// The addresses of `host` that the guard allows, at least one. Dial these, and never the name.
+    pub async fn resolve(&self, host: &str, port: u16) -> Result<Vec<SocketAddr>, Failure> {
+        self.0.guard.resolve_for_dialling(host, port).await
     }
 
     #[cfg(test)]
@@ -152,6 +180,10 @@ impl Client {
             tracing::warn!(error = %failure, "outbound requests fail, and will be made again");
         }
     }
+}
+
+fn bad_tls(invalid: Invalid) -> Failure {
+    Failure::new(Cause::Tls, invalid.at("tls").to_string())
 }
 
 /// Whether a kept-alive connection ended as one does that the other side was closing. Some servers

@@ -1,15 +1,20 @@
 //! The clients for webhooks, one for each level of trust.
 
-use hookwright_domain::{name::StreamKey, network::NetworkPolicy};
+use std::sync::Arc;
 
-use crate::{Client, ClientError, ClientOptions};
+use hookwright_domain::{name::StreamKey, network::NetworkPolicy, outcome::Outcome};
 
-/// Where their policies differ they share no connections, so a customer's request cannot take one that only the sender may open.
+use crate::{Client, ClientError, ClientOptions, Message, transport::Transports};
+
+/// Where their policies differ they share no connections, so a customer's request cannot take one
+/// that only the sender may open.
 #[derive(Clone)]
 pub struct Clients {
-    /// For the sender's own destinations and chain nodes.
+    /// For the sender's own destinations, sources and chain nodes.
     pub own: Client,
     customers: Client,
+    own_transports: Arc<Transports>,
+    customer_transports: Arc<Transports>,
 }
 
 impl Clients {
@@ -20,11 +25,20 @@ impl Clients {
             true => own.clone(),
             false => Client::new(ClientOptions { network: for_customers, ..options })?,
         };
-        Ok(Self { own, customers })
+        let [own_transports, customer_transports] =
+            [&own, &customers].map(|client| Arc::new(Transports::new(client)));
+        Ok(Self { own, customers, own_transports, customer_transports })
     }
 
     /// The client for a destination with this `owner`.
     pub fn of(&self, owner: Option<StreamKey>) -> &Client {
         if owner.is_some() { &self.customers } else { &self.own }
+    }
+
+    /// Makes one attempt at a destination with this `owner`, by the transport that its URL names.
+    pub async fn send(&self, owner: Option<StreamKey>, message: Message<'_>) -> Outcome {
+        let transports =
+            if owner.is_some() { &self.customer_transports } else { &self.own_transports };
+        transports.send(message).await
     }
 }

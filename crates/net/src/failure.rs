@@ -55,8 +55,7 @@ pub(crate) fn classify(error: reqwest::Error, way: Way) -> Failure {
     if let Some(refusal) = causes(error).find_map(|cause| cause.downcast_ref::<Failure>()) {
         return refusal.clone();
     }
-    let root = causes(error).last().map(ToString::to_string).unwrap_or_default();
-    let detail: String = root.chars().filter(|c| !c.is_control()).take(MAX_DETAIL_CHARS).collect();
+    let detail = root_of(error);
     // No local port is free. A machine without IPv6 gives the same error for each IPv6 address.
     let has_no_port =
         |error: &io::Error| error.kind() == io::ErrorKind::AddrNotAvailable && !way.dialled_ipv6;
@@ -75,12 +74,23 @@ pub(crate) fn classify(error: reqwest::Error, way: Way) -> Failure {
     let (cause, summary) = match connecting {
         true if causes(error).any(is_tls) => (Cause::Tls, "the TLS handshake failed"),
         true => (Cause::Connect, "could not connect"),
-        false if causes(error).any(|cause| cause.is::<rustls::Error>()) => {
-            (Cause::Tls, "the TLS connection failed")
-        }
+        false if is_about_tls(error) => (Cause::Tls, "the TLS connection failed"),
         false => (Cause::Transport, "no valid HTTP answer"),
     };
     Failure::new(cause, format!("{summary}: {detail}"))
+}
+
+/// Another system's words, made fit for a message.
+pub fn detail(text: impl Display) -> String {
+    text.to_string().chars().filter(|c| !c.is_control()).take(MAX_DETAIL_CHARS).collect()
+}
+
+pub(crate) fn is_about_tls(error: &(dyn Error + 'static)) -> bool {
+    causes(error).any(|cause| cause.is::<rustls::Error>())
+}
+
+pub(crate) fn root_of(error: &(dyn Error + 'static)) -> String {
+    causes(error).last().map(detail).unwrap_or_default()
 }
 
 /// The chain of errors. `io::Error::source` skips the error that it wraps, so this steps into it.

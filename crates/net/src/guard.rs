@@ -67,6 +67,24 @@ impl Guard {
         Err(blocked(format_args!("{address} is not a public address")))
     }
 
+    /// The allowed addresses of `host`, for a client that must then dial these and no name.
+    pub(crate) async fn resolve_for_dialling(
+        &self,
+        host: &str,
+        port: u16,
+    ) -> Result<Vec<SocketAddr>, Failure> {
+        let literal = host.trim_matches(['[', ']']).parse::<IpAddr>().ok();
+        let mut addresses = match literal {
+            Some(address) => vec![address],
+            None => self.names.lookup(host).await?.to_vec(),
+        };
+        addresses.retain(|address| self.policy.allows(*address));
+        if addresses.is_empty() {
+            return Err(blocked_name());
+        }
+        Ok(addresses.into_iter().map(|address| SocketAddr::new(address, port)).collect())
+    }
+
     /// The proxy may reach the name at any of its addresses.
     async fn check_proxied(&self, name: &str) -> Result<(), Failure> {
         let addresses = self.names.lookup(name).await?;

@@ -1,14 +1,15 @@
 //! What the operator may choose, and how reqwest is set up from it.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
+use hookwright_domain::Invalid;
 use hookwright_domain::network::NetworkPolicy;
-use hookwright_domain::target::TargetUrl;
+use hookwright_domain::target::{TargetUrl, Tls};
 use reqwest::{Proxy, redirect, retry};
 use tower::util::MapFutureLayer;
 
 use crate::guard::Guard;
-use crate::{dial, tls};
+use crate::{dial, tls::Trust};
 
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// The pool finishes a connection in the background when its request found another. Without a limit
@@ -29,8 +30,6 @@ pub struct ClientOptions {
 pub enum ClientError {
     #[error("the CA file {0}; give a file of PEM certificates")]
     Roots(String),
-    #[error("cannot set up TLS: {0}")]
-    Tls(#[from] rustls::Error),
     #[error("cannot set up the HTTP client")]
     Http(#[source] reqwest::Error),
 }
@@ -48,23 +47,40 @@ pub(crate) enum KeepAlive {
 }
 
 /// All that it takes to make another reqwest client. Those share their TLS sessions.
+#[derive(Clone)]
 pub(crate) struct Recipe {
     guard: Guard,
-    tls: rustls::ClientConfig,
+    trust: Arc<Trust>,
+    pub tls: rustls::ClientConfig,
+    title_case_headers: bool,
     proxy: Option<TargetUrl>,
 }
 
 impl Recipe {
     pub(crate) fn new(options: ClientOptions, guard: Guard) -> Result<Self, ClientError> {
-        let tls = tls::config(options.extra_roots_pem.as_deref())?;
-        Ok(Self { guard, tls, proxy: options.proxy })
+        let trust = Arc::new(Trust::load(options.extra_roots_pem.as_deref())?);
+        let tls =
+            trust.config(None).map_err(|invalid| ClientError::Roots(invalid.problem().into()))?;
+        Ok(Self { guard, trust, tls, title_case_headers: false, proxy: options.proxy })
+    }
+
+    /// The same, for a destination or source with settings of its own.
+    pub(crate) fn with(
+        &self,
+        tls: Option<&Tls>,
+        title_case_headers: bool,
+    ) -> Result<Self, Invalid> {
+        let tls = if tls.is_some() { self.trust.config(tls)? } else { self.tls.clone() };
+        Ok(Self { tls, title_case_headers, ..self.clone() })
     }
 
     pub(crate) fn build(&self, keep_alive: KeepAlive) -> Result<reqwest::Client, ClientError> {
+        let mut tls = self.tls.clone();
+        tls.alpn_protocols = vec![b"http/1.1".to_vec()];
         let mut builder = reqwest::Client::builder()
             .dns_resolver(self.guard.clone())
             .connector_layer(MapFutureLayer::new(dial::watch))
-            .tls_backend_preconfigured(self.tls.clone())
+            .tls_backend_preconfigured(tls)
             .no_proxy()
             .redirect(redirect::Policy::none())
             // With `never` alone, reqwest still copies each request in case of a retry.
@@ -78,6 +94,9 @@ impl Recipe {
             .http1_max_headers(MAX_ANSWER_HEADERS)
             .pool_idle_timeout(IDLE_TIMEOUT)
             .connect_timeout(CONNECT_TIMEOUT);
+        if self.title_case_headers {
+            builder = builder.http1_title_case_headers();
+        }
         if keep_alive == KeepAlive::No {
             builder = builder.pool_max_idle_per_host(0);
         }

@@ -13,7 +13,7 @@ use crate::options::{KeepAlive, Recipe};
 pub(crate) const LIFETIME: Duration = Duration::from_secs(60);
 
 pub(crate) struct Pool {
-    recipe: Recipe,
+    pub recipe: Recipe,
     /// With the time at which it is replaced.
     current: RwLock<(reqwest::Client, Instant)>,
     /// Makes a new connection for each request.

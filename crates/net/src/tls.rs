@@ -1,12 +1,13 @@
-//! The certificates that outbound requests trust.
+//! The certificates that outbound connections trust and present.
 
 use std::sync::Arc;
 
+use hookwright_domain::{At, Invalid, target::Tls};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
@@ -14,36 +15,82 @@ use rustls::{
 
 use crate::ClientError;
 
-pub(crate) fn config(extra_roots_pem: Option<&[u8]>) -> Result<ClientConfig, ClientError> {
-    let unreadable = |error: &dyn std::error::Error| {
-        ClientError::Roots(format!("has a bad certificate ({error})"))
-    };
-    let (mut roots, mut named) = (RootCertStore::empty(), Vec::new());
-    for certificate in extra_roots_pem.into_iter().flat_map(CertificateDer::pem_slice_iter) {
-        let certificate = certificate.map_err(|e| unreadable(&e))?;
-        roots.add(certificate.clone()).map_err(|e| unreadable(&e))?;
-        let common_name = roots.roots.last().and_then(|root| common_name(&root.subject));
-        named.push(Named { certificate, common_name });
+/// The system's authorities, and the certificates that were named beside them.
+#[derive(Clone)]
+pub(crate) struct Trust {
+    roots: RootCertStore,
+    named: Vec<Named>,
+}
+
+impl Trust {
+    pub(crate) fn load(extra_roots_pem: Option<&[u8]>) -> Result<Self, ClientError> {
+        let mut trust = Self { roots: RootCertStore::empty(), named: Vec::new() };
+        extra_roots_pem.map_or(Ok(()), |pem| trust.add(pem)).map_err(ClientError::Roots)?;
+        trust.roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        if trust.roots.is_empty() {
+            tracing::warn!("no CA certificates found; for https, install some or pass --ca-file");
+        }
+        Ok(trust)
     }
-    if extra_roots_pem.is_some() && named.is_empty() {
-        return Err(ClientError::Roots("has no certificate".into()));
+
+    fn add(&mut self, pem: &[u8]) -> Result<(), String> {
+        for certificate in certificates(pem)? {
+            self.roots.add(certificate.clone()).map_err(|error| unreadable(&error))?;
+            let common_name = self.roots.roots.last().and_then(|root| common_name(&root.subject));
+            self.named.push(Named { certificate, common_name });
+        }
+        Ok(())
     }
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    if roots.is_empty() {
-        tracing::warn!("no CA certificates found; for https, install some or pass --ca-file");
+
+    /// With the authorities and the client certificate of `own`.
+    pub(crate) fn config(&self, own: Option<&Tls>) -> Result<ClientConfig, Invalid> {
+        let give_pem = |problem| Invalid::new(format!("{problem}; give the text of a PEM file"));
+        let mut trust = self.clone();
+        if let Some(own) = own.filter(|own| !own.ca_certificates.is_empty()) {
+            trust.add(own.ca_certificates.as_bytes()).map_err(give_pem).at("ca_certificates")?;
+        }
+        let Self { roots, named } = trust;
+        let builder =
+            ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        let builder = builder.map_err(|error| Invalid::new(format!("cannot be used ({error})")))?;
+        let builder = if named.is_empty() {
+            builder.with_root_certificates(roots)
+        } else {
+            let chains =
+                WebPkiServerVerifier::builder_with_provider(roots.into(), provider()).build();
+            let chains = chains.map_err(|error| give_pem(unreadable(&error)))?;
+            builder
+                .dangerous()
+                .with_custom_certificate_verifier(Arc::new(Verifier { chains, named }))
+        };
+        let Some(own) = own.filter(|own| !own.client_key.is_empty()) else {
+            return Ok(builder.with_no_client_auth());
+        };
+        let chain = certificates(own.client_certificate.as_bytes())
+            .map_err(give_pem)
+            .at("client_certificate")?;
+        let key = PrivateKeyDer::from_pem_slice(own.client_key.expose().as_bytes());
+        let key = key
+            .map_err(|_| give_pem("has no key that is not encrypted".into()))
+            .at("client_key")?;
+        builder.with_client_auth_cert(chain, key).map_err(|error| {
+            let problem = format!(
+                "cannot be used with the certificate ({error}); give the certificate's own key"
+            );
+            Invalid::new(problem).at("client_key")
+        })
     }
-    let builder =
-        ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
-    let builder = if named.is_empty() {
-        builder.with_root_certificates(roots)
-    } else {
-        let chains = WebPkiServerVerifier::builder_with_provider(roots.into(), provider());
-        let verifier = Verifier { chains: chains.build().map_err(|e| unreadable(&e))?, named };
-        builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier))
-    };
-    let mut config = builder.with_no_client_auth();
-    config.alpn_protocols = vec![b"http/1.1".to_vec()];
-    Ok(config)
+}
+
+fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
+    let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem).collect();
+    Some(all.map_err(|error| unreadable(&error))?)
+        .filter(|all| !all.is_empty())
+        .ok_or_else(|| "has no certificate".into())
+}
+
+fn unreadable(error: &dyn std::error::Error) -> String {
+    format!("has a bad certificate ({error})")
 }
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is the simplest to build")]
@@ -51,8 +98,8 @@ pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-/// A certificate of the operator's CA file.
-#[derive(Debug)]
+/// A certificate of the operator's CA file, or of a destination's own.
+#[derive(Clone, Debug)]
 struct Named {
     certificate: CertificateDer<'static>,
     common_name: Option<String>,

@@ -1,6 +1,6 @@
-//! How many requests each source has accepted and refused.
+//! How much each source has accepted and refused, and how those that read are getting on.
 //!
-//! They gather in memory and are added to the table now and then, so that a flood of requests costs
+//! Counts gather in memory and are added to the table now and then, so that a flood of requests costs
 //! no write for each. A crash loses the last few.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
@@ -8,7 +8,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use hookwright_domain::{
     name::{ProjectKey, SourceKey},
     share::Tenant,
-    source::{Activity, Cause, Count, Refused},
+    source::{Activity, Cause, Count, Progress, Refused, Source},
     time::Timestamp,
 };
 use parking_lot::Mutex;
@@ -23,6 +23,7 @@ use crate::{
     entity::{
         self, source,
         source_count::{Column, Entity, Model},
+        source_progress,
     },
 };
 
@@ -44,10 +45,20 @@ impl SourceCounts {
         Self { db, unstored, flushing }
     }
 
-    /// Counts one request, which was accepted unless it was `refused`.
-    pub fn add(&self, source: SourceKey, refused: Option<&Refused>) {
+    pub async fn report(&self, source: &Source, progress: Progress) -> Result<()> {
+        let row = source_progress::Model {
+            source: source.key.0,
+            settings_at: source.updated_at.millis(),
+            lag: progress.lag.map(u64::cast_signed),
+            error: progress.error,
+        };
+        Ok(entity::upsert(&self.db.write(Tenant::NODE).await?, &[row]).await?)
+    }
+
+    /// Counts inputs, which were accepted unless they were `refused`.
+    pub fn add(&self, source: SourceKey, total: u64, refused: Option<&Refused>) {
         let (cause, last_error) = refused.map(|it| (it.cause, it.message.clone())).unzip();
-        let count = Count { total: 1, last_at: Timestamp::now(), last_error };
+        let count = Count { total, last_at: Timestamp::now(), last_error };
         self.unstored.lock().entry(source).or_default().add(cause, count);
     }
 
@@ -62,8 +73,14 @@ impl SourceCounts {
             return Ok(all);
         }
         let conn = self.db.read(project).await?;
-        let _steady = self.flushing.read().await;
         let keys = sources.iter().map(|key| key.0);
+        let wanted = conn.one_of(Expr::col(source_progress::Column::Source), keys.clone());
+        for row in source_progress::Entity::find().filter(wanted).all(&conn).await? {
+            let progress = Progress { lag: row.lag.map(entity::count), error: row.error };
+            all.entry(SourceKey(row.source)).or_default().progress =
+                Some((progress, Timestamp::from_millis(row.settings_at)));
+        }
+        let _steady = self.flushing.read().await;
         let rows = Entity::find().filter(conn.one_of(Expr::col(Column::Source), keys));
         for Model { source, cause, total, last_at, last_error } in rows.all(&conn).await? {
             let cause = (cause != ACCEPTED).then(|| entity::decode(Cause::from_code, cause));
@@ -83,9 +100,19 @@ impl SourceCounts {
         let mut deleted = Query::select();
         deleted.column(source::Column::Key).from(source::Entity);
         deleted.and_where(source::Column::Kind.is_null());
-        let stale = Column::Source.in_subquery(deleted);
+        let stale = Column::Source.in_subquery(deleted.clone());
         if Entity::find().filter(stale.clone()).one(&self.db.node()).await?.is_some() {
             Entity::delete_many().filter(stale).exec(&self.db.write(Tenant::NODE).await?).await?;
+        }
+        let stale = source_progress::Column::Source.in_subquery(deleted);
+        if source_progress::Entity::find()
+            .filter(stale.clone())
+            .one(&self.db.node())
+            .await?
+            .is_some()
+        {
+            let conn = self.db.write(Tenant::NODE).await?;
+            source_progress::Entity::delete_many().filter(stale).exec(&conn).await?;
         }
         Ok(())
     }

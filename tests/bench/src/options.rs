@@ -60,6 +60,8 @@ pub enum Row {
     Plain,
     /// `plain` with 100 events per call and 4 publishers
     Batch,
+    /// An outbox and JetStream against `batch`; an outbox's latency; both when idle
+    Sources,
     /// One ordering key after 40,000 events, against a fresh database
     OneKey,
     /// Publish to receipt at 200 events/s

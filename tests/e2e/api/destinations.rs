@@ -119,7 +119,12 @@ async fn an_edit_applies_to_the_very_next_event(database: Database) {
 }
 
 async fn rotate(api: &Api, secret: &str, overlap: Option<prost_types::Duration>) -> Destination {
-    let request = RotateSecretRequest { id: "shop".into(), secret: secret.into(), overlap };
+    let request = RotateSecretRequest {
+        id: "shop".into(),
+        secret: secret.into(),
+        overlap,
+        ..Default::default()
+    };
     api.destinations().rotate_secret(request).await.answer()
 }
 

@@ -27,6 +27,8 @@ struct Book {
 struct Entry {
     acknowledged_id: Option<u64>,
     has_idempotency_key: bool,
+    /// It was committed at a source's origin, so its id is not known beforehand.
+    is_from_origin: bool,
     /// One for each arrival.
     arrived_ids: Vec<u64>,
 }
@@ -103,6 +105,12 @@ impl Ledger {
         }
     }
 
+    pub fn commit_at_origin(&self, numbers: std::ops::Range<usize>) {
+        for entry in &mut self.0.lock().entries[numbers] {
+            (entry.is_from_origin, entry.has_idempotency_key) = (true, true);
+        }
+    }
+
     pub fn acknowledged(&self) -> usize {
         self.0.lock().acknowledged
     }
@@ -116,7 +124,10 @@ impl Ledger {
         let count =
             |test: fn(&Entry) -> bool| book.entries.iter().filter(|entry| test(entry)).count();
         Tally {
-            lost: count(|e| e.acknowledged_id.is_none_or(|id| !e.arrived_ids.contains(&id))),
+            lost: count(|e| match e.acknowledged_id {
+                Some(id) => !e.arrived_ids.contains(&id),
+                None => !e.is_from_origin || e.arrived_ids.is_empty(),
+            }),
             duplicates: book.entries.iter().map(|e| e.arrived_ids.len() - e.distinct_ids()).sum(),
             split: count(|entry| entry.has_idempotency_key && entry.distinct_ids() > 1),
             out_of_order: book.out_of_order,

@@ -6,6 +6,7 @@
 
 mod ledger;
 mod load;
+mod origins;
 mod storage;
 mod world;
 

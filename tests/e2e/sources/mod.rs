@@ -57,7 +57,7 @@ fn source(id: &str, webhook: Webhook) -> Source {
 }
 
 fn webhook_of(source: &Source) -> &Webhook {
-    let Kind::Webhook(webhook) = source.kind.as_ref().unwrap();
+    let Kind::Webhook(webhook) = source.kind.as_ref().unwrap() else { panic!("no webhook source") };
     webhook
 }
 

@@ -1,4 +1,4 @@
-//! Starts real Hookwright servers, databases and receivers for tests.
+//! Starts real Hookwright servers, databases, brokers and receivers for tests.
 //!
 //! Everything listens on loopback and ends when its value is dropped. Helpers panic when they
 //! cannot do their job, which fails the test that called them.
@@ -20,11 +20,13 @@ mod clock;
 mod database;
 mod disk;
 mod messages;
+mod nats;
 mod outcome;
 mod pki;
 mod port;
 mod postgres;
 mod process;
+mod rabbitmq;
 mod receiver;
 mod server;
 mod shortcuts;
@@ -42,11 +44,13 @@ pub use crate::{
     database::{Database, Transaction},
     disk::Disk,
     messages::*,
+    nats::Nats,
     outcome::Outcome,
     pki::{Authority, Identity},
     port::Port,
     postgres::{Pooler, Postgres},
     process::{Process, binary, hookwright, repository, stdout_of},
+    rabbitmq::RabbitMq,
     receiver::{Receiver, Reply, Webhook},
     server::{Server, ServerBuilder, http_client, http_client_builder},
     stall::StalledCall,

@@ -7,14 +7,15 @@ use hookwright_domain::{
     access::Role,
     breaker::BreakerPolicy,
     destination::{Destination, Endpoint, Method, Settings},
-    signing::Secret,
-    target::{Headers, TargetUrl},
+    name::StreamKey,
+    signing::{Algorithm, Secret},
+    target::{Headers, Protocol, TargetUrl, broker},
     time::Timestamp,
 };
-use hookwright_net::Client;
+use hookwright_net::Clients;
 use hookwright_store::Catalog;
 
-use super::{duration_or, number_or, retry, warnings};
+use super::{duration_or, number_or, requirements, retry, warnings};
 use crate::{etag, mask::Resource};
 
 impl Resource for v1::Destination {
@@ -28,6 +29,7 @@ impl Resource for v1::Destination {
         "update_time",
         "pause_end_time",
         "warnings",
+        "public_key",
         "circuit_breaker.state",
         "circuit_breaker.probe_time",
     ];
@@ -35,26 +37,52 @@ impl Resource for v1::Destination {
     const SECRETS: &[&str] = &["url", "secret"];
 }
 
-pub(crate) fn secret(text: &str) -> Result<Secret, Invalid> {
-    if text.is_empty() { Ok(Secret::generate()) } else { Secret::parse_new(text).at("secret") }
+pub(crate) fn algorithm(code: i32) -> Result<Option<Algorithm>, Invalid> {
+    super::choice(Algorithm::from_code, code).at("signature_algorithm")
+}
+
+/// Without `text`, a new one: of the `wanted` kind, or else of the `usual` one.
+pub(crate) fn secret(
+    text: &str,
+    wanted: Option<Algorithm>,
+    usual: Algorithm,
+) -> Result<Secret, Invalid> {
+    match text {
+        "" => Ok(Secret::generate(wanted.unwrap_or(usual))),
+        _ => of_kind(Secret::parse_new(text).at("secret")?, wanted),
+    }
+}
+
+fn of_kind(secret: Secret, wanted: Option<Algorithm>) -> Result<Secret, Invalid> {
+    if wanted.is_some_and(|wanted| wanted != secret.algorithm()) {
+        let problem = "is not that of the secret; give a secret of this kind, or have RotateSecret generate one";
+        return Err(Invalid::new(problem).at("signature_algorithm"));
+    }
+    Ok(secret)
 }
 
 /// `old` supplies what `given` masks or leaves out.
 pub(crate) fn read(
     given: v1::Destination,
     old: Option<&Endpoint>,
-    client: &Client,
+    clients: &Clients,
+    owner: Option<StreamKey>,
 ) -> Result<(Endpoint, Settings), Invalid> {
-    let url = TargetUrl::parse_keeping(&given.url, old.map(|old| &old.url)).at("url")?;
+    let client = clients.of(owner);
+    let protocols = if owner.is_some() { &[Protocol::Http] } else { Protocol::OF_DESTINATIONS };
+    let url = TargetUrl::parse_for(protocols, &given.url, old.map(|old| &old.url)).at("url")?;
+    broker::check(&url).at("url")?;
     if old.is_none_or(|old| old.url != url) {
         client.check_literal(&url).at("url")?;
     }
     let headers = Headers::parse(&given.headers, old.map(|old| &old.headers)).at("headers")?;
+    let requirements = requirements::read(&given, old.map(|old| &old.requirements), client)?;
+    let wanted = algorithm(given.signature_algorithm)?;
     let (secret, previous_secrets) = match old {
         Some(old) if given.secret.is_empty() || given.secret == old.secret.expose() => {
-            (old.secret.clone(), old.previous_secrets.clone())
+            (of_kind(old.secret.clone(), wanted)?, old.previous_secrets.clone())
         }
-        _ => (secret(&given.secret)?, Vec::new()),
+        _ => (secret(&given.secret, wanted, Algorithm::HmacSha256)?, Vec::new()),
     };
     let (default, breaker) = (Settings::default(), given.circuit_breaker.unwrap_or_default());
     let settings = Settings {
@@ -76,7 +104,9 @@ pub(crate) fn read(
         max_concurrency: number_or(given.max_concurrency, default.max_concurrency),
         max_per_second: given.max_per_second,
     };
-    Ok((Endpoint { url, headers, secret, previous_secrets }, settings.checked()?))
+    let endpoint = Endpoint { url, headers, secret, previous_secrets, requirements };
+    endpoint.check()?;
+    Ok((endpoint, settings.checked()?))
 }
 
 /// Without its secrets.
@@ -91,7 +121,7 @@ pub(crate) fn write(catalog: &Catalog, destination: &Destination) -> v1::Destina
     };
     let overlap_end =
         endpoint.iter().flat_map(|it| &it.previous_secrets).map(|(_, end)| *end).max();
-    etag::tagged(v1::Destination {
+    let mut shown = v1::Destination {
         id: destination.id.to_string(),
         url: endpoint.map(|endpoint| endpoint.url.redacted()).unwrap_or_default(),
         headers: endpoint.map(|endpoint| endpoint.headers.masked()).unwrap_or_default(),
@@ -123,7 +153,13 @@ pub(crate) fn write(catalog: &Catalog, destination: &Destination) -> v1::Destina
         owner_stream_id: (destination.owner.and_then(|key| catalog.stream(key)))
             .map(|stream| stream.id.to_string())
             .unwrap_or_default(),
-    })
+        public_key: endpoint.and_then(|endpoint| endpoint.secret.public_key()).unwrap_or_default(),
+        ..v1::Destination::default()
+    };
+    if let Some(endpoint) = endpoint {
+        requirements::write(&endpoint.requirements, requirements::MASKED, &mut shown);
+    }
+    etag::tagged(shown)
 }
 
 /// As a caller with `role` may read it.

@@ -35,6 +35,7 @@ pub(crate) fn read(given: v1::Event, now: Timestamp) -> Result<Content, Invalid>
         content_type: given.content_type,
         payload: payload.into(),
         attributes: given.attributes,
+        headers: given.headers,
         idempotency_key: given.idempotency_key,
         ordering_key: given.ordering_key,
         subject: given.subject,
@@ -54,6 +55,7 @@ pub(crate) fn write_content(content: &Content) -> v1::Event {
                 .map_or_else(|error| Body::BinaryPayload(error.into_bytes()), Body::Payload),
         ),
         attributes: content.attributes.clone(),
+        headers: content.headers.clone(),
         idempotency_key: content.idempotency_key.clone(),
         ordering_key: content.ordering_key.clone(),
         subject: content.subject.clone(),
@@ -70,12 +72,23 @@ pub(crate) fn write_for(caller: &Caller, catalog: &Catalog, event: &Event) -> v1
     if caller.link.is_none() {
         return all;
     }
-    let v1::Event { id, event_type, body, content_type, stream_id, state, create_time, .. } = all;
+    let v1::Event {
+        id,
+        event_type,
+        body,
+        content_type,
+        headers,
+        stream_id,
+        state,
+        create_time,
+        ..
+    } = all;
     v1::Event {
         id,
         event_type,
         body,
         content_type,
+        headers,
         stream_id,
         state,
         create_time,

@@ -5,6 +5,8 @@ pub(crate) mod event;
 pub(crate) mod event_type;
 pub(crate) mod history;
 pub(crate) mod quota;
+pub(crate) mod readers;
+pub(crate) mod requirements;
 pub(crate) mod retry;
 pub(crate) mod source;
 pub(crate) mod stream;

@@ -9,14 +9,15 @@ use hookwright_domain::{
     At, Invalid,
     access::{Permission, Role},
     source::{
-        Activity, Encoding, Hash, Hmac, Kind, Place, Provider, Scheme, Secret, Source, Token,
-        Webhook,
+        Activity, Encoding, Hash, Hmac, Kind, Place, Progress, Provider, Scheme, Secret, Source,
+        Token, Webhook,
     },
     target::MASK,
 };
+use hookwright_net::Client;
 use hookwright_store::Catalog;
 
-use super::choice;
+use super::{choice, readers};
 use crate::{etag, mask::Resource};
 
 impl Resource for v1::Source {
@@ -24,6 +25,8 @@ impl Resource for v1::Source {
     const FIELD: &str = "source";
     const OUTPUT_ONLY: &[&str] = &[
         "webhook.path",
+        "jetstream.consumer",
+        "lag",
         "create_time",
         "update_time",
         "state",
@@ -35,16 +38,28 @@ impl Resource for v1::Source {
     ];
 }
 
-/// `old` supplies the path, and the secrets that `given` masks.
+/// `old` supplies the path or consumer, and the secrets that `given` masks.
 pub(crate) fn read_kind(
     given: Option<source::Kind>,
     old: Option<&Source>,
+    client: &Client,
 ) -> Result<Kind, Invalid> {
-    let kind = match given {
-        Some(source::Kind::Webhook(given)) => read_webhook(given, old.and_then(Source::webhook)),
-        None => Err(Invalid::new("is required; give it, with its `provider`")),
-    };
-    kind.map(Kind::Webhook).at("webhook")
+    let old_kind = old.and_then(|old| old.kind.as_deref());
+    match given {
+        Some(source::Kind::Webhook(given)) => {
+            read_webhook(given, old.and_then(Source::webhook)).map(Kind::Webhook).at("webhook")
+        }
+        Some(source::Kind::Jetstream(given)) => {
+            readers::read_jetstream(given, old_kind, client).map(Kind::JetStream).at("jetstream")
+        }
+        Some(source::Kind::Outbox(given)) => {
+            readers::read_outbox(given, old_kind, client).map(Kind::Outbox).at("outbox")
+        }
+        None => {
+            let problem = "is required; give it with its `provider`, or `jetstream` or `outbox`";
+            Err(Invalid::new(problem).at("webhook"))
+        }
+    }
 }
 
 fn read_webhook(given: source::Webhook, old: Option<&Webhook>) -> Result<Webhook, Invalid> {
@@ -113,19 +128,36 @@ pub(crate) fn write(
         last_time: Some(wire::timestamp(count.last_at)),
     });
     let refusals: Vec<_> = refusals.collect();
+    let progress =
+        activity.progress.as_ref().filter(|(_, at)| is_active && *at == source.updated_at);
+    let Progress { lag, error } =
+        progress.map(|(progress, _)| progress.clone()).unwrap_or_default();
+    let state = match error {
+        _ if !is_active => State::Stopped,
+        Some(_) => State::Failing,
+        None => State::Active,
+    };
+    let kind = source.kind.as_deref().map(|kind| match kind {
+        Kind::Webhook(webhook) => source::Kind::Webhook(write_webhook(webhook, role)),
+        Kind::JetStream(settings) => readers::write_jetstream(settings, false),
+        Kind::Outbox(settings) => readers::write_outbox(settings, false),
+    });
     etag::tagged(v1::Source {
         id: source.id.to_string(),
         stream_id: stream.map(|stream| stream.id.to_string()).unwrap_or_default(),
-        kind: source.webhook().map(|webhook| source::Kind::Webhook(write_webhook(webhook, role))),
+        kind,
         description: source.description.clone(),
         create_time: Some(wire::timestamp(source.created_at)),
         update_time: Some(wire::timestamp(source.updated_at)),
         etag: String::new(),
-        state: if is_active { State::Active } else { State::Stopped }.into(),
+        state: state.into(),
         accepted_count: activity.accepted().map_or(0, |count| count.total),
         last_accept_time: activity.accepted().map(|count| wire::timestamp(count.last_at)),
         refused_count: refusals.iter().map(|refusals| refusals.count).sum(),
-        last_error: refusals.first().map(|latest| latest.last_error.clone()).unwrap_or_default(),
+        last_error: error
+            .or_else(|| Some(refusals.first()?.last_error.clone()))
+            .unwrap_or_default(),
+        lag,
         refusals,
     })
 }

@@ -46,6 +46,7 @@ pub(crate) struct Rules {
     pub event_types: TypePatterns,
     pub filter: Option<Filter>,
     pub transform: Option<Transform>,
+    pub request_transform: Option<Transform>,
 }
 
 impl Rules {
@@ -54,13 +55,16 @@ impl Rules {
         let event_types = TypePatterns::parse(given.event_types.clone()).at("event_types")?;
         let filter = (!given.filter.is_empty()).then(|| Filter::compile(&given.filter));
         let filter = filter.transpose().at("filter")?;
-        let transform = (!given.transform.is_empty()).then(|| Transform::compile(&given.transform));
-        Ok(Self { event_types, filter, transform: transform.transpose().at("transform")? })
+        let compile =
+            |source: &str| (!source.is_empty()).then(|| Transform::compile(source)).transpose();
+        let transform = compile(&given.transform).at("transform")?;
+        let request_transform = compile(&given.request_transform).at("request_transform")?;
+        Ok(Self { event_types, filter, transform, request_transform })
     }
 
     pub fn to(self, destination: DestinationKey) -> Connection {
-        let Self { event_types, filter, transform } = self;
-        Connection { destination, event_types, filter, transform }
+        let Self { event_types, filter, transform, request_transform } = self;
+        Connection { destination, event_types, filter, transform, request_transform }
     }
 }
 
@@ -98,7 +102,10 @@ pub(crate) fn read(given: &v1::Stream) -> Result<Draft, Invalid> {
     }
     .checked()?;
     let bytes = given.connections.iter().map(|it| {
-        it.filter.len() + it.transform.len() + it.event_types.iter().map(String::len).sum::<usize>()
+        it.filter.len()
+            + it.transform.len()
+            + it.request_transform.len()
+            + it.event_types.iter().map(String::len).sum::<usize>()
     });
     check_size(given.connections.len(), bytes.sum()).at("connections")?;
     Ok(Draft { settings, connections: Vec::new(), seen: BTreeSet::new() })
@@ -111,8 +118,8 @@ pub(crate) fn check_size(count: usize, bytes: usize) -> Result<(), Invalid> {
     }
     if bytes > MAX_EXPRESSION_BYTES {
         return Err(Invalid::new(format!(
-            "has {bytes} bytes of filters and transforms, with event types,; use at most {MAX_EXPRESSION_BYTES}, or \
-             spread them over several streams"
+            "has {bytes} bytes of filters, transforms and event types; use at most \
+             {MAX_EXPRESSION_BYTES}, or spread them over several streams"
         )));
     }
     Ok(())
@@ -222,6 +229,12 @@ pub(crate) fn write_connection<S: std::hash::BuildHasher>(
         destination_id: wire::route_ids(catalog, route.key).1,
         filter: route.connection.filter.as_ref().map_or("", Filter::source).to_owned(),
         transform: route.connection.transform.as_ref().map_or("", Transform::source).to_owned(),
+        request_transform: route
+            .connection
+            .request_transform
+            .as_ref()
+            .map_or("", Transform::source)
+            .to_owned(),
         success_rate: rates.get(&route.key).unwrap_or(&SuccessRate::FULL).get().into(),
         event_types: route.connection.event_types.as_slice().to_vec(),
     }
@@ -238,6 +251,7 @@ pub(crate) fn write_for_customer<S: std::hash::BuildHasher>(
     let connections = routes.map(|route| v1::Connection {
         filter: String::new(),
         transform: String::new(),
+        request_transform: String::new(),
         ..write_connection(catalog, route, rates)
     });
     etag::tagged(v1::Stream {

@@ -8,6 +8,7 @@ mod upload;
 use std::sync::Arc;
 
 use axum::{Router, extract::Request, response::Response, routing::any};
+use futures_util::future::BoxFuture;
 use hookwright_api::v1;
 use hookwright_delivery::{
     trace::{self, Context},
@@ -15,15 +16,18 @@ use hookwright_delivery::{
 };
 use hookwright_domain::{
     access::KeyHash,
+    event::Content,
     share::Tenant,
     source::{Cause, Label, Reading, Refused, Source, Token, Webhook},
+    stream::Stream,
     time::Timestamp,
 };
+use hookwright_sources::Sink;
 use http::{HeaderMap, Method};
 use tonic::Code;
 use upload::{Upload, Uploads};
 
-use crate::Api;
+use crate::{Api, service::events::store_events};
 
 struct Inbound {
     api: Api,
@@ -74,7 +78,7 @@ impl Inbound {
             Err(error) => Err(unpublished(error.into())),
         };
         let count = |refused: Option<&Refused>| {
-            store.source_counts.add(source.key, refused);
+            store.source_counts.add(source.key, 1, refused);
             telemetry.metrics.source_answered(refused.map(|refused| refused.cause));
         };
         match taken {
@@ -113,14 +117,35 @@ impl Inbound {
             attributes,
             ..v1::Event::default()
         };
-        // Once the stream is deleted, its id may name another.
-        let stream = self.api.store.catalog().stream(source.stream).cloned();
-        let stream = stream.filter(|stream| !stream.has_ended()).ok_or_else(stopped)?;
+        let stream = stream_of(&self.api, source)?;
         let request = v1::PublishRequest { stream_id: stream.id.to_string(), events: vec![event] };
         let parent = headers.get(trace::HEADER).and_then(|it| Context::parse(it.to_str().ok()?));
         let published = self.api.publish_events(source.caller(), request, parent).await;
         Ok(Taken::Event(published.map_err(unpublished)?.event_ids.pop().unwrap_or_default()))
     }
+}
+
+/// For the sources that read their origin.
+impl Sink for Api {
+    fn publish<'a>(
+        &'a self,
+        source: &'a Source,
+        events: &'a [Arc<Content>],
+    ) -> BoxFuture<'a, Result<(), Refused>> {
+        Box::pin(async move {
+            let stream = stream_of(self, source)?;
+            store_events(self, source.caller(), stream.id.as_str(), events)
+                .await
+                .map(drop)
+                .map_err(unpublished)
+        })
+    }
+}
+
+/// By its key: once the stream is deleted, its id may name another.
+fn stream_of(api: &Api, source: &Source) -> Result<Arc<Stream>, Refused> {
+    let stream = api.store.catalog().stream(source.stream).cloned();
+    stream.filter(|stream| !stream.has_ended()).ok_or_else(stopped)
 }
 
 fn stopped() -> Refused {

@@ -20,8 +20,19 @@ use super::{
 };
 use crate::{
     Result,
-    convert::destination::{read, write},
+    convert::{
+        destination::{read, write},
+        requirements,
+    },
 };
+
+/// Without the bad part, the rest of each of these would be refused as incomplete.
+const TIED: &[&[&str]] = &[
+    &["url", "tls"],
+    &["oauth2.token_url", "oauth2"],
+    &["tls.client_key", "tls.client_certificate"],
+    &["tls.client_certificate", "tls.client_key"],
+];
 
 fn version(scope: &Scope, destination: &Destination) -> Version<v1::Destination> {
     let shown = v1::Destination { secret: MASK.into(), ..write(&scope.catalog(), destination) };
@@ -30,6 +41,7 @@ fn version(scope: &Scope, destination: &Destination) -> Version<v1::Destination>
         exposed.url = endpoint.url.expose().into();
         exposed.headers = endpoint.headers.expose();
         exposed.secret = endpoint.secret.expose().into();
+        requirements::write(&endpoint.requirements, requirements::EXPOSED, &mut exposed);
     }
     Version { shown, exposed }
 }
@@ -81,12 +93,13 @@ impl Planned for v1::Destination {
             }
         }
         let valid = Self { url: "https://example.invalid".into(), ..Self::default() };
-        let read = found.read(&given, &StandIn { valid, tied: &[] }, |mut given| {
+        let read = found.read(&given, &StandIn { valid, tied: TIED }, |mut given| {
             keep_path(&mut given.url, old.as_deref())?;
             read(
                 given,
                 old.as_ref().and_then(|old| old.endpoint.as_deref()),
-                &scope.api.clients.own,
+                &scope.api.clients,
+                None,
             )
         });
         let Some((id, (endpoint, settings))) = id.zip(read) else { return Ok(None) };

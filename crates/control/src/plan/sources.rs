@@ -8,7 +8,7 @@ use hookwright_domain::{
     access::Role,
     check,
     name::{SourceId, SourceKey, StreamKey},
-    source::{Activity, MAX_PER_PROJECT, Secret, Source},
+    source::{self as domain, Activity, MAX_PER_PROJECT, Secret, Source},
     time::Timestamp,
 };
 use serde_json::json;
@@ -21,7 +21,10 @@ use super::{
 };
 use crate::{
     Result,
-    convert::source::{read_kind, write},
+    convert::{
+        readers,
+        source::{read_kind, write},
+    },
 };
 
 /// Whether a secret or `hmac` is needed depends on the provider.
@@ -45,7 +48,34 @@ fn version(shown: v1::Source, source: &Source) -> Version<v1::Source> {
         let text = |secret: &Option<Secret>| json!(secret).as_str().unwrap_or_default().to_owned();
         (to.secret, to.previous_secret) = (text(&webhook.secret), text(&webhook.previous_secret));
     }
+    match source.kind.as_deref() {
+        Some(domain::Kind::JetStream(it)) => {
+            exposed.kind = Some(readers::write_jetstream(it, true))
+        }
+        Some(domain::Kind::Outbox(it)) => exposed.kind = Some(readers::write_outbox(it, true)),
+        Some(domain::Kind::Webhook(_)) | None => {}
+    }
     Version { shown, exposed }
+}
+
+/// Settings of the same kind that pass.
+fn valid_like(given: Option<&source::Kind>) -> source::Kind {
+    match given {
+        Some(source::Kind::Jetstream(_)) => source::Kind::Jetstream(source::JetStream {
+            url: "tls://example.invalid".into(),
+            stream: "stand-in".into(),
+            ..Default::default()
+        }),
+        Some(source::Kind::Outbox(_)) => source::Kind::Outbox(source::Outbox {
+            database_url: "postgres://stand-in@example.invalid/app?sslmode=verify-full".into(),
+            ..Default::default()
+        }),
+        Some(source::Kind::Webhook(_)) | None => source::Kind::Webhook(source::Webhook {
+            provider: source::webhook::Provider::Github.into(),
+            secret: "stand-in".into(),
+            ..Default::default()
+        }),
+    }
 }
 
 impl Planned for v1::Source {
@@ -75,15 +105,13 @@ impl Planned for v1::Source {
                 format!("is past the project's {MAX_PER_PROJECT} sources; delete some first");
             found.add("id", problem);
         }
-        let webhook = source::Webhook {
-            provider: source::webhook::Provider::Github.into(),
-            secret: "stand-in".into(),
-            ..Default::default()
-        };
-        let valid = Self { kind: Some(source::Kind::Webhook(webhook)), ..Self::default() };
+        let valid = Self { kind: Some(valid_like(given.kind.as_ref())), ..Self::default() };
         let read = found.read(&given, &StandIn { valid, tied: TIED }, |given| {
             let description = check::description(given.description)?;
-            Ok::<_, Invalid>((read_kind(given.kind, old.as_deref())?, description))
+            Ok::<_, Invalid>((
+                read_kind(given.kind, old.as_deref(), &scope.api.clients.own)?,
+                description,
+            ))
         });
         let Some((id, (kind, description))) = id.zip(read) else { return Ok(None) };
         let now = Timestamp::now();

@@ -62,13 +62,15 @@ async fn check_connections(
     found: &mut Findings,
 ) {
     let mut filters: HashSet<&str> = old.iter().map(|it| &*it.filter).collect();
-    let mut transforms: HashSet<&str> = old.iter().map(|it| &*it.transform).collect();
+    let mut transforms: HashSet<&str> =
+        old.iter().flat_map(|it| [&*it.transform, &it.request_transform]).collect();
     filters.insert("");
     transforms.insert("");
     let (router, tenant) = (&scope.api.store.router, Tenant::call(scope.project));
     let mut seen = HashSet::new();
     for (index, connection) in given.iter().enumerate().take(MAX_CONNECTIONS) {
-        let v1::Connection { destination_id, filter, transform, .. } = connection;
+        let v1::Connection { destination_id, filter, transform, request_transform, .. } =
+            connection;
         let at = |field: &str| format!("connections[{index}].{field}");
         if found.note(scope.find_destination(destination_id).at(at("destination_id"))).is_some()
             && !seen.insert(destination_id)
@@ -80,9 +82,13 @@ async fn check_connections(
             let compiled = router.evaluate(tenant, || Filter::compile(filter)).await;
             filters.extend(found.note(compiled.at(at("filter"))).map(|_| &**filter));
         }
-        if !transforms.contains(&**transform) {
-            let compiled = router.evaluate(tenant, || Transform::compile(transform)).await;
-            transforms.extend(found.note(compiled.at(at("transform"))).map(|_| &**transform));
+        for (field, transform) in
+            [("transform", transform), ("request_transform", request_transform)]
+        {
+            if !transforms.contains(&**transform) {
+                let compiled = router.evaluate(tenant, || Transform::compile(transform)).await;
+                transforms.extend(found.note(compiled.at(at(field))).map(|_| &**transform));
+            }
         }
     }
 }

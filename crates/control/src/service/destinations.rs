@@ -59,8 +59,9 @@ async fn create_destination(
     let id = DestinationId::or_generate(&given.id).at("destination.id")?;
     let owner = endpoints::owner(api, &caller, &given)?;
     let event_types = endpoints::event_types(given.event_types.clone(), owner.is_some())?;
-    let client = api.clients.of(owner.as_ref().map(|stream| stream.key));
-    let (endpoint, settings) = read(given.clone(), None, client).at("destination")?;
+    let owner_key = owner.as_ref().map(|stream| stream.key);
+    let (endpoint, settings) =
+        read(given.clone(), None, &api.clients, owner_key).at("destination")?;
     endpoints::check_settings(&caller, &Settings::default(), &settings)?;
     if let Some(stream) = owner {
         settle(api, &stream).await;
@@ -177,8 +178,8 @@ async fn update_destination(
     let old = api.destination(&caller, "destination.id", &given.id)?;
     let merged = mask::merge(&write(&api.store.catalog(), &old), &given, mask.as_ref())?;
     let event_types = endpoints::event_types(merged.event_types.clone(), old.owner.is_some())?;
-    let client = api.clients.of(old.owner);
-    let (endpoint, settings) = read(merged, old.endpoint.as_deref(), client).at("destination")?;
+    let (endpoint, settings) =
+        read(merged, old.endpoint.as_deref(), &api.clients, old.owner).at("destination")?;
     endpoints::check_settings(&caller, &old.settings, &settings)?;
     endpoints::set_event_types(api, &mut tx, &old, event_types).await?;
     let new = Destination { endpoint: Some(Arc::new(endpoint)), settings, ..(*old).clone() };
@@ -235,13 +236,17 @@ async fn rotate_secret(
     caller: Caller,
     request: v1::RotateSecretRequest,
 ) -> Result<v1::Destination> {
-    let secret = convert::destination::secret(&request.secret)?;
+    let wanted = convert::destination::algorithm(request.signature_algorithm)?;
     let overlap = convert::duration_or(request.overlap, DAY)
         .and_then(|overlap| check::duration(overlap, Duration::ZERO..=DAY * 30))
         .at("overlap")?;
     let edit = |destination: &mut Destination, now| {
-        let endpoint = destination.endpoint.as_mut().map(Arc::make_mut);
-        Ok(endpoint.map_or(Ok(()), |endpoint| endpoint.rotate(secret, overlap, now))?)
+        let Some(endpoint) = destination.endpoint.as_mut().map(Arc::make_mut) else {
+            return Ok(());
+        };
+        let secret =
+            convert::destination::secret(&request.secret, wanted, endpoint.secret.algorithm())?;
+        Ok(endpoint.rotate(secret, overlap, now)?)
     };
     change(api, &caller, &request.id, edit, write_with_secret).await
 }

@@ -102,7 +102,7 @@ pub(super) async fn connect(
     endpoint: &Destination,
     event_types: TypePatterns,
 ) -> Result<()> {
-    let new = Connection { destination: endpoint.key, event_types, filter: None, transform: None };
+    let new = Connection::plain(endpoint.key, event_types);
     // The stream's failing destinations no longer hold it up; see `Stream::health_policy`.
     let health = stream.health.recover_for_endpoint(tx.now).unwrap_or(stream.health.clone());
     let stream = Stream { health, ..stream.clone() };

@@ -48,6 +48,7 @@ impl v1::event_service_server::EventService for Api {
             idempotency_key: request.idempotency_key,
             ordering_key: request.ordering_key,
             subject: request.subject,
+            headers: request.headers,
             deliver_time: request.deliver_time,
             ..v1::Event::default()
         };
@@ -156,7 +157,16 @@ async fn publish(
         Ok(Arc::new(Content { traceparent: traceparent.clone(), ..content }))
     };
     let contents = events.into_iter().enumerate().map(read).collect::<Result<Vec<_>, Invalid>>()?;
+    store_events(api, caller, stream_id, &contents).await
+}
 
+/// Stores events that have passed their own checks.
+pub(crate) async fn store_events(
+    api: &Api,
+    caller: Caller,
+    stream_id: &str,
+    contents: &[Arc<Content>],
+) -> Result<v1::PublishResponse> {
     // In a cluster the first try may rest on an old catalog. Later ones see every change that returned
     // before this call began, which is all that is promised.
     let mut may_be_stale = api.store.is_clustered();
@@ -173,7 +183,7 @@ async fn publish(
                 }
             }
             if event_types::are_enforced(api, caller.project) {
-                let checked = Box::pin(event_types::check(api, found, &contents)).await;
+                let checked = Box::pin(event_types::check(api, found, contents)).await;
                 stream = checked.map_err(|it| event_types::refusal_for(&caller, it)).and(stream);
             }
         }
@@ -184,7 +194,7 @@ async fn publish(
                 api.sender.make_room(&stream).await;
                 let basis =
                     if may_be_stale { Basis::Cached(version) } else { Basis::Fresh(version) };
-                let fanouts = fan_out(api, &stream, &contents).await?;
+                let fanouts = fan_out(api, &stream, contents).await?;
                 let deliveries = fanouts.iter().map(Fanout::deliveries).sum();
                 if let Published::Stored(ids) = api.store.intake.publish(fanouts, basis).await? {
                     if let Some(limits) = &limits {

@@ -8,7 +8,7 @@ mod destinations;
 mod endpoints;
 mod erasures;
 mod event_types;
-mod events;
+pub(crate) mod events;
 mod history;
 mod portal;
 mod projects;

@@ -10,8 +10,9 @@ use hookwright_domain::{
     delivery::Job,
     destination::Endpoint,
     event::{Content, Event, EventState},
+    shape::Transforms,
     share::Tenant,
-    target::MASK,
+    target::{MASK, Protocol},
     webhook::{Envelope, Webhook},
 };
 use hookwright_net::Request;
@@ -44,7 +45,7 @@ pub(super) async fn get_sent_request(
     let deleted = "its destination was deleted, and its URL and secret with it; read the event";
     let (link, endpoint, destination) = ends.ok_or_else(|| precondition(FIELD, deleted))?;
 
-    let (now, transform) = (attempt.started_at, link.route.connection.transform.as_ref());
+    let (now, transforms) = (attempt.started_at, link.route.connection.transforms());
     let job = Job {
         ticket: delivery.ticket,
         attempts: attempt.id.number.saturating_sub(1),
@@ -54,21 +55,27 @@ pub(super) async fn get_sent_request(
         memory: None,
     };
     let envelope = Envelope { endpoint: &endpoint, stream: Some(&link.stream.id), backlog: 0, now };
-    let render = || Webhook::attempt(&envelope, &job, transform);
-    let Webhook { headers, body } = (api.store.router.evaluate(link.stream.tenant(), render).await)
-        .map_err(|_| {
+    let render = || Webhook::attempt(&envelope, &job, transforms);
+    let Webhook { url, headers, body } =
+        (api.store.router.evaluate(link.stream.tenant(), render).await).map_err(|_| {
             precondition(FIELD, "the connection has changed, and now fails on this event")
         })?;
     let (method, timeout) = (destination.settings.method.into(), destination.settings.timeout);
-    let mut sent = Request { method, url: endpoint.url.clone(), headers, body, timeout };
-    sent.add_standard_headers();
+    let mut sent = Request { method, url, headers, body, timeout };
+    let is_http = sent.url.protocol() == Protocol::Http;
+    if is_http {
+        sent.add_standard_headers();
+    }
+    if endpoint.requirements.oauth2.is_some() {
+        sent.headers.insert(http::header::AUTHORIZATION, http::HeaderValue::from_static(MASK));
+    }
     Ok(v1::SentRequest {
-        method: sent.method.to_string(),
+        method: if is_http { sent.method.to_string() } else { String::new() },
         url: if caller.role.sees_whole_urls() { sent.url.redacted() } else { sent.url.concealed() },
         headers: shown_headers(&caller, &endpoint, &sent),
         body: sent.body.to_vec(),
         settings_changed: destination.updated_at > now
-            || transform.is_some() && link.stream.updated_at > now,
+            || !transforms.is_empty() && link.stream.updated_at > now,
     })
 }
 
@@ -78,7 +85,7 @@ fn shown_headers(caller: &Caller, endpoint: &Endpoint, sent: &Request) -> BTreeM
         // With a signature, whoever reaches the receiver could send it the request again.
         let is_secret = name == http::header::AUTHORIZATION
             || endpoint.headers.iter().any(|(own, _)| own == name)
-            || Webhook::is_signature(name) && !caller.role.sees_whole_urls();
+            || Webhook::is_signature(endpoint, name) && !caller.role.sees_whole_urls();
         let value = if is_secret { MASK.as_bytes() } else { value.as_bytes() };
         (name.to_string(), String::from_utf8_lossy(value).into_owned())
     });
@@ -106,10 +113,22 @@ fn preview(rules: &Rules, content: &Content) -> v1::PreviewConnectionResponse {
         }
     }
     if response.matches {
-        match rules.transform.as_ref().map(|transform| transform.apply(&content.input())) {
-            None => response.body = content.payload.to_vec(),
-            Some(Ok(body)) => response.body = body,
-            Some(Err(error)) => response.error = format!("the transform failed: {error}"),
+        let transforms = Transforms {
+            body: rules.transform.as_ref(),
+            request: rules.request_transform.as_ref(),
+        };
+        match transforms.apply(content) {
+            Ok(shape) => {
+                let content_type = Some(shape.content_type).filter(|it| !it.is_empty());
+                let headers = content.headers.clone().into_iter().chain(shape.headers);
+                let headers = headers.chain(content_type.map(|it| ("content-type".to_owned(), it)));
+                response.headers =
+                    headers.map(|(name, value)| (name.to_ascii_lowercase(), value)).collect();
+                response.body = shape.body.as_ref().unwrap_or(&content.payload).to_vec();
+                let start = if shape.query.is_empty() { "" } else { "?" };
+                response.path_and_query = [&shape.path, start, &shape.query].concat();
+            }
+            Err(failure) => response.error = failure.message,
         }
     }
     response

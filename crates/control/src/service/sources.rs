@@ -10,7 +10,7 @@ use hookwright_domain::{
     audit::Kind,
     check,
     name::{SourceId, SourceKey},
-    source::{Activity, MAX_PER_PROJECT, Source},
+    source::{Activity, MAX_PER_PROJECT, MAX_READERS_PER_PROJECT, Source},
 };
 
 use super::{precondition, service, taken};
@@ -38,6 +38,19 @@ async fn activity(api: &Api, source: &Source) -> Result<Activity> {
     Ok(all.remove(&source.key).unwrap_or_default())
 }
 
+fn check_readers(api: &Api, source: &Source) -> Result<()> {
+    let catalog = api.store.catalog();
+    let others =
+        catalog.readers().filter(|it| it.project == source.project && it.key != source.key);
+    if source.webhook().is_none() && others.count() >= MAX_READERS_PER_PROJECT {
+        let problem = format!(
+            "the project has {MAX_READERS_PER_PROJECT} outbox and JetStream sources, the limit; delete one"
+        );
+        return Err(precondition("source", problem));
+    }
+    Ok(())
+}
+
 async fn create_source(
     api: &Api,
     caller: Caller,
@@ -45,7 +58,7 @@ async fn create_source(
 ) -> Result<v1::Source> {
     let given = mask::created(request.source)?;
     let id = SourceId::or_generate(&given.id).at("source.id")?;
-    let kind = convert::source::read_kind(given.kind, None).at("source")?;
+    let kind = convert::source::read_kind(given.kind, None, &api.clients.own).at("source")?;
     let description = check::description(given.description).at("source")?;
     let mut tx = api.begin(&caller, Kind::Source, &id).await?;
     let stream = api.open_stream(&caller, "source.stream_id", &given.stream_id)?;
@@ -66,6 +79,7 @@ async fn create_source(
         created_at: tx.now,
         updated_at: tx.now,
     };
+    check_readers(api, &source)?;
     tx.put_source(source.clone()).await?;
     tx.commit().await?;
     Ok(write(api, &caller, &source, &Activity::default()))
@@ -124,11 +138,14 @@ async fn update_source(
     };
     let source = Source {
         stream,
-        kind: Some(Arc::new(convert::source::read_kind(merged.kind, Some(&old)).at("source")?)),
+        kind: Some(Arc::new(
+            convert::source::read_kind(merged.kind, Some(&old), &api.clients.own).at("source")?,
+        )),
         description: check::description(merged.description).at("source")?,
         updated_at: etag::update_time(old.updated_at, tx.now),
         ..(*old).clone()
     };
+    check_readers(api, &source)?;
     tx.put_source(source.clone()).await?;
     tx.commit().await?;
     Ok(write(api, &caller, &source, &activity))

@@ -68,7 +68,11 @@ fn row(
     destination: Option<&Destination>,
     stream_id: Option<&String>,
 ) -> Markup {
-    let rules = [("Filter", &connection.filter), ("Transform", &connection.transform)];
+    let rules = [
+        ("Filter", &connection.filter),
+        ("Transform", &connection.transform),
+        ("Request", &connection.request_transform),
+    ];
     html! {
         tr {
             td.wrap {

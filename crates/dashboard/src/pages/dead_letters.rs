@@ -155,6 +155,11 @@ fn advice(cause: Cause) -> &'static str {
         Cause::Tls => "Check the endpoint's certificate, or trust its issuer with --ca-file.",
         Cause::BlockedAddress => "The address is outside the ranges of --allow-network.",
         Cause::Transport => "The connection broke, or the answer was not HTTP.",
+        Cause::Broker => "The broker did not take the message. A delivery shows why.",
+        Cause::MessageRefused => {
+            "The broker refuses this message, as for its size. Raise its limit."
+        }
+        Cause::Token => "No OAuth 2 token could be got. Check the token URL and the client.",
         Cause::Filter => "Correct the connection's filter first.",
         Cause::Transform => "Correct the connection's transform first.",
         Cause::StreamTerminated => "Duplicate the stream, and replay these into the copy.",

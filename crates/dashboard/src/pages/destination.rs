@@ -11,6 +11,7 @@ use maud::{Markup, html};
 
 use crate::{
     address,
+    choice::Choice,
     notice::Notice,
     page::Page,
     problem::Problem,
@@ -147,11 +148,18 @@ fn request_facts(destination: &Destination) -> Markup {
     let headers = Vec::from_iter(destination.headers.keys().map(String::as_str));
     html! {
         dl.facts {
-            (fact("Endpoint", html! { span.tag { (method.as_str_name()) } " " code { (destination.url) } }))
+            (fact("Endpoint", html! {
+                @if destination.url.to_ascii_lowercase().starts_with("http") { span.tag { (method.as_str_name()) } " " }
+                code { (destination.url) }
+            }))
             @if !destination.owner_stream_id.is_empty() {
                 (fact("Owner", html! { "The customer of " (link::stream(&destination.owner_stream_id)) }))
             }
             (view::text_fact("Extra headers", &headers.join(", ")))
+            @if !destination.public_key.is_empty() { (fact("Public key", html! { code.wrap { (destination.public_key) } })) }
+            @if let Some(style) = &destination.signature_style { (view::text_fact("Second signature", style.format().label())) }
+            @if let Some(oauth2) = &destination.oauth2 { (fact("Token from", html! { code.wrap { (oauth2.token_url) } })) }
+            @if destination.tls.as_ref().is_some_and(|tls| !tls.client_key.is_empty()) { (view::text_fact("Client certificate", "Presented")) }
             (fact("Timeout", format::span(destination.timeout)))
             (fact("Concurrency", html! { "Up to " (destination.max_concurrency) " at once" }))
             (fact("Rate limit", html! {

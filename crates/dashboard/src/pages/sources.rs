@@ -31,7 +31,7 @@ choices!(Cause {
 pub async fn list(session: Session, params: Params) -> Result<Page, Problem> {
     let pickers = form::Pickers::load(&session.api).await?;
     let top = html! {
-        (view::heading("Sources", "Webhooks from other services that become events.", session.offer("/new/sources", "New source")))
+        (view::heading("Sources", "Webhooks, outbox rows and JetStream messages that become events.", session.offer("/new/sources", "New source")))
         (form::filters(&params, html! { (form::search(&params, "Id or description")) (pickers.stream(&params)) }))
     };
     let page = Page::listing(Section::Sources, top, results(&session, &params).await);
@@ -64,7 +64,7 @@ async fn results(session: &Session, params: &Params) -> Result<Markup, Problem> 
                 } }
             } @else if params.is_plain() {
                 (view::empty("No sources yet", html! {
-                    p { "A source checks the webhooks of a service such as Stripe or GitHub, and publishes them to a stream." }
+                    p { "A source checks the webhooks of a service such as Stripe or GitHub, or reads an outbox table or JetStream, and publishes to a stream." }
                     (view::commands(&["hookwright sources create payments --stream orders --provider stripe --secret SECRET"]))
                 }))
             } @else { (view::no_matches(params)) }
@@ -76,6 +76,7 @@ async fn results(session: &Session, params: &Params) -> Result<Markup, Problem> 
 fn row(source: &Source, can_act: bool) -> Markup {
     let (tone, state) = match source.state() {
         State::Active => (Tone::Good, "Active"),
+        State::Failing => (Tone::Bad, "Failing"),
         State::Stopped => (Tone::Bad, "Stopped"),
         State::Unspecified => (Tone::Quiet, "Unknown"),
     };
@@ -84,15 +85,20 @@ fn row(source: &Source, can_act: bool) -> Markup {
             td {
                 span.name { (source.id) }
                 small.clip.extra title=(source.description) { (source.description) }
-                @if let Some(Kind::Webhook(webhook)) = &source.kind {
-                    small { (webhook.provider().label()) }
-                    code.wrap { (webhook.path) }
+                @match &source.kind {
+                    Some(Kind::Webhook(webhook)) => { small { (webhook.provider().label()) } code.wrap { (webhook.path) } }
+                    Some(Kind::Jetstream(it)) => { small { "JetStream " (it.stream) } code.wrap { (it.url) } }
+                    Some(Kind::Outbox(it)) => { small { "Outbox " (it.table) } code.wrap { (it.database_url) } }
+                    None => {}
                 }
             }
             td.extra { (link::stream(&source.stream_id)) }
             td {
                 (status::badge(tone, state))
-                @if let Some(latest) = source.refusals.first() {
+                @if let Some(lag) = source.lag { small { (format::count(lag)) " waiting" } }
+                @if source.state() == State::Failing {
+                    small.reason { bdi { (source.last_error) } }
+                } @else if let Some(latest) = source.refusals.first() {
                     small.reason { bdi { (latest.last_error) } " (" (format::relative(latest.last_time)) ")" }
                 }
             }

@@ -119,6 +119,7 @@ fn settings(this: &str, endpoint: &Destination) -> Markup {
                     a.button href={ (this) "/rotate" } { "Rotate…" }
                 }
             }))
+            @if !endpoint.public_key.is_empty() { (fact("Public key", html! { code.wrap { (endpoint.public_key) } })) }
             @if endpoint.previous_secret_expire_time.is_some() {
                 (fact("Old secret signs until", format::moment(endpoint.previous_secret_expire_time)))
             }

@@ -23,7 +23,8 @@ pub fn whole(attempt: &Attempt, sent: Option<&SentRequest>, reader: Reader) -> M
                 } @else { (answer(attempt)) }
             }))
         }
-        @if let Some(sent) = sent {
+        // A message to a broker has no method.
+        @if let Some(sent) = sent.filter(|sent| !sent.method.is_empty()) {
             (copyable("As a curl command", &curl::command(sent), html! {
                 "Fill in any value that shows as ***. The signature is of that moment, so an endpoint "
                 "that checks its age may refuse it."

@@ -39,30 +39,43 @@ pub struct Count {
     pub last_error: Option<String>,
 }
 
-/// A source's counts by the cause of refusal, with the accepted requests under `None`.
+/// How a source that reads its origin is getting on.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    /// How many rows or messages wait there.
+    pub lag: Option<u64>,
+    /// Why it is stuck, if it is.
+    pub error: Option<String>,
+}
+
 #[derive(Clone, Debug, Default)]
-pub struct Activity(BTreeMap<Option<Cause>, Count>);
+pub struct Activity {
+    /// By the cause of refusal, with what was accepted under `None`.
+    counts: BTreeMap<Option<Cause>, Count>,
+    /// With the source's `updated_at` when it was reported.
+    pub progress: Option<(Progress, Timestamp)>,
+}
 
 impl Activity {
     pub fn add(&mut self, cause: Option<Cause>, mut count: Count) {
-        if let Some(other) = self.0.remove(&cause) {
+        if let Some(other) = self.counts.remove(&cause) {
             let total = other.total.saturating_add(count.total);
             count = Count { total, ..if other.last_at > count.last_at { other } else { count } };
         }
-        self.0.insert(cause, count);
+        self.counts.insert(cause, count);
     }
 
     pub fn absorb(&mut self, other: Self) {
-        other.0.into_iter().for_each(|(cause, count)| self.add(cause, count));
+        other.counts.into_iter().for_each(|(cause, count)| self.add(cause, count));
     }
 
     /// In order of cause.
     pub fn counts(&self) -> impl Iterator<Item = (Option<Cause>, &Count)> {
-        self.0.iter().map(|(cause, count)| (*cause, count))
+        self.counts.iter().map(|(cause, count)| (*cause, count))
     }
 
     pub fn accepted(&self) -> Option<&Count> {
-        self.0.get(&None)
+        self.counts.get(&None)
     }
 
     /// The latest first.

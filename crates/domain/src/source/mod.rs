@@ -3,6 +3,7 @@
 mod activity;
 mod body;
 mod label;
+mod origin;
 mod signature;
 #[cfg(test)]
 mod tests;
@@ -10,8 +11,9 @@ mod webhook;
 
 use std::sync::Arc;
 
-pub use activity::{Activity, Cause, Count, Refused};
+pub use activity::{Activity, Cause, Count, Progress, Refused};
 pub use label::{Label, Reading};
+pub use origin::{JetStream, Outbox, SslMode, Table};
 use serde::{Deserialize, Serialize};
 pub use webhook::{Encoding, Hash, Hmac, Place, Provider, Scheme, Secret, Token, Webhook};
 
@@ -23,6 +25,8 @@ use crate::{
 
 /// Every node holds all sources in memory.
 pub const MAX_PER_PROJECT: usize = 10_000;
+/// Each source that reads its origin keeps connections open.
+pub const MAX_READERS_PER_PROJECT: usize = 100;
 
 #[derive(Clone, Debug)]
 pub struct Source {
@@ -42,11 +46,20 @@ pub struct Source {
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
     Webhook(Webhook),
+    JetStream(JetStream),
+    Outbox(Outbox),
+}
+
+impl Kind {
+    /// Whether a node reads its origin, rather than waits for requests.
+    pub fn is_reader(&self) -> bool {
+        !matches!(self, Self::Webhook(_))
+    }
 }
 
 impl Source {
     pub fn webhook(&self) -> Option<&Webhook> {
-        let Kind::Webhook(webhook) = self.kind.as_deref()?;
+        let Kind::Webhook(webhook) = self.kind.as_deref()? else { return None };
         Some(webhook)
     }
 

@@ -67,14 +67,19 @@ impl Webhook {
     }
 }
 
+impl Hash {
+    pub(crate) fn algorithm(self) -> hmac::Algorithm {
+        match self {
+            Self::Sha256 => hmac::HMAC_SHA256,
+            Self::Sha1 => hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY,
+            Self::Sha512 => hmac::HMAC_SHA512,
+        }
+    }
+}
+
 impl Claim {
     fn fits(&self, key: &[u8], body: &[u8]) -> bool {
-        let algorithm = match self.hash {
-            Hash::Sha256 => hmac::HMAC_SHA256,
-            Hash::Sha1 => hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY,
-            Hash::Sha512 => hmac::HMAC_SHA512,
-        };
-        let key = hmac::Key::new(algorithm, key);
+        let key = hmac::Key::new(self.hash.algorithm(), key);
         let mut right = hmac::Context::with_key(&key);
         right.update(&self.preamble);
         right.update(body);

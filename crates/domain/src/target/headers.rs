@@ -5,11 +5,13 @@ use std::sync::Arc;
 use http::{HeaderName, HeaderValue};
 
 use super::MASK;
-use crate::error::Invalid;
+use crate::{check, error::Invalid};
 
 const MAX_HEADERS: usize = 32;
 const MAX_NAME_BYTES: usize = 128;
 const MAX_VALUE_BYTES: usize = 4096;
+
+const MAX_EVENT_HEADER_BYTES: usize = 16 << 10;
 
 const RESERVED_PREFIXES: [&str; 3] = ["webhook-", "hookwright-", "proxy-"];
 const RESERVED: [&str; 11] = [
@@ -70,6 +72,47 @@ impl Headers {
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (&HeaderName, &HeaderValue)> {
         self.0.iter().map(|header| (&header.name, &header.value))
+    }
+}
+
+/// The headers that a publisher gives with an event.
+pub fn check_event_headers(headers: &BTreeMap<String, String>) -> Result<(), Invalid> {
+    check::count(headers.len(), MAX_HEADERS)?;
+    let (mut names, mut bytes) = (Vec::new(), 0);
+    for (spelling, text) in headers {
+        let name = event_header_name(spelling)?;
+        if names.contains(&name) {
+            return Err(Invalid::new(format!("has `{name}` in two letter cases; keep one")));
+        }
+        bytes += spelling.len() + value(&name, text)?.len();
+        names.push(name);
+    }
+    if bytes > MAX_EVENT_HEADER_BYTES {
+        let problem = format!("has {bytes} bytes in all; use at most {MAX_EVENT_HEADER_BYTES}");
+        return Err(Invalid::new(problem));
+    }
+    Ok(())
+}
+
+/// The name of a header that an event or a transform sets.
+pub(crate) fn event_header_name(spelling: &str) -> Result<HeaderName, Invalid> {
+    let name = name(spelling)?;
+    let fix = match name.as_str() {
+        "authorization" => "set it on the destination, where it is sealed",
+        "content-type" => "use `content_type`",
+        "traceparent" => "send it with the call that publishes",
+        // JetStream takes these as orders, such as to purge a stream.
+        other if other.starts_with("nats-") => "remove it",
+        _ => return Ok(name),
+    };
+    Err(Invalid::new(format!("sets `{name}`, which is reserved; {fix}")))
+}
+
+/// The name of the header of a signature style. Many senders use the one that Moralis does.
+pub(crate) fn signature_header_name(spelling: &str) -> Result<HeaderName, Invalid> {
+    match spelling.eq_ignore_ascii_case("x-signature") {
+        true => Ok(HeaderName::from_static("x-signature")),
+        false => event_header_name(spelling),
     }
 }
 

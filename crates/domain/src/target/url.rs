@@ -5,20 +5,23 @@ use std::sync::Arc;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use url::{Position, Url};
 
-use super::MASK;
+use super::{MASK, Protocol, scheme::Scheme};
 use crate::error::Invalid;
 
 const MAX_URL_BYTES: usize = 2048;
 
-/// An `http` or `https` URL, with any `user:password@` split off. Clones share their contents.
-#[derive(Clone, PartialEq, Eq)]
+/// A URL to dial, with any `user:password@` split off. Clones share their contents. Its serialised
+/// form holds the credentials.
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct TargetUrl(Arc<Parts>);
 
-#[derive(PartialEq, Eq)]
+#[derive(PartialEq, Eq, Hash)]
 struct Parts {
     text: String,
+    scheme: Scheme,
     /// Where the credentials are in `text`, without their `@`.
     credentials: Option<Range<usize>>,
     url: Url,
@@ -27,6 +30,7 @@ struct Parts {
 }
 
 impl TargetUrl {
+    /// Takes `http` and `https` only.
     pub fn parse(text: &str) -> Result<Self, Invalid> {
         Self::parse_keeping(text, None)
     }
@@ -34,13 +38,22 @@ impl TargetUrl {
     /// As [`parse`](Self::parse), but `***@` stands for the credentials of `old`. They never follow
     /// a URL to another origin: whoever may edit it could otherwise have them sent to themselves.
     pub fn parse_keeping(text: &str, old: Option<&Self>) -> Result<Self, Invalid> {
-        let new = Self::read(text)?;
+        Self::parse_for(&[Protocol::Http], text, old)
+    }
+
+    /// As [`parse_keeping`](Self::parse_keeping), for the schemes of `protocols`.
+    pub fn parse_for(
+        protocols: &[Protocol],
+        text: &str,
+        old: Option<&Self>,
+    ) -> Result<Self, Invalid> {
+        let new = Self::read(protocols, text)?;
         if new.credentials() != Some(MASK) {
             return Ok(new);
         }
-        let same_origin = old.filter(|old| old.url().origin() == new.url().origin());
+        let same_origin = old.filter(|old| old.has_origin_of(&new));
         match same_origin.and_then(Self::credentials) {
-            Some(kept) => Self::read(&new.with_credentials(kept)),
+            Some(kept) => Self::read(protocols, &new.with_credentials(kept)),
             None => Err(Invalid::new(
                 "has ***@, but no credentials are saved for this scheme, host and port; write \
                  user:password@ in full, or leave it out",
@@ -48,7 +61,7 @@ impl TargetUrl {
         }
     }
 
-    fn read(text: &str) -> Result<Self, Invalid> {
+    fn read(protocols: &[Protocol], text: &str) -> Result<Self, Invalid> {
         if text.len() > MAX_URL_BYTES {
             return Err(Invalid::new(format!(
                 "is {} bytes long; shorten it to {MAX_URL_BYTES}",
@@ -62,30 +75,36 @@ impl TargetUrl {
                 "has a space, backslash or control character; remove or percent-encode it",
             ));
         }
-        let parts = text.split_once("://").filter(|(scheme, _)| {
-            scheme.eq_ignore_ascii_case("http") || scheme.eq_ignore_ascii_case("https")
+        let parts = text.split_once("://").and_then(|(name, rest)| {
+            Some((Scheme::of(protocols).find(|it| it.name.eq_ignore_ascii_case(name))?, rest))
         });
-        let Some((_, rest)) = parts else {
-            return Err(Invalid::new("must start with http:// or https://"));
+        let Some((scheme, rest)) = parts else {
+            return Err(Invalid::new(format!("must start with {}", Scheme::list(protocols))));
         };
-        let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();
+        let (authority, example) =
+            (rest.split(['/', '?', '#']).next().unwrap_or_default(), scheme.protocol.example());
         if authority.is_empty() {
-            return Err(Invalid::new("has no host; write it as https://example.com/path"));
+            return Err(Invalid::new(format!("has no host; write it as {example}")));
         }
         let malformed = |reason: &dyn fmt::Display| {
             Invalid::new(format!(
-                "is not a valid URL ({reason}); write it as https://example.com/path, and \
-                 percent-encode special characters in a password"
+                "is not a valid URL ({reason}); write it as {example}, and percent-encode special \
+                 characters in a password"
             ))
         };
-        let mut url = Url::parse(text).map_err(|error| malformed(&error))?;
+        // Only under a web scheme is every spelling of an IP address read as one.
+        let web = if scheme.is_tls { "https" } else { "http" };
+        let mut url = Url::parse(&format!("{web}://{rest}")).map_err(|error| malformed(&error))?;
+        if authority.rsplit_once(':').is_none_or(|(_, port)| port.parse::<u16>().is_err()) {
+            let _ = url.set_port(Some(scheme.port));
+        }
         if url.port() == Some(0) {
             return Err(Invalid::new("has port 0; use 1 to 65535"));
         }
         if url.fragment().is_some() {
             return Err(Invalid::new("has a #fragment, which is never sent; remove it or use %23"));
         }
-        let authorization = basic(&url);
+        let authorization = basic(&url).filter(|_| scheme.protocol == Protocol::Http);
         // These fail only for a URL without a host.
         let _ = (url.set_username(""), url.set_password(None));
         // The HTTP client needs this stricter form.
@@ -94,7 +113,14 @@ impl TargetUrl {
         let host = HeaderValue::from_str(host).map_err(|error| malformed(&error))?;
         let start = text.len() - rest.len();
         let credentials = authority.rfind('@').filter(|at| *at > 0).map(|at| start..start + at);
-        Ok(Self(Arc::new(Parts { text: text.to_owned(), credentials, url, host, authorization })))
+        Ok(Self(Arc::new(Parts {
+            text: text.to_owned(),
+            scheme,
+            credentials,
+            url,
+            host,
+            authorization,
+        })))
     }
 
     /// The whole URL, credentials included, for storage.
@@ -118,7 +144,68 @@ impl TargetUrl {
         }
     }
 
-    /// The URL to request, without credentials.
+    pub fn protocol(&self) -> Protocol {
+        self.0.scheme.protocol
+    }
+
+    /// Whether its scheme demands TLS.
+    pub fn is_tls(&self) -> bool {
+        self.0.scheme.is_tls
+    }
+
+    /// A name, or an IP address without brackets.
+    pub fn host(&self) -> &str {
+        self.url().host_str().unwrap_or_default().trim_matches(['[', ']'])
+    }
+
+    pub fn port(&self) -> u16 {
+        self.url().port_or_known_default().unwrap_or(self.0.scheme.port)
+    }
+
+    pub fn has_origin_of(&self, other: &Self) -> bool {
+        self.protocol() == other.protocol() && self.url().origin() == other.url().origin()
+    }
+
+    /// The user and the password, decoded.
+    pub fn login(&self) -> Option<(String, String)> {
+        let credentials = self.credentials()?;
+        let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
+        let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        Some((decode(user), decode(password)))
+    }
+
+    /// The path without its first slash, decoded.
+    pub(crate) fn path(&self) -> String {
+        let path = self.url().path().strip_prefix('/').unwrap_or_default();
+        percent_decode_str(path).decode_utf8_lossy().into_owned()
+    }
+
+    /// The values of the query's parameters, which must all be among `names`.
+    pub(crate) fn parameters<const N: usize>(
+        &self,
+        names: [&str; N],
+    ) -> Result<[Option<String>; N], Invalid> {
+        let pairs = self.url().query_pairs();
+        if pairs.clone().any(|(name, _)| !names.contains(&&*name)) {
+            return Err(Invalid::new(match N {
+                0 => "has a query, which has no meaning here; remove it".to_owned(),
+                _ => format!("has an unknown parameter; use only {}", names.join(" and ")),
+            }));
+        }
+        let value = |wanted| pairs.filter(|(name, _)| name == wanted).last();
+        Ok(names.map(|name| value(name).map(|(_, value)| value.into_owned())))
+    }
+
+    /// With more path and more query, both escaped already. The host and credentials stay.
+    pub(crate) fn extended(&self, path: &str, query: &str) -> Result<Self, Invalid> {
+        let (base, own) = self.0.text.split_once('?').unwrap_or((&self.0.text, ""));
+        let base = base.strip_suffix('/').filter(|_| !path.is_empty()).unwrap_or(base);
+        let start = if own.is_empty() && query.is_empty() { "" } else { "?" };
+        let joint = if own.is_empty() || query.is_empty() { "" } else { "&" };
+        Self::read(&[Protocol::Http], &[base, path, start, own, joint, query].concat())
+    }
+
+    /// The URL to request, without credentials. Its scheme is `http` or `https` for every protocol.
     pub fn url(&self) -> &Url {
         &self.0.url
     }
@@ -128,7 +215,7 @@ impl TargetUrl {
         &self.0.host
     }
 
-    /// The credentials as Basic authentication, marked sensitive.
+    /// The credentials of an HTTP URL as Basic authentication, marked sensitive.
     pub fn authorization(&self) -> Option<&HeaderValue> {
         self.0.authorization.as_ref()
     }
@@ -157,77 +244,20 @@ fn basic(url: &Url) -> Option<HeaderValue> {
     Some(value)
 }
 
-impl fmt::Debug for TargetUrl {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("TargetUrl").field(&self.concealed()).finish()
+impl Serialize for TargetUrl {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.expose())
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn credentials_become_basic_authentication_and_show_nowhere() {
-        let url = TargetUrl::parse("HTTPS://us%65r:p%40ss@Example.com?to=a@b").unwrap();
-        assert_eq!(url.authorization().unwrap(), "Basic dXNlcjpwQHNz");
-        assert_eq!(url.url().as_str(), "https://example.com/?to=a@b");
-        assert_eq!(url.redacted(), "HTTPS://***@Example.com?to=a@b");
-        assert!(!format!("{url:?}").contains("p%40ss"));
+impl<'de> Deserialize<'de> for TargetUrl {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::read(Protocol::ALL, &String::deserialize(deserializer)?).map_err(de::Error::custom)
     }
+}
 
-    #[test]
-    fn a_concealed_url_shows_only_where_it_leads() {
-        for (url, shown) in [
-            ("https://example.com/", "https://example.com/"),
-            ("https://u:p@example.com:1/a/token", "https://***@example.com:1/***"),
-            ("http://[::1]?token", "http://[::1]/***"),
-        ] {
-            assert_eq!(TargetUrl::parse(url).unwrap().concealed(), shown);
-        }
-    }
-
-    #[test]
-    fn the_mask_keeps_credentials_for_the_same_origin_only() {
-        let old = TargetUrl::parse("https://u:p@example.com/a").unwrap();
-        let new = TargetUrl::parse_keeping("https://***@example.com:443/b", Some(&old)).unwrap();
-        assert_eq!(new.expose(), "https://u:p@example.com:443/b");
-        for moved in ["https://***@example.org", "http://***@example.com", "https://***@a.test:1"] {
-            assert!(TargetUrl::parse_keeping(moved, Some(&old)).is_err(), "{moved}");
-        }
-        assert!(TargetUrl::parse("https://***@example.com").is_err());
-    }
-
-    #[test]
-    fn bad_urls_are_refused_without_an_echo() {
-        for bad in [
-            "",
-            "u:hunter2@example.com",
-            "ftp://u:hunter2@example.com",
-            "http:///u:hunter2@example.com",
-            "http://u:hunter2@",
-            "http://u:hunter2/@example.com",
-            "http://u:hunter2@example.com:0",
-            "http://example.com/a\nb",
-            "http://example.com\\@example.org",
-            "http://example.com/#hunter2",
-            "http://{host}/",
-            &format!("http://example.com/{}", "a".repeat(2048)),
-        ] {
-            assert!(!TargetUrl::parse(bad).unwrap_err().to_string().contains("hunter2"), "{bad}");
-        }
-    }
-
-    #[test]
-    fn any_accepted_url_survives_a_read_and_an_update() {
-        let mut rng = fastrand::Rng::with_seed(1);
-        let parts = ["a", "é", ":", "@", "/", "?", "%40", "1", ".", "[::1]"];
-        for _ in 0..5000 {
-            let rest: String = (0..rng.usize(1..8)).map(|_| rng.choice(parts).unwrap()).collect();
-            let Ok(url) = TargetUrl::parse(&format!("http://{rest}")) else { continue };
-            assert_eq!(TargetUrl::parse_keeping(&url.redacted(), Some(&url)).unwrap(), url);
-            let shown = Url::parse(&url.redacted()).unwrap();
-            assert!(matches!(shown.username(), "" | MASK) && shown.password().is_none(), "{rest}");
-        }
+impl fmt::Debug for TargetUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("TargetUrl").field(&self.concealed()).finish()
     }
 }

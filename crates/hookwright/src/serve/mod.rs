@@ -15,6 +15,7 @@ use hookwright_delivery::{Telemetry, metrics::Metrics, trace::Exporter};
 use hookwright_domain::time::Timestamp;
 use hookwright_evm::Evm;
 use hookwright_net::Clients;
+use hookwright_sources::Readers;
 use hookwright_store::Store;
 pub use options::Options;
 use options::Role;
@@ -135,6 +136,9 @@ pub async fn start(options: Options) -> anyhow::Result<Running> {
     parts.spawn(health.follow(store.clone(), stop.clone()));
     parts.spawn(delivery.run(stop.clone()));
     parts.spawn(evm.run(stop.clone()));
+    let readers =
+        Readers { store: store.clone(), client: api.clients.own.clone(), sink: Arc::new(api) };
+    parts.spawn(readers.run(stop.clone()));
     parts.spawn(site.serve(listener, files.clients, stop.clone()));
     storage.spawn(store.clone().run(close.clone()));
     storage.spawn(store.primary.clone().follow(close.clone()));

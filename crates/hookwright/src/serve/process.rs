@@ -12,7 +12,7 @@ use crate::exit::bad_input;
 
 /// Libraries that log what they send, secrets and all, stay quiet at every level. sqlx would warn
 /// of a malformed line in a password file by quoting it.
-const QUIET: &str = "h2=warn,hyper=warn,hyper_util=warn,reqwest=warn,rustls=warn,\
+const QUIET: &str = "async_nats=off,aws_sigv4=off,h2=warn,hyper=warn,hyper_util=warn,reqwest=warn,rustls=warn,\
                      sqlx=warn,sqlx_postgres::options=off,sea_orm=warn,sea_orm_migration=warn";
 
 pub fn start_log(filter: &str, format: LogFormat) -> anyhow::Result<()> {

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use hookwright_domain::{
     access::KeyHash,
-    name::{ProjectKey, SourceId},
+    name::{ProjectKey, SourceId, SourceKey},
     source::Source,
 };
 use rustc_hash::FxHashMap;
@@ -15,6 +15,7 @@ use super::Catalog;
 pub(super) struct Sources {
     by_id: FxHashMap<ProjectKey, BTreeMap<SourceId, Arc<Source>>>,
     by_token: FxHashMap<KeyHash, Arc<Source>>,
+    readers: BTreeMap<SourceKey, Arc<Source>>,
 }
 
 impl Sources {
@@ -27,6 +28,10 @@ impl Sources {
         let source = Arc::new(source);
         if let Some(webhook) = source.webhook() {
             self.by_token.insert(webhook.token.hash(), source.clone());
+        }
+        self.readers.remove(&source.key);
+        if source.kind.as_ref().is_some_and(|kind| kind.is_reader()) {
+            self.readers.insert(source.key, source.clone());
         }
         if source.kind.is_some() {
             of_project.insert(source.id.clone(), source);
@@ -41,6 +46,11 @@ impl Catalog {
 
     pub fn source_by_token(&self, hash: &KeyHash) -> Option<&Arc<Source>> {
         self.sources.by_token.get(hash)
+    }
+
+    /// The sources of all projects that read their origin.
+    pub fn readers(&self) -> impl Iterator<Item = &Arc<Source>> {
+        self.sources.readers.values()
     }
 
     pub fn sources(

@@ -2,7 +2,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use hookwright_domain::{
     breaker::BreakerState,
-    destination::{Destination, Endpoint},
+    destination::{Destination, Endpoint, Requirements},
     name::{DestinationKey, ProjectKey, StreamKey},
     signing::Secret,
     target::{Headers, TargetUrl},
@@ -30,39 +30,43 @@ super::entity!("destinations" (key: i64) {
 /// The JSON inside the sealed column.
 #[derive(Serialize, Deserialize)]
 struct Exposed {
-    url: String,
+    url: TargetUrl,
     headers: BTreeMap<String, String>,
-    secret: String,
-    previous_secret: Option<(String, Timestamp)>,
+    secret: Secret,
+    previous_secret: Option<(Secret, Timestamp)>,
     /// The secrets before that one.
     #[serde(default)]
-    earlier_secrets: Vec<(String, Timestamp)>,
+    earlier_secrets: Vec<(Secret, Timestamp)>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    requirements: Option<Requirements>,
 }
 
 fn seal(endpoint: &Endpoint, vault: &Vault) -> crate::Result<Vec<u8>> {
-    let mut previous = endpoint
-        .previous_secrets
-        .iter()
-        .map(|(secret, until)| (secret.expose().to_owned(), *until));
+    let Endpoint { url, headers, secret, previous_secrets, requirements } = endpoint.clone();
+    let mut previous = previous_secrets.into_iter();
     let exposed = Exposed {
-        url: endpoint.url.expose().to_owned(),
-        headers: endpoint.headers.expose(),
-        secret: endpoint.secret.expose().to_owned(),
+        url,
+        headers: headers.expose(),
+        secret,
         previous_secret: previous.next(),
         earlier_secrets: previous.collect(),
+        requirements: Some(requirements).filter(|it| *it != Requirements::default()),
     };
     vault.seal(&serde_json::to_vec(&exposed)?)
 }
 
 fn open(stored: &[u8], vault: &Vault) -> crate::Result<Arc<Endpoint>> {
     let exposed: Exposed = serde_json::from_slice(&vault.open(stored)?)?;
-    let previous = (exposed.previous_secret.iter().chain(&exposed.earlier_secrets))
-        .map(|(secret, until)| Secret::parse(secret).map(|secret| (secret, *until)));
     Ok(Arc::new(Endpoint {
-        url: TargetUrl::parse(&exposed.url)?,
+        url: exposed.url,
         headers: Headers::parse(&exposed.headers, None)?,
-        secret: Secret::parse(&exposed.secret)?,
-        previous_secrets: previous.collect::<Result<_, _>>()?,
+        secret: exposed.secret,
+        previous_secrets: exposed
+            .previous_secret
+            .into_iter()
+            .chain(exposed.earlier_secrets)
+            .collect(),
+        requirements: exposed.requirements.unwrap_or_default(),
     }))
 }
 

@@ -17,6 +17,8 @@ struct Details<'a> {
     content_type: Cow<'a, str>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     attributes: Cow<'a, BTreeMap<String, String>>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    headers: Cow<'a, BTreeMap<String, String>>,
     #[serde(skip_serializing_if = "str::is_empty")]
     ordering_key: Cow<'a, str>,
     #[serde(skip_serializing_if = "str::is_empty")]
@@ -36,6 +38,7 @@ pub(crate) fn write(content: &Content) -> Option<String> {
     let details = Details {
         content_type: content.content_type.as_str().into(),
         attributes: Cow::Borrowed(&content.attributes),
+        headers: Cow::Borrowed(&content.headers),
         ordering_key: content.ordering_key.as_str().into(),
         subject: content.subject.as_str().into(),
         retry_policy: content.retry_policy.as_ref().map(Cow::Borrowed),
@@ -59,6 +62,7 @@ pub(crate) fn read(json: Option<&str>, mut content: Content) -> Result<Content> 
     Ok(Content {
         content_type: details.content_type.into(),
         attributes: details.attributes.into_owned(),
+        headers: details.headers.into_owned(),
         ordering_key: details.ordering_key.into(),
         subject: details.subject.into(),
         retry_policy: details.retry_policy.map(Cow::into_owned),

@@ -12,13 +12,15 @@ super::entity!("routes" (key: i64) {
     event_types: Option<String>,
     filter: Option<String>,
     transform: Option<String>,
+    request_transform: Option<String>,
     position: Option<i32>,
     revision: i64,
 });
 
 impl Model {
     pub(crate) fn new(route: &Route, revision: i64) -> Self {
-        let Connection { destination, event_types, filter, transform } = &route.connection;
+        let Connection { destination, event_types, filter, transform, request_transform } =
+            &route.connection;
         let event_types = Some(event_types.as_slice()).filter(|list| !list.is_empty());
         Self {
             key: route.key.0,
@@ -28,6 +30,7 @@ impl Model {
             event_types: event_types.map(|list| serde_json::json!(list).to_string()),
             filter: filter.as_ref().map(|filter| filter.source().to_owned()),
             transform: transform.as_ref().map(|transform| transform.source().to_owned()),
+            request_transform: request_transform.as_ref().map(|it| it.source().to_owned()),
             position: route.position,
             revision,
         }
@@ -44,6 +47,11 @@ impl Model {
                 event_types: TypePatterns::parse(event_types.unwrap_or_default())?,
                 filter: self.filter.as_deref().map(Filter::compile).transpose()?,
                 transform: self.transform.as_deref().map(Transform::compile).transpose()?,
+                request_transform: self
+                    .request_transform
+                    .as_deref()
+                    .map(Transform::compile)
+                    .transpose()?,
             },
             position: self.position,
         })

@@ -33,6 +33,7 @@ tables! {
     source_count: "source_counts" (source: i64, cause: i64) {
         total: i64, last_at: i64, last_error: Option<String>
     }
+    source_progress: "source_progress" (source: i64) { settings_at: i64, lag: Option<i64>, error: Option<String> }
     portal_link: "portal_links" (hash: String) { id: i64, project: i64, stream: i64, expires_at: i64 }
     audit_entry: "audit_entries" (project: i64, id: i64) {
         method: String, resource: String, actor: Option<String>, role: i64

@@ -9,6 +9,7 @@ mod migration;
 mod neighbours;
 mod one_key;
 mod site;
+mod sources;
 mod spread;
 mod throughput;
 
@@ -43,6 +44,9 @@ impl Bench<'_> {
         }
         if options.wants(&[Row::Plain, Row::Batch]) {
             self.plain_rows().await?;
+        }
+        if options.wants(&[Row::Sources]) {
+            self.sources().await?;
         }
         if options.wants(&[Row::OneKey]) {
             self.one_key().await?;

@@ -20,6 +20,7 @@ pub const FRESH: &str = "fresh";
 pub const KEPT: &str = "kept";
 
 const EVENTS: usize = 20_000;
+const BATCH_EVENTS: usize = 40_000;
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy)]
@@ -54,6 +55,10 @@ impl<'a> Bench<'a> {
             answer: Answer::Ok,
             load,
         }
+    }
+
+    pub(super) fn batch(&self) -> Workload<'a> {
+        Workload { load: Load::new(4, 100, self.options.scaled(BATCH_EVENTS)), ..self.plain() }
     }
 
     pub(super) fn everyday(&self) -> Workload<'a> {

@@ -21,7 +21,6 @@ use crate::{
 };
 
 const LIMIT_REQUESTS: usize = 30_000;
-const BATCH_EVENTS: usize = 40_000;
 const ORDERING_KEYS: usize = 1000;
 
 /// A run on an empty database.
@@ -101,7 +100,7 @@ impl<'a> Bench<'a> {
 
     pub(super) async fn plain_rows(&mut self) -> Result<()> {
         let (options, plain) = (self.options, self.plain());
-        let batch = Workload { load: Load::new(4, 100, options.scaled(BATCH_EVENTS)), ..plain };
+        let batch = self.batch();
         for round in 0..options.runs {
             let plain = self.headline(Row::Plain, "Plain", plain, round).await?;
             if options.wants(&[Row::Batch]) {

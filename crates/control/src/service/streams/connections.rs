@@ -102,7 +102,11 @@ pub(super) async fn update_connection(
 ) -> Result<v1::Connection> {
     let given = mask::required(request.connection)?;
     let (id, is_customer) = (&given.destination_id, caller.link.is_some());
-    for (field, text) in [("filter", &given.filter), ("transform", &given.transform)] {
+    for (field, text) in [
+        ("filter", &given.filter),
+        ("transform", &given.transform),
+        ("request_transform", &given.request_transform),
+    ] {
         if is_customer && !text.is_empty() {
             return Err(not_for_customers(format_args!("connection.{field}")));
         }
@@ -114,6 +118,7 @@ pub(super) async fn update_connection(
         let mut merged = mask::merge(&old, &given, request.update_mask.as_ref())?;
         if is_customer {
             (merged.filter, merged.transform) = (old.filter, old.transform);
+            merged.request_transform = old.request_transform;
         }
         let new = compile(api, &before, &merged).await?.to(base.connection.destination);
         settle(api, &before).await;
@@ -173,6 +178,7 @@ pub(crate) async fn reconnect(
     let bytes = connections.iter().map(|it| {
         it.filter.as_ref().map_or("", Filter::source).len()
             + it.transform.as_ref().map_or("", Transform::source).len()
+            + it.request_transform.as_ref().map_or("", Transform::source).len()
             + it.event_types.as_slice().iter().map(String::len).sum::<usize>()
     });
     check_size(connections.len(), bytes.sum()).map_err(|limit| {

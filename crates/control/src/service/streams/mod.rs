@@ -78,7 +78,9 @@ fn check_free(api: &Api, caller: &Caller, field: &str, id: &StreamId) -> Result<
 
 /// Compiling expressions takes turns at CEL, and with each a thread.
 async fn read_in_turns(api: &Api, tenant: Tenant, given: &v1::Stream) -> Result<Draft, Invalid> {
-    let has_cel = |it: &v1::Connection| !(it.filter.is_empty() && it.transform.is_empty());
+    let has_cel = |it: &v1::Connection| {
+        !(it.filter.is_empty() && it.transform.is_empty() && it.request_transform.is_empty())
+    };
     if given.evm.is_none() && !given.connections.iter().any(has_cel) {
         let mut draft = read(given)?;
         while draft.read_next(given)? {}

@@ -29,7 +29,7 @@ use crate::{
 
 /// The name of the button that tries the rules instead of saving them.
 const TRY: &str = "try";
-const RULES: [&str; 3] = ["event_types", "filter", "transform"];
+const RULES: [&str; 4] = ["event_types", "filter", "transform", "request_transform"];
 
 /// Which connection a form is for. A new one has no destination yet.
 struct Subject {
@@ -141,6 +141,7 @@ impl Subject {
             ("event_types", found.event_types.join(", ")),
             ("filter", found.filter),
             ("transform", found.transform),
+            ("request_transform", found.request_transform),
         ]))
     }
 
@@ -153,6 +154,7 @@ impl Subject {
             event_types: form.list("event_types"),
             filter: form.text("filter"),
             transform: form.text("transform"),
+            request_transform: form.text("request_transform"),
             ..Default::default()
         }
     }
@@ -187,6 +189,8 @@ impl Subject {
                     (view::banner(Tone::Bad, "It would be a dead letter.", html! { (event) ": " (preview.error) }))
                 } @else if preview.matches {
                     (view::banner(Tone::Good, "It matches.", html! { (event) " would be sent as:" }))
+                    @if !preview.path_and_query.is_empty() { p { "To the destination's URL with " code.wrap { (preview.path_and_query) } } }
+                    @if !preview.headers.is_empty() { pre { (draft::lines_of(&preview.headers)) } }
                     pre.payload tabindex="0" { (payload::text(&preview.body)) }
                     @if let Some(part) = payload::shown_part(&preview.body) { small { (part) } }
                 } @else {
@@ -226,6 +230,8 @@ impl Subject {
                     .hint("CEL over event_type, attributes and payload. Empty matches all.").lines(3))
                 (editor.field("transform", "Transform").example(r#"{"text": "Order " + payload.id}"#)
                     .hint("CEL whose value is sent as the JSON body. Empty sends the payload unchanged.").lines(4))
+                (editor.field("request_transform", "Request transform").example(r#"{"path": ["orders", payload.id]}"#)
+                    .hint("CEL whose value is a map with any of headers, content_type, path and query.").lines(2))
             }
             div.grid.apart {
                 (editor.field("event_id", "Try it on a stored event").example("The stream's newest")

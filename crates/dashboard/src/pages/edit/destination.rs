@@ -2,14 +2,17 @@
 
 use hookwright_api::v1::{
     CircuitBreaker, CreateDestinationRequest, DeleteDestinationRequest, Destination,
-    GetDestinationRequest, RetryPolicy, UpdateDestinationRequest, destination::Method,
-    retry_policy::Backoff,
+    GetDestinationRequest, RetryPolicy, SignatureAlgorithm, UpdateDestinationRequest,
+    destination::Method, retry_policy::Backoff,
 };
 use maud::{Markup, html};
 use prost_types::FieldMask;
 use tonic::Status;
 
-use super::flow::{Editable, id_field};
+use super::{
+    flow::{Editable, id_field},
+    requirements,
+};
 use crate::{
     api::Api,
     choice::{Choice, choices},
@@ -26,6 +29,10 @@ choices!(Method {
     Patch: "patch", "PATCH";
     Delete: "delete", "DELETE";
     Get: "get", "GET";
+});
+
+choices!(SignatureAlgorithm {
+    Ed25519: "ed25519", "Ed25519, with a public key";
 });
 
 choices!(Backoff {
@@ -61,6 +68,10 @@ impl Editable for Destination {
         "max_per_second",
         "retry_policy",
         "circuit_breaker",
+        "title_case_headers",
+        "signature_style",
+        "oauth2",
+        "tls",
     ];
 
     fn id(&self) -> &str {
@@ -76,7 +87,7 @@ impl Editable for Destination {
         let retries = self.retry_policy.clone().unwrap_or_default();
         let waits =
             Vec::from_iter(retries.intervals.iter().map(|wait| draft::duration(Some(*wait))));
-        vec![
+        let own = vec![
             (ETAG, self.etag.clone()),
             ("url", self.url.clone()),
             ("description", self.description.clone()),
@@ -95,7 +106,8 @@ impl Editable for Destination {
             ),
             ("circuit_breaker.failure_threshold", draft::number(breaker.failure_threshold)),
             ("circuit_breaker.cooldown", draft::duration(breaker.cooldown)),
-        ]
+        ];
+        [own, requirements::values(self)].concat()
     }
 
     fn read(id: String, form: &Params) -> Result<Self, Problem> {
@@ -124,7 +136,11 @@ impl Editable for Destination {
                 cooldown: form.duration("circuit_breaker.cooldown")?,
                 ..Default::default()
             }),
-            ..Default::default()
+            signature_algorithm: form
+                .choice::<SignatureAlgorithm>("signature_algorithm")?
+                .unwrap_or_default()
+                .into(),
+            ..requirements::read(form)?
         })
     }
 
@@ -136,15 +152,21 @@ impl Editable for Destination {
         html! {
             div.grid {
                 (id_field(editor, stored))
-                (editor.field("url", "URL").example("https://example.com/webhooks").required().wide().text())
+                (editor.field("url", "URL").example("https://example.com/webhooks").required().wide()
+                    .hint("For a broker: nats://host/subject, amqp://host/vhost?exchange=name or sqs+https://….").text())
                 (editor.field("description", "Description").wide().text())
             }
             (editor.fold("Request and secret", || html! {
                 (editor.field("method", "Method").choice::<Method>())
                 (editor.field("secret", "Signing secret").example(secret).hint(about_secret).text())
+                @if stored.is_none() {
+                    (editor.field("signature_algorithm", "Kind of secret to generate").example("HMAC, shared").choice::<SignatureAlgorithm>())
+                }
+                (requirements::title_case_field(editor))
                 (editor.field("headers", "Extra headers").example("authorization: Bearer …")
                     .hint("One on each line. A saved value shows as ***; leave that to keep it.").lines(3))
             }))
+            (requirements::fields(editor))
             (editor.fold("Limits", || html! {
                 (editor.field("timeout", "Timeout").example("30s").text())
                 (editor.field("max_concurrency", "Requests at once").example("64").text())

@@ -4,6 +4,7 @@ mod connection;
 mod destination;
 mod event_type;
 mod flow;
+mod requirements;
 mod schedule;
 mod source;
 mod stream;

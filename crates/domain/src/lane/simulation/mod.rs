@@ -77,6 +77,7 @@ impl World {
             headers: Default::default(),
             secret: Secret::parse("secret").unwrap(),
             previous_secrets: vec![],
+            requirements: Default::default(),
         };
         let retry_policy =
             RetryPolicy::of(Backoff::Doubling).with(Some(MAX_RETRIES), vec![], 0.5).ok();
@@ -111,12 +112,7 @@ impl World {
                 key: RouteKey(index),
                 project: ProjectKey(1),
                 stream: StreamKey(index),
-                connection: Connection {
-                    event_types: Default::default(),
-                    destination: destination.key,
-                    filter: None,
-                    transform: None,
-                },
+                connection: Connection::plain(destination.key, Default::default()),
                 position: Some(0),
             })],
             deleted: false,

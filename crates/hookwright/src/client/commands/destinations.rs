@@ -3,10 +3,11 @@
 use anyhow::ensure;
 use clap::{Args, Subcommand};
 use hookwright_api::v1::destination::{Method, State};
-use hookwright_api::v1::{self, Destination};
+use hookwright_api::v1::{self, Destination, SignatureAlgorithm};
 use prost_types::Duration;
 
 use super::flags::{Retries, listed};
+use super::requirements::Requirements;
 use crate::client::definition::{Create, Edit, IfUnchanged, Settings, set, set_within};
 use crate::client::input::values;
 use crate::client::output::{Output, Row, format, pages};
@@ -33,6 +34,9 @@ pub enum Command {
         /// The signing secret; generated if left out
         #[arg(long)]
         secret: Option<String>,
+        /// The kind of secret to generate [default: hmac-sha256]
+        #[arg(long, value_parser = values::choice(SignatureAlgorithm::as_str_name))]
+        algorithm: Option<SignatureAlgorithm>,
         /// Make it an endpoint of this stream's customer, connected to that stream
         #[arg(long, value_name = "STREAM")]
         owner: Option<String>,
@@ -51,7 +55,7 @@ pub enum Command {
         #[command(flatten)]
         condition: IfUnchanged,
     },
-    /// Send one signed test webhook; exits 1 unless the answer is 2xx
+    /// Send one signed test webhook; exits 1 unless it is taken
     Test {
         id: String,
         /// The body to send
@@ -66,6 +70,9 @@ pub enum Command {
         /// The new secret; generated if left out
         #[arg(long)]
         secret: Option<String>,
+        /// The kind of secret to generate [default: the present kind]
+        #[arg(long, value_parser = values::choice(SignatureAlgorithm::as_str_name))]
+        algorithm: Option<SignatureAlgorithm>,
         /// How long the old secret signs too [default: 24h]
         #[arg(long, value_name = "DURATION", value_parser = values::duration)]
         overlap: Option<Duration>,
@@ -82,7 +89,7 @@ pub enum Command {
 
 #[derive(Args, Clone)]
 pub struct Flags {
-    /// Where to send; user:password@ becomes Basic authentication
+    /// Where to send: an http(s), nats, tls, amqp(s) or sqs+http(s) URL, with any user:password@
     #[arg(long)]
     url: Option<String>,
     /// Free text on one line
@@ -120,6 +127,8 @@ pub struct Flags {
     /// The wait before a probe [default: 60s]
     #[arg(long, help_heading = "Circuit breaker", value_name = "DURATION", value_parser = values::duration)]
     breaker_cooldown: Option<Duration>,
+    #[command(flatten)]
+    requirements: Requirements,
 }
 
 impl Settings<Destination> for Flags {
@@ -147,7 +156,7 @@ impl Settings<Destination> for Flags {
             set(&mut breaker.failure_threshold, self.breaker_threshold);
             set(&mut breaker.cooldown, self.breaker_cooldown);
         });
-        Ok(())
+        self.requirements.apply(destination)
     }
 }
 
@@ -187,10 +196,11 @@ impl Run for Command {
             Self::Show { id } => {
                 out.answer(client.get_destination(v1::GetDestinationRequest { id }).await?)
             }
-            Self::Create { id, secret, owner, definition } => {
+            Self::Create { id, secret, algorithm, owner, definition } => {
                 let mut destination: Destination = definition.build()?;
                 set(&mut destination.id, id);
                 set(&mut destination.secret, secret);
+                set(&mut destination.signature_algorithm, algorithm);
                 set(&mut destination.owner_stream_id, owner);
                 if destination.url.is_empty() {
                     return Err(bad_input(
@@ -233,9 +243,13 @@ impl Run for Command {
                 ensure!(outcome.succeeded, "the test webhook failed: {}", outcome.error);
                 shown
             }
-            Self::RotateSecret { id, secret, overlap } => {
-                let request =
-                    v1::RotateSecretRequest { id, secret: secret.unwrap_or_default(), overlap };
+            Self::RotateSecret { id, secret, algorithm, overlap } => {
+                let request = v1::RotateSecretRequest {
+                    id,
+                    secret: secret.unwrap_or_default(),
+                    overlap,
+                    signature_algorithm: algorithm.unwrap_or_default().into(),
+                };
                 out.answer(client.rotate_secret(request).await?)
             }
             Self::RevealSecret { id } => {

@@ -135,6 +135,9 @@ pub struct EventFlags {
     /// An attribute for filters and transforms; repeatable
     #[arg(long = "attribute", short, value_name = "NAME=VALUE", value_parser = values::attribute)]
     attributes: Vec<(String, String)>,
+    /// A header to send with it; repeatable
+    #[arg(long = "header", short = 'H', value_name = "NAME: VALUE", value_parser = values::header)]
+    headers: Vec<(String, String)>,
     /// Events with one key reach each destination in order
     #[arg(long, value_name = "KEY")]
     ordering_key: Option<String>,
@@ -152,6 +155,7 @@ impl EventFlags {
     pub fn apply(self, event: &mut Event) {
         set(&mut event.event_type, self.event_type);
         event.attributes.extend(self.attributes);
+        event.headers.extend(self.headers);
         set(&mut event.ordering_key, self.ordering_key);
         set(&mut event.subject, self.subject);
         set(&mut event.content_type, self.content_type);

@@ -16,6 +16,7 @@ pub mod projects;
 pub mod publish;
 pub mod replay;
 pub mod replay_jobs;
+mod requirements;
 pub mod schedules;
 pub mod sources;
 mod stream_settings;

@@ -1,10 +1,16 @@
 //! `hookwright sources`.
 
+use std::mem::discriminant;
+
 use clap::{Args, Subcommand};
 use hookwright_api::v1::source::webhook::hmac::{Encoding, Hash};
 use hookwright_api::v1::source::webhook::{Place, Provider, place};
-use hookwright_api::v1::{self, Source, source::Kind};
+use hookwright_api::v1::{
+    self, Source,
+    source::{Kind, State, Webhook},
+};
 
+use super::requirements::TlsFlags;
 use crate::client::definition::{Create, Edit, IfUnchanged, Settings, set, set_within};
 use crate::client::input::values;
 use crate::client::output::{Output, Row, format, pages};
@@ -21,7 +27,7 @@ pub enum Command {
     },
     /// Show a source, with the path that takes its webhooks
     Show { id: String },
-    /// Create a source and show its path; needs --stream and --provider
+    /// Create a source; needs --stream, and one of --provider, --outbox and --jetstream
     Create {
         /// Generated if left out
         id: Option<String>,
@@ -47,6 +53,32 @@ pub struct Flags {
     /// The stream that gets its events
     #[arg(long, value_name = "ID")]
     stream: Option<String>,
+    /// Free text on one line
+    #[arg(long, value_name = "TEXT")]
+    description: Option<String>,
+    #[command(flatten)]
+    webhook: WebhookFlags,
+    /// Read an outbox in this database: postgres://USER:PASSWORD@HOST/NAME
+    #[arg(long, help_heading = "Outbox", value_name = "URL")]
+    outbox: Option<String>,
+    /// Its table [default: hookwright_outbox]
+    #[arg(long, help_heading = "Outbox")]
+    table: Option<String>,
+    /// Read from this NATS server: nats://HOST:4222, or tls:// for TLS
+    #[arg(long, help_heading = "JetStream", value_name = "URL")]
+    jetstream: Option<String>,
+    /// The JetStream stream to read
+    #[arg(long, help_heading = "JetStream", value_name = "NAME")]
+    jetstream_stream: Option<String>,
+    /// Read only these subjects, such as 'orders.>'; it cannot change later
+    #[arg(long, help_heading = "JetStream", value_name = "SUBJECT")]
+    filter_subject: Option<String>,
+    #[command(flatten)]
+    tls: TlsFlags,
+}
+
+#[derive(Args, Clone, Default, PartialEq)]
+struct WebhookFlags {
     /// Who sends the webhooks, which decides how they are checked
     #[arg(long, value_parser = values::choice(Provider::as_str_name))]
     provider: Option<Provider>,
@@ -62,9 +94,6 @@ pub struct Flags {
     /// Where the sender's id of the event is, in the same form [default: by provider]
     #[arg(long, value_name = "PLACE", value_parser = place)]
     event_id: Option<Place>,
-    /// Free text on one line
-    #[arg(long, value_name = "TEXT")]
-    description: Option<String>,
     /// The header that holds the signature
     #[arg(long, help_heading = "For --provider hmac", value_name = "NAME")]
     hmac_header: Option<String>,
@@ -93,7 +122,55 @@ impl Settings<Source> for Flags {
     fn apply(self, source: &mut Source) -> anyhow::Result<()> {
         set(&mut source.stream_id, self.stream);
         set(&mut source.description, self.description);
-        let Kind::Webhook(webhook) = source.kind.get_or_insert(Kind::Webhook(Default::default()));
+        let named = [
+            (self.webhook != WebhookFlags::default()).then(|| Kind::Webhook(Default::default())),
+            self.outbox.as_ref().or(self.table.as_ref()).map(|_| Kind::Outbox(Default::default())),
+            (self
+                .jetstream
+                .as_ref()
+                .or(self.jetstream_stream.as_ref())
+                .or(self.filter_subject.as_ref()))
+            .map(|_| Kind::Jetstream(Default::default())),
+        ];
+        for kind in named.into_iter().flatten() {
+            if discriminant(&kind) != discriminant(source.kind.get_or_insert(kind.clone())) {
+                return Err(bad_input(
+                    "a source is a webhook, an outbox or JetStream; give the flags of its kind only",
+                ));
+            }
+        }
+        match source.kind.get_or_insert(Kind::Webhook(Default::default())) {
+            Kind::Webhook(webhook) => {
+                let mut tls = None;
+                self.tls.apply(&mut tls)?;
+                if tls.is_some() {
+                    return Err(bad_input(
+                        "certificates are for --outbox and --jetstream; leave them out",
+                    ));
+                }
+                self.webhook.apply(webhook)?;
+            }
+            Kind::Outbox(outbox) => {
+                set(&mut outbox.database_url, self.outbox);
+                set(&mut outbox.table, self.table);
+                self.tls.apply(&mut outbox.tls)?;
+            }
+            Kind::Jetstream(jetstream) => {
+                set(&mut jetstream.url, self.jetstream);
+                set(&mut jetstream.stream, self.jetstream_stream);
+                set(&mut jetstream.filter_subject, self.filter_subject);
+                self.tls.apply(&mut jetstream.tls)?;
+            }
+        }
+        if source.stream_id.is_empty() {
+            return Err(bad_input("--stream is required, such as --stream orders"));
+        }
+        Ok(())
+    }
+}
+
+impl WebhookFlags {
+    fn apply(self, webhook: &mut Webhook) -> anyhow::Result<()> {
         // What only the old provider took would be refused.
         if let Some(provider) = self.provider.filter(|new| *new != webhook.provider()) {
             webhook.set_provider(provider);
@@ -114,24 +191,29 @@ impl Settings<Source> for Flags {
             set(&mut hmac.prefix, self.hmac_prefix);
         });
         if webhook.provider == 0 {
-            return Err(bad_input("--provider is required, such as --provider stripe"));
-        }
-        if source.stream_id.is_empty() {
-            return Err(bad_input("--stream is required, such as --stream orders"));
+            return Err(bad_input(
+                "--provider is required, such as --provider stripe; or give --outbox or --jetstream",
+            ));
         }
         Ok(())
     }
 }
 
 impl Row for Source {
-    const COLUMNS: &[&str] = &["ID", "STATE", "STREAM", "PROVIDER", "ACCEPTED", "REFUSED", "NOTE"];
+    const COLUMNS: &[&str] =
+        &["ID", "STATE", "STREAM", "PROVIDER", "ACCEPTED", "REFUSED", "LAG", "NOTE"];
 
     fn cells(&self) -> Vec<String> {
-        let provider = self.kind.as_ref().map(|Kind::Webhook(it)| it.provider().as_str_name());
+        let provider = self.kind.as_ref().map(|kind| match kind {
+            Kind::Webhook(webhook) => webhook.provider().as_str_name(),
+            Kind::Jetstream(_) => "JETSTREAM",
+            Kind::Outbox(_) => "OUTBOX",
+        });
         // A refusal is news only until a request is accepted again.
         let order = |time: Option<prost_types::Timestamp>| time.map(|it| (it.seconds, it.nanos));
         let refused_at = self.refusals.first().and_then(|latest| latest.last_time);
-        let is_failing = order(refused_at) > order(self.last_accept_time);
+        let is_failing =
+            self.state() == State::Failing || order(refused_at) > order(self.last_accept_time);
         vec![
             self.id.clone(),
             self.state().as_str_name().into(),
@@ -139,6 +221,7 @@ impl Row for Source {
             provider.unwrap_or_default().into(),
             self.accepted_count.to_string(),
             self.refused_count.to_string(),
+            self.lag.map(|lag| lag.to_string()).unwrap_or_default(),
             format::short(if is_failing { &self.last_error } else { &self.description }),
         ]
     }

@@ -43,6 +43,9 @@ pub struct Expressions {
     /// Send this value in place of the payload; '' sends the payload
     #[arg(long, value_name = "CEL")]
     transform: Option<String>,
+    /// Set headers, content_type, path and query, such as '{"path": [payload.id]}'; '' sets none
+    #[arg(long, value_name = "CEL")]
+    request_transform: Option<String>,
 }
 
 impl Expressions {
@@ -51,6 +54,7 @@ impl Expressions {
             destination_id: destination_id.into(),
             filter: self.filter.unwrap_or_default(),
             transform: self.transform.unwrap_or_default(),
+            request_transform: self.request_transform.unwrap_or_default(),
             event_types: self.event_types.map(listed).unwrap_or_default(),
             ..Connection::default()
         }
@@ -70,6 +74,7 @@ impl Expressions {
             set(&mut connection.event_types, self.event_types.map(listed));
             set(&mut connection.filter, self.filter);
             set(&mut connection.transform, self.transform);
+            set(&mut connection.request_transform, self.request_transform);
         }
     }
 }

@@ -1,0 +1,121 @@
+//! The flags for certificates, OAuth 2 and signature styles.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use hookwright_api::v1::signature_style::{Encoding, Format, Hash};
+use hookwright_api::v1::{Destination, Tls};
+
+use crate::client::definition::{set, set_within};
+use crate::client::input::{Source, values};
+
+#[derive(Args, Clone)]
+pub struct TlsFlags {
+    /// A PEM file with the client certificate that the server presents there
+    #[arg(long, help_heading = "Certificates", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// A PEM file with that certificate's key
+    #[arg(long, help_heading = "Certificates", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// A PEM file of more authorities to trust
+    #[arg(long, help_heading = "Certificates", value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// Remove the certificates that it has
+    #[arg(long, help_heading = "Certificates")]
+    no_certificates: bool,
+}
+
+impl TlsFlags {
+    pub fn apply(self, tls: &mut Option<Tls>) -> anyhow::Result<()> {
+        let read = |path: Option<PathBuf>| path.map(|path| Source::open(&path)?.text()).transpose();
+        let (certificate, key, trusted) =
+            (read(self.tls_cert)?, read(self.tls_key)?, read(self.tls_ca)?);
+        tls.take_if(|_| self.no_certificates);
+        set_within(tls, |tls| {
+            set(&mut tls.client_certificate, certificate);
+            set(&mut tls.client_key, key);
+            set(&mut tls.ca_certificates, trusted);
+        });
+        Ok(())
+    }
+}
+
+#[derive(Args, Clone)]
+pub struct Requirements {
+    /// Write header names as Content-Type [default: off]
+    #[arg(long, value_name = "on|off", hide_possible_values = true, value_parser = clap::builder::BoolishValueParser::new())]
+    title_case_headers: Option<bool>,
+    /// Add a signature header in this format
+    #[arg(long, help_heading = "Signature style", value_name = "FORMAT", value_parser = values::choice(Format::as_str_name))]
+    signature_style: Option<Format>,
+    /// That header's name [default: by format]
+    #[arg(long, help_heading = "Signature style", value_name = "NAME")]
+    signature_header: Option<String>,
+    /// For a template: what is signed, of {id}, {timestamp} and {body} [default: {body}]
+    #[arg(long, help_heading = "Signature style", value_name = "TEXT")]
+    signed_text: Option<String>,
+    /// For a template: the header's value [default: {signature}]
+    #[arg(long, help_heading = "Signature style", value_name = "TEXT")]
+    signature_value: Option<String>,
+    /// For a template: the hash function [default: sha256]
+    #[arg(long, help_heading = "Signature style", value_name = "HASH", value_parser = values::choice(Hash::as_str_name))]
+    signature_hash: Option<Hash>,
+    /// For a template: how the signature is written [default: hex]
+    #[arg(long, help_heading = "Signature style", value_name = "ENCODING", value_parser = values::choice(Encoding::as_str_name))]
+    signature_encoding: Option<Encoding>,
+    /// Remove the signature style that it has
+    #[arg(long, help_heading = "Signature style")]
+    no_signature_style: bool,
+    /// Send a bearer token from this token endpoint
+    #[arg(long, help_heading = "OAuth 2", value_name = "URL")]
+    token_url: Option<String>,
+    /// The client's id there
+    #[arg(long, help_heading = "OAuth 2", value_name = "ID")]
+    client_id: Option<String>,
+    /// The client's secret there
+    #[arg(long, help_heading = "OAuth 2", value_name = "SECRET")]
+    client_secret: Option<String>,
+    /// Scopes, separated by spaces
+    #[arg(long, help_heading = "OAuth 2")]
+    scope: Option<String>,
+    /// One more form field, such as audience=api; repeatable
+    #[arg(long, help_heading = "OAuth 2", value_name = "NAME=VALUE", value_parser = values::attribute)]
+    token_parameter: Vec<(String, String)>,
+    /// Send the id and secret as form fields, and not as Basic authentication [default: off]
+    #[arg(long, help_heading = "OAuth 2", value_name = "on|off", hide_possible_values = true, value_parser = clap::builder::BoolishValueParser::new())]
+    credentials_in_body: Option<bool>,
+    /// Remove the OAuth 2 settings that it has
+    #[arg(long, help_heading = "OAuth 2")]
+    no_oauth2: bool,
+    #[command(flatten)]
+    tls: TlsFlags,
+}
+
+impl Requirements {
+    pub fn apply(self, destination: &mut Destination) -> anyhow::Result<()> {
+        set(&mut destination.title_case_headers, self.title_case_headers);
+        // What only the old format took would be refused.
+        let is_replaced = |old: Format| self.signature_style.is_some_and(|new| new != old);
+        destination
+            .signature_style
+            .take_if(|old| self.no_signature_style || is_replaced(old.format()));
+        set_within(&mut destination.signature_style, |style| {
+            set(&mut style.format, self.signature_style);
+            set(&mut style.header, self.signature_header);
+            set(&mut style.signed_text, self.signed_text);
+            set(&mut style.value, self.signature_value);
+            set(&mut style.hash, self.signature_hash);
+            set(&mut style.encoding, self.signature_encoding);
+        });
+        destination.oauth2.take_if(|_| self.no_oauth2);
+        set_within(&mut destination.oauth2, |oauth2| {
+            set(&mut oauth2.token_url, self.token_url);
+            set(&mut oauth2.client_id, self.client_id);
+            set(&mut oauth2.client_secret, self.client_secret);
+            set(&mut oauth2.scope, self.scope);
+            set(&mut oauth2.credentials_in_body, self.credentials_in_body);
+            oauth2.parameters.extend(self.token_parameter);
+        });
+        self.tls.apply(&mut destination.tls)
+    }
+}

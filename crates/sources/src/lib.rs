@@ -1,0 +1,107 @@
+//! The sources that read their origin: a PostgreSQL outbox, and NATS JetStream.
+//!
+//! A source runs on the node that owns its shard. It reads a batch, stores it, and only then tells the
+//! origin. Each event's idempotency key comes from the origin, so a batch that is read twice, after a
+//! crash or by two nodes during a handover, makes no second event.
+
+mod jetstream;
+mod origin;
+mod outbox;
+mod reader;
+mod schema;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures_util::future::BoxFuture;
+use hookwright_domain::{
+    event::Content,
+    name::SourceKey,
+    source::{Kind, Refused, Source},
+    time::Timestamp,
+};
+use hookwright_net::Client;
+use hookwright_store::Store;
+pub use schema::outbox_schema;
+use tokio::time::sleep;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+
+use crate::{jetstream::JetStream, outbox::Outbox, reader::Reader};
+
+/// A burst of changes is looked at once.
+const SETTLE: Duration = Duration::from_millis(20);
+const REVIEW: Duration = Duration::from_secs(30);
+
+/// Where the events go.
+pub trait Sink: Send + Sync {
+    /// Stores all of them in the source's stream, in their order, or none.
+    fn publish<'a>(
+        &'a self,
+        source: &'a Source,
+        events: &'a [Arc<Content>],
+    ) -> BoxFuture<'a, Result<(), Refused>>;
+}
+
+#[derive(Clone)]
+pub struct Readers {
+    pub store: Arc<Store>,
+    pub client: Client,
+    pub sink: Arc<dyn Sink>,
+}
+
+impl Readers {
+    /// Keeps this node's share of the sources running until `stop`.
+    pub fn run(self, stop: CancellationToken) -> BoxFuture<'static, ()> {
+        Box::pin(async move { _ = stop.run_until_cancelled(self.supervise()).await })
+    }
+
+    async fn supervise(&self) {
+        let (mut versions, mut shards) =
+            (self.store.config.versions(), self.store.signals.shards());
+        // By the time of their settings too, so that a change starts a source anew.
+        let mut running = BTreeMap::<(SourceKey, Timestamp), AbortOnDropHandle<()>>::new();
+        loop {
+            versions.mark_unchanged();
+            let owned = *shards.borrow_and_update();
+            let wanted: Vec<_> = {
+                let catalog = self.store.catalog();
+                let is_open = |source: &Source| {
+                    catalog.stream(source.stream).is_some_and(|it| !it.has_ended())
+                };
+                catalog
+                    .readers()
+                    .filter(|it| owned.contains(it.key.shard()) && is_open(it))
+                    .cloned()
+                    .collect()
+            };
+            let mut old = std::mem::take(&mut running);
+            for source in wanted {
+                let key = (source.key, source.updated_at);
+                let start = || AbortOnDropHandle::new(tokio::spawn(self.clone().read(source)));
+                running.insert(
+                    key,
+                    old.remove(&key).filter(|task| !task.is_finished()).unwrap_or_else(start),
+                );
+            }
+            drop(old);
+            sleep(SETTLE).await;
+            tokio::select! {
+                _ = versions.changed() => {}
+                _ = shards.changed() => {}
+                () = sleep(REVIEW) => {}
+            }
+        }
+    }
+
+    async fn read(self, source: Arc<Source>) {
+        let reader = Reader::new(&self.store, &*self.sink, &source);
+        match source.kind.as_deref() {
+            Some(Kind::JetStream(settings)) => {
+                reader.run(JetStream::new(self.client.clone(), settings)).await
+            }
+            Some(Kind::Outbox(settings)) => {
+                reader.run(Outbox { client: &self.client, settings }).await
+            }
+            Some(Kind::Webhook(_)) | None => {}
+        }
+    }
+}
