@@ -74,6 +74,11 @@ impl Breaker {
         self.state
     }
 
+    /// Whether it is closed, and has counted no failure.
+    pub fn is_clear(&self) -> bool {
+        self.state.opened_at.is_none() && self.failed.is_empty()
+    }
+
     /// Any success closes it: the endpoint is up, whichever request found that out.
     pub fn succeed(&mut self) {
         self.failed.clear();

@@ -57,7 +57,11 @@ impl Site {
 fn pin_urls(json: &mut Value, url: &str) {
     for (name, value) in json.as_object_mut().into_iter().flatten() {
         match &**name {
-            "url" if value["type"] == "string" => value["enum"] = json!([url]),
+            // These are only answers.
+            name if name.ends_with("PortalLink") || name.ends_with("SentRequest") => {}
+            "url" | "tokenUrl" | "databaseUrl" if value["type"] == "string" => {
+                value["enum"] = json!([url])
+            }
             "websocketUrl" => value["enum"] = json!([""]),
             "rpcUrls" => value["items"]["enum"] = json!([url]),
             _ => pin_urls(value, url),

@@ -137,9 +137,9 @@ async fn page_tokens_and_cursors_keep_their_place(database: Database) {
             ListEventsRequest { stream_id: "held".into() },
             events
         ),
-        after_first_page!(old, history, list_deliveries, ListDeliveriesRequest, deliveries),
+        after_first_page!(old, history, list_deliveries, ListDeliveriesRequest, deliveries, new: event_type),
         after_first_page!(old, history, list_attempts, ListAttemptsRequest, attempts),
-        after_first_page!(old, dead_letters, list_dead_letters, ListDeadLettersRequest, deliveries),
+        after_first_page!(old, dead_letters, list_dead_letters, ListDeadLettersRequest, deliveries, new: event_type),
         after_first_page!(old, streams, list_streams, ListStreamsRequest, streams, new: etag),
     );
     let total = old.attempts_of("").await.len();

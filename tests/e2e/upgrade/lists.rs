@@ -63,6 +63,7 @@ impl Lists {
         lists.streams.iter_mut().for_each(|stream| stream.etag.clear());
         lists.schedules.iter_mut().for_each(|schedule| schedule.etag.clear());
         lists.chains.iter_mut().for_each(|chain| chain.etag.clear());
+        lists.drop_event_types();
         // The lag and the start of the window follow the time of the call.
         for chain in &mut lists.chains {
             chain.lag = None;
@@ -134,7 +135,14 @@ impl Lists {
             ListAttemptsRequest { succeeded: Some(false) },
             attempts
         ));
+        lists.drop_event_types();
         lists
+    }
+
+    /// The last release gives no type with a delivery.
+    fn drop_event_types(&mut self) {
+        let all = self.deliveries.iter_mut().chain(&mut self.dead_letters);
+        all.for_each(|delivery| delivery.event_type.clear());
     }
 
     #[track_caller]
@@ -161,7 +169,8 @@ impl Lists {
         }
         for delivery in each_once(&self.deliveries, |delivery| &delivery.id) {
             let request = GetDeliveryRequest { id: delivery.id.clone() };
-            assert_eq!(&history.get_delivery(request).await.answer(), delivery);
+            let found = history.get_delivery(request).await.answer();
+            assert_eq!(&Delivery { event_type: String::new(), ..found }, delivery);
         }
         for attempt in each_once(&self.attempts, |attempt| &attempt.id) {
             let request = GetAttemptRequest { id: attempt.id.clone() };

@@ -118,7 +118,7 @@ pub(crate) fn check_size(count: usize, bytes: usize) -> Result<(), Invalid> {
     }
     if bytes > MAX_EXPRESSION_BYTES {
         return Err(Invalid::new(format!(
-            "has {bytes} bytes of filters, transforms and event types; use at most \
+            "has {bytes} bytes of filters and transforms, event types included; use at most \
              {MAX_EXPRESSION_BYTES}, or spread them over several streams"
         )));
     }

@@ -90,10 +90,12 @@ fn details(event: &Event) -> Markup {
                 }))
                 (text_fact("Block hash", &block.hash))
             }
-            @if !event.attributes.is_empty() {
-                (fact("Attributes", html! {
-                    @for (name, value) in &event.attributes { div { code { span.muted { (name) ": " } (value) } } }
-                }))
+            @for (label, pairs) in [("Attributes", &event.attributes), ("Headers", &event.headers)] {
+                @if !pairs.is_empty() {
+                    (fact(label, html! {
+                        @for (name, value) in pairs { div { code { span.muted { (name) ": " } (value) } } }
+                    }))
+                }
             }
         }
     }

@@ -171,6 +171,14 @@ impl Lanes {
         Some(destination)
     }
 
+    /// Drops the lanes that a new one could replace, so that memory follows the busy destinations.
+    pub fn drop_blank(&mut self, now: Timestamp) {
+        self.slots.retain(|_, slot| {
+            let is_awaited = slot.alarm.is_some() || slot.congested || slot.in_line.contains(&true);
+            is_awaited || !slot.lane.is_blank(now)
+        });
+    }
+
     /// Drops the lanes of those of `shards` that have nothing under way, and returns those shards.
     pub fn retire(&mut self, shards: Shards) -> Shards {
         let busy =

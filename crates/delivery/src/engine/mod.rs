@@ -28,6 +28,7 @@ use crate::Telemetry;
 
 /// The wall clock may step, so no sleep is longer than this.
 const MAX_SLEEP: Duration = Duration::from_secs(1);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
 /// After starting this many effects it lets the other tasks run. Otherwise one large fan-out would
 /// put thousands of requests before every other task of the node.
 const PASS_EFFECTS: usize = 16;
@@ -84,6 +85,7 @@ impl Engine {
         let (store, mut messages, mut signals) = (self.store.clone(), Vec::new(), Vec::new());
         let mut alarm = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
         let (mut before, mut is_behind) = (Timestamp::now(), false);
+        let mut swept_at = Instant::now();
         loop {
             tokio::select! {
                 biased;
@@ -107,6 +109,10 @@ impl Engine {
                 messages.drain(..).for_each(|message| self.handle(message, &catalog, now));
             }
             is_behind = self.advance(now);
+            if swept_at.elapsed() >= SWEEP_INTERVAL {
+                self.lanes.drop_blank(now);
+                swept_at = Instant::now();
+            }
 
             let lane_time =
                 self.lanes.next_time().map(|time| Instant::now() + time.since(now).min(MAX_SLEEP));

@@ -27,6 +27,10 @@ impl Feeds {
         self.feeds.contains_key(&route)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.feeds.is_empty()
+    }
+
     pub fn insert(&mut self, feed: Feed) {
         self.feeds.insert(feed.route.key, Box::new(feed));
     }

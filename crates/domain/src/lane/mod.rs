@@ -83,6 +83,15 @@ impl Lane {
         self.unanswered == 0 && self.effects.is_empty()
     }
 
+    /// Whether it has no work and remembers nothing, so that a new lane would do the same.
+    pub fn is_blank(&self, now: Timestamp) -> bool {
+        self.is_quiet()
+            && self.feeds.is_empty()
+            && self.breaker.is_clear()
+            && self.destination.breaker.opened_at.is_none()
+            && self.throttle.is_blank(&self.destination.settings, now)
+    }
+
     /// Whether publishers are about to outrun a destination that would soon catch up. If they wait a
     /// moment, their deliveries stay in memory and need not be read back.
     pub fn is_congested(&self, now: Timestamp) -> bool {

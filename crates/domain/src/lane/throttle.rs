@@ -69,6 +69,14 @@ impl Throttle {
         now.since(self.last_success) < FLOW
     }
 
+    /// Whether a new one would allow the same.
+    pub fn is_blank(&self, settings: &Settings, now: Timestamp) -> bool {
+        self.width >= settings.max_concurrency
+            && !self.is_flowing(now)
+            && now >= self.pace.paused_until.max(self.rest_until)
+            && self.per_second(settings, now).is_none()
+    }
+
     /// Whether it sends as fast as the node can.
     pub fn is_swift(&self, settings: &Settings, now: Timestamp) -> bool {
         self.swift && self.is_flowing(now) && self.per_second(settings, now).is_none()

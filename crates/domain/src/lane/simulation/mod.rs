@@ -234,6 +234,9 @@ impl World {
         let mut effects = vec![];
         self.wait = self.lane.poll(pressure, allowance, self.now, &mut effects);
         assert!(self.wait.until.is_none_or(|time| time > self.now), "the lane would spin");
+        if self.lane.is_blank(self.now) {
+            self.lane = Lane::new(self.lane.destination().clone());
+        }
         assert!(
             effects.iter().filter(|effect| matches!(effect, Effect::Send(_))).count() <= allowance
         );
