@@ -19,7 +19,7 @@ use sea_orm::{
 };
 use serde_json::Value;
 use sqlx::{
-    ConnectOptions, Connection,
+    ConnectOptions, Connection, Executor,
     postgres::{PgConnectOptions, PgListener, PgPoolOptions, PgSslMode},
 };
 use tokio::{sync::Notify, time::timeout};
@@ -33,6 +33,11 @@ const MAX_LAG: u64 = 100_000;
 /// No valid value of a short column is longer, so longer ones are read cut short and then refused.
 const MAX_TEXT_CHARS: usize = 1024;
 const MAX_JSON_CHARS: usize = 256 << 10;
+
+/// The table's size changes faster than its statistics. Left to those, PostgreSQL would read and sort
+/// a whole backlog for each batch.
+const SETTINGS: &str =
+    "SET enable_seqscan = off; SET enable_bitmapscan = off; SET enable_sort = off; SET jit = off";
 
 pub(crate) struct Outbox<'a> {
     pub client: &'a Client,
@@ -127,6 +132,9 @@ impl Origin for Outbox<'_> {
         let options = first_of(addresses, |address| reach(&options, address)).await?;
         // One connection listens, and the other reads.
         let pool = PgPoolOptions::new().max_connections(2).test_before_acquire(false);
+        let pool = pool.after_connect(|connection, _| {
+            Box::pin(async { connection.execute(SETTINGS).await.map(drop) })
+        });
         let pool = pool.acquire_timeout(CONNECT_TIMEOUT).connect_lazy_with(options);
         let deaf = |error| Fault::new("cannot listen for new rows", words(&error));
         let mut listener = PgListener::connect_with(&pool).await.map_err(deaf)?;
@@ -264,10 +272,11 @@ impl Row {
         let own_key = self.idempotency_key.filter(|key| !key.is_empty());
         // Any time before 1970 is as past as that, and one after the year 30,000 as far off.
         let deliver_at = self.deliver_at.map(|millis| millis.ceil().clamp(0.0, 1e15) as i64);
+        // With the id first, a batch's keys lie together in their index.
         checked(Content {
             event_type: self.event_type.unwrap_or_default(),
             payload: self.payload.ok_or_else(too_large)?.into(),
-            idempotency_key: own_key.unwrap_or_else(|| format!("outbox:{}", self.uid)),
+            idempotency_key: own_key.unwrap_or_else(|| format!("outbox:{}:{}", self.id, self.uid)),
             ordering_key: self.ordering_key.unwrap_or_default(),
             subject: self.subject.unwrap_or_default(),
             content_type: self.content_type.unwrap_or_default(),
