@@ -19,6 +19,8 @@ use crate::{
     vault::Vault,
 };
 
+const PAGE_ROWS: u64 = 2000;
+
 pub struct Config {
     db: Arc<Database>,
     signals: Arc<Signals>,
@@ -105,14 +107,32 @@ impl Config {
     }
 
     async fn load(&self, conn: &Conn, after: i64, version: Version) -> Result<Delta> {
+        macro_rules! read {
+            ($rows:ident $(, $argument:expr)?) => {{
+                let (is_many, rows) = ($rows.len() > 16, $rows.into_iter());
+                let read = || rows.map(|row| row.read($($argument)?)).collect::<Result<Vec<_>>>();
+                // Compiling thousands of filters must not hold up the other tasks of this thread.
+                if is_many { tokio::task::block_in_place(read)? } else { read()? }
+            }};
+        }
         macro_rules! changed {
             ($entity:ident $(, $argument:expr)?) => {{
                 let rows = $entity::Entity::find().filter($entity::Column::Revision.gt(after));
-                let rows = rows.all(conn).await?.into_iter();
-                let is_many = rows.len() > 16;
-                let read = || rows.map(|row| row.read($($argument)?)).collect::<Result<_>>();
-                // Compiling thousands of filters must not hold up the other tasks of this thread.
-                if is_many { tokio::task::block_in_place(read)? } else { read()? }
+                let rows = rows.all(conn).await?;
+                read!(rows $(, $argument)?)
+            }};
+        }
+        // The driver's rows are larger than what is made of them, so a whole table is read in pages.
+        macro_rules! changed_in_pages {
+            ($entity:ident $(, $argument:expr)?) => {{
+                let (mut all, mut last) = (Vec::new(), (after == 0).then_some(i64::MIN));
+                while let Some(key) = last {
+                    let mut page = $entity::Entity::find().cursor_by($entity::Column::Key);
+                    let rows = page.after(key).first(PAGE_ROWS).all(conn).await?;
+                    last = rows.last().map(|row| row.key);
+                    all.extend(read!(rows $(, $argument)?));
+                }
+                if after == 0 { all } else { changed!($entity $(, $argument)?) }
             }};
         }
         let mut delta = Delta {
@@ -126,9 +146,9 @@ impl Config {
             if let Some(check) = settings.and_then(|settings| settings.key_check) {
                 self.vault.check(&check)?;
             }
-            delta.destinations = changed!(destination, &self.vault);
-            delta.streams = changed!(stream);
-            delta.routes = changed!(route);
+            delta.destinations = changed_in_pages!(destination, &self.vault);
+            delta.streams = changed_in_pages!(stream);
+            delta.routes = changed_in_pages!(route);
             delta.event_types = changed!(event_type);
             delta.sources = changed!(source, &self.vault);
         }

@@ -30,8 +30,8 @@ impl Catalog {
     pub(super) fn apply(&mut self, mut delta: Delta) {
         self.version = delta.version;
         delta.projects.sort_by_key(|project| project.key);
-        delta.destinations.sort_by_key(|destination| destination.key);
-        delta.streams.sort_by_key(|stream| stream.key);
+        delta.destinations.sort_unstable_by_key(|destination| destination.key);
+        delta.streams.sort_unstable_by_key(|stream| stream.key);
         delta.sources.sort_by_key(|source| source.key);
         for project in delta.projects {
             self.projects.put(project.key.0, (), project.id.clone(), project);
