@@ -111,7 +111,7 @@ async fn the_dashboard_creates_and_edits_all_of_it(database: Database) {
     let fields =
         [&[("id", "bus"), ("url", &*url), ("signature_algorithm", "ed25519")][..], &certificates]
             .concat();
-    visitor.fill_in("/new/destinations", &fields).await.copyable();
+    visitor.fill_in("/new/destinations", &fields).await.redirect();
     visitor.fill_in("/destinations/bus/edit", &[("description", "kept")]).await.redirect();
     visitor
         .page("/destinations/bus")

@@ -68,6 +68,13 @@ async fn shown(
         "Use it to check the " code { "webhook-signature" } " header of each request, with any "
         "Standard Webhooks library. Keep it as you would a password."
     };
-    endpoint::page(visit, endpoint, params, Some(view::copyable(title, &endpoint.secret, note)))
-        .await
+    let key = match endpoint.public_key.as_str() {
+        "" => view::copyable(title, &endpoint.secret, note),
+        public => view::copyable(
+            "Public key",
+            public,
+            html! { "Use it to check the Ed25519 signature of each request." },
+        ),
+    };
+    endpoint::page(visit, endpoint, params, Some(key)).await
 }

@@ -79,7 +79,8 @@ impl Editable for Destination {
     }
 
     fn new_secret(&self) -> Option<&str> {
-        Some(&self.secret)
+        // The receiver of an Ed25519 key needs only the public half, which its page shows.
+        self.public_key.is_empty().then_some(&self.secret)
     }
 
     fn values(&self) -> Vec<(&'static str, String)> {

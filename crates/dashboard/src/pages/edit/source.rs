@@ -48,8 +48,8 @@ enum Origin {
 }
 
 choices!(Origin {
-    Webhook: "webhook", "Webhooks of another service";
-    Outbox: "outbox", "An outbox table in PostgreSQL";
+    Webhook: "webhook", "Webhooks";
+    Outbox: "outbox", "PostgreSQL outbox";
     JetStream: "jetstream", "NATS JetStream";
 });
 
@@ -148,19 +148,19 @@ impl Editable for Source {
         let origin = editor.values.choice(ORIGIN).ok().flatten().unwrap_or(Origin::Webhook);
         let (about_secret, about_login) = match stored {
             Some(_) => ("Leave *** to keep the saved one.", "Leave *** to keep the saved login."),
-            None => ("The provider gives it to you.", "The login is stored sealed."),
+            None => ("The provider gives it to you.", "The login is not shown again."),
         };
         html! {
             input type="hidden" name=(ORIGIN) value=(origin.slug());
-            @if stored.is_none() {
-                p.note {
-                    strong { (origin.label()) } ". Or:"
-                    @for (_, slug, label) in Origin::ALL.iter().filter(|other| other.0 != origin) {
-                        " " a.button href=(address::to(editor.values.path(), [(ORIGIN, *slug), ("stream_id", editor.values.get("stream_id"))])) { (label) }
+            div.grid {
+                @if stored.is_none() {
+                    nav.wide.actions aria-label="Kind of source" {
+                        @for (kind, slug, label) in Origin::ALL {
+                            @let form = address::to(editor.values.path(), [(ORIGIN, *slug), ("stream_id", editor.values.get("stream_id"))]);
+                            a.button.primary[*kind == origin] aria-current=[(*kind == origin).then_some("page")] href=(form) { (label) }
+                        }
                     }
                 }
-            }
-            div.grid {
                 (id_field(editor, stored))
                 (editor.field("stream_id", "Stream").required().hint("It gets the events.").picker(streams))
                 @match origin {
