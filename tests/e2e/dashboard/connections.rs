@@ -28,6 +28,12 @@ async fn a_connection_is_added_changed_and_removed_and_leaves_the_others_alone(d
     assert_eq!((books.filter.as_str(), books.transform.as_str()), ("payload.total > 1", ""));
     assert_eq!(books.event_types.len(), 2);
 
+    let (name, request) = ("request_transform", "{'path': [event_type]}");
+    visitor.fill_in(edit, &[(name, "{'path':")]).await.refuses(name, "CEL");
+    visitor.page(visitor.fill_in(edit, &[(name, request)]).await.redirect()).await.says(request);
+    assert_eq!(visitor.page(edit).await.field(name), request);
+    assert_eq!(server.get_stream("orders").await.connections[1].request_transform, request);
+
     visitor.fill_in("/streams/orders/connections/books/remove", &[]).await.redirect();
     assert_eq!(server.get_stream("orders").await.connections, others);
     visitor.get(edit).await.fails(404, "no connection");
@@ -52,6 +58,8 @@ async fn rules_are_tried_on_a_stored_event_and_not_saved(database: Database) {
     try_out(&[large, ("event_id", &small)]).await.says("It does not match.");
     try_out(&[("event_types", "invoice.*")]).await.says("It does not match.");
     try_out(&[("transform", "payload.missing")]).await.says("It would be a dead letter.");
+    let request = "{'path': ['orders', payload.total], 'headers': {'x-kind': event_type}}";
+    try_out(&[("request_transform", request)]).await.says("/orders/9").says("x-kind");
     try_out(&[("transform", "{")]).await.refuses("transform", "CEL");
 
     assert_eq!(server.get_stream("orders").await.etag, before.etag);
