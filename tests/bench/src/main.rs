@@ -67,7 +67,7 @@ async fn measure(options: &Options, report: &mut Report) -> Result<()> {
             Database::Postgres => Some(Postgres::start(&options.directory).await?),
         };
         if let Some(postgres) = &postgres {
-            report.mention(postgres.version().await?);
+            report.mention(postgres.version().await);
         }
         let bench = Bench { options, binary, database, postgres: postgres.as_ref(), report };
         bench.run().await.with_context(|| format!("on {database}"))?;

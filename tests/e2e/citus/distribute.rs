@@ -79,7 +79,8 @@ async fn a_used_database_keeps_its_history_its_keys_and_its_pending_work() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 #[ignore = "needs Citus"]
 async fn the_owner_of_a_database_needs_no_superuser_and_is_warned_of_slow_recovery() {
-    let citus = Citus::start(1, &["fsync=off", "citus.recover_2pc_interval=60s"], None).await;
+    let citus =
+        Citus::start(1, &["fsync=off", "citus.recover_2pc_interval=60s"], Home::Temporary).await;
     citus.database().execute("CREATE ROLE app LOGIN; GRANT ALL ON SCHEMA public TO app").await;
     let database =
         Database::at(&format!("postgres://app@{}/postgres", citus.coordinator.address()));

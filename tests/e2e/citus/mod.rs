@@ -16,7 +16,7 @@ use crate::support::*;
 const STREAMS: usize = 12;
 
 async fn start_citus(workers: usize) -> Citus {
-    Citus::start(workers, &["fsync=off", "citus.shard_count=8"], None).await
+    Citus::start(workers, &["fsync=off", "citus.shard_count=8"], Home::Temporary).await
 }
 
 /// Creates streams that lead to `receiver`.

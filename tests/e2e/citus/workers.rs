@@ -5,9 +5,9 @@ use super::*;
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 #[ignore = "needs Citus"]
 async fn commits_wait_for_the_disk_of_every_worker_whatever_its_default() {
-    let mut citus = Citus::start(1, &["fsync=off", "synchronous_commit=off"], None).await;
+    let mut citus = Citus::start(1, &["fsync=off", "synchronous_commit=off"], Home::Temporary).await;
     citus.database().distribute().await;
-    citus.add_worker(None).await;
+    citus.add_worker(Home::Temporary).await;
 
     let durable = "SELECT count(*) FROM run_command_on_workers('SHOW synchronous_commit')
         WHERE result = 'on'";

@@ -39,7 +39,7 @@ impl Storage {
 
     pub async fn replicated() -> Self {
         let disk = Disk::mount().await;
-        let hosts = [Some(Postgres::start_on(&disk, REPLICATED).await), None];
+        let hosts = [Some(Postgres::start_in(Home::Disk(&disk), REPLICATED).await), None];
         let mut storage = Self { servers: Servers::Replicated { hosts, primary: 0 }, disk };
         storage.restart().await;
         storage
@@ -48,7 +48,7 @@ impl Storage {
     /// A coordinator and two workers.
     pub async fn distributed() -> Self {
         let disk = Disk::mount().await;
-        let citus = Citus::start(2, DISTRIBUTED, Some(&disk)).await;
+        let citus = Citus::start(2, DISTRIBUTED, Home::Disk(&disk)).await;
         citus.database().distribute().await;
         Self { servers: Servers::Citus { citus, rebalancing: None }, disk }
     }
@@ -97,7 +97,7 @@ impl Storage {
     pub async fn rebalance(&mut self) {
         let Servers::Citus { citus, rebalancing } = &mut self.servers else { unreachable!() };
         if citus.workers.len() == 2 {
-            citus.add_worker(Some(&self.disk)).await;
+            citus.add_worker(Home::Disk(&self.disk)).await;
         }
         let (database, port) = (citus.database(), citus.workers[2].address().port());
         *rebalancing = Some(tokio::spawn(async move {

@@ -76,7 +76,7 @@ async fn a_full_disk_under_sqlite_refuses_publishes_until_there_is_room() {
 #[ignore = "needs PostgreSQL and mount namespaces"]
 async fn a_full_disk_under_postgres_refuses_publishes_until_there_is_room() {
     let (mut disk, receiver) = (Disk::mount().await, Receiver::answering(500).await);
-    let mut postgres = Postgres::start_on(&disk, &[]).await;
+    let mut postgres = Postgres::start_in(Home::Disk(&disk), &[]).await;
     let server = Server::start(&postgres.database()).await;
     let acknowledged = fill_until_refused(&mut disk, &server, &receiver).await;
 

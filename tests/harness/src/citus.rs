@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use crate::{Database, Disk, Postgres};
+use crate::{Database, Home, Postgres};
 
 /// What every server of a cluster needs.
 const SETTINGS: &[&str] = &[
@@ -25,22 +25,21 @@ pub struct Citus {
 }
 
 impl Citus {
-    /// Starts a cluster with no tables. Each server has `settings`, and keeps its data on `disk` if
-    /// that is given.
-    pub async fn start(workers: usize, settings: &[&'static str], disk: Option<&Disk>) -> Self {
+    /// Starts a cluster with no tables. Each server has `settings`, and keeps its files in `home`.
+    pub async fn start(workers: usize, settings: &[&'static str], home: Home<'_>) -> Self {
         let settings = [SETTINGS, settings].concat();
-        let coordinator = start_server(&settings, disk).await;
+        let coordinator = start_server(&settings, home).await;
         let mut citus = Self { coordinator, workers: Vec::new(), settings };
         call(&citus.database(), "citus_set_coordinator_host", citus.coordinator.address()).await;
         for _ in 0..workers {
-            citus.add_worker(disk).await;
+            citus.add_worker(home).await;
         }
         citus
     }
 
     /// Starts another worker, which has no shards until the cluster is rebalanced.
-    pub async fn add_worker(&mut self, disk: Option<&Disk>) {
-        let worker = start_server(&self.settings, disk).await;
+    pub async fn add_worker(&mut self, home: Home<'_>) {
+        let worker = start_server(&self.settings, home).await;
         call(&self.database(), "citus_add_node", worker.address()).await;
         self.workers.push(worker);
     }
@@ -66,11 +65,8 @@ impl Citus {
     }
 }
 
-async fn start_server(settings: &[&str], disk: Option<&Disk>) -> Postgres {
-    let postgres = match disk {
-        Some(disk) => Postgres::start_on(disk, settings).await,
-        None => Postgres::start(settings).await,
-    };
+async fn start_server(settings: &[&str], home: Home<'_>) -> Postgres {
+    let postgres = Postgres::start_in(home, settings).await;
     postgres.database().execute("CREATE EXTENSION citus").await;
     postgres
 }

@@ -48,7 +48,7 @@ pub use crate::{
     outcome::Outcome,
     pki::{Authority, Identity},
     port::Port,
-    postgres::{Pooler, Postgres},
+    postgres::{Home, Pooler, Postgres},
     process::{Process, binary, hookwright, repository, stdout_of},
     rabbitmq::RabbitMq,
     receiver::{Receiver, Reply, Webhook},

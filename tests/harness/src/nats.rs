@@ -1,6 +1,10 @@
 //! NATS servers with JetStream.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::{
+    env,
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    path::Path,
+};
 
 use async_nats::jetstream::{self, Context, stream};
 use tempfile::TempDir;
@@ -20,7 +24,12 @@ pub struct Nats {
 impl Nats {
     /// `settings` are lines of its configuration file.
     pub async fn start(settings: &str) -> Self {
-        let mut server = Self::at(Ipv4Addr::LOCALHOST.into());
+        Self::start_in(&env::temp_dir(), settings).await
+    }
+
+    /// The same, with its files in a new folder inside `parent`.
+    pub async fn start_in(parent: &Path, settings: &str) -> Self {
+        let mut server = Self::at(Ipv4Addr::LOCALHOST.into(), parent);
         server.configure(settings);
         server.restart().await;
         server
@@ -28,7 +37,7 @@ impl Nats {
 
     /// A cluster on the loopback address `host`, with each server's `settings`.
     pub async fn cluster<const N: usize>(host: IpAddr, settings: [&str; N]) -> [Self; N] {
-        let mut servers = settings.map(|_| Self::at(host));
+        let mut servers = settings.map(|_| Self::at(host, &env::temp_dir()));
         let listen = |server: &Self| SocketAddr::new(host, server.ports[1].number());
         let routes =
             servers.each_ref().map(|server| format!("\"nats://{}\"", listen(server))).join(",");
@@ -47,10 +56,10 @@ impl Nats {
         servers
     }
 
-    fn at(host: IpAddr) -> Self {
+    fn at(host: IpAddr, parent: &Path) -> Self {
         Self {
             process: None,
-            folder: TempDir::new().unwrap(),
+            folder: TempDir::new_in(parent).unwrap(),
             host,
             ports: [Port::reserve(), Port::reserve()],
         }

@@ -1,10 +1,10 @@
 //! A PostgreSQL server of a test's own, which it may crash or replace, and a pooler.
 
 use std::{
-    fs,
+    env, fs,
     net::SocketAddr,
     os::unix::fs::{MetadataExt, PermissionsExt, chown},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use rustix::process::{Pid, Signal, geteuid, kill_process};
@@ -13,6 +13,17 @@ use tempfile::TempDir;
 use tokio::process::Command;
 
 use crate::{Database, Disk, Port, Process, process::launched, stdout_of, until};
+
+/// Where a PostgreSQL server keeps its files.
+#[derive(Clone, Copy, Debug)]
+pub enum Home<'a> {
+    /// The system's temporary folder.
+    Temporary,
+    Disk(&'a Disk),
+    /// A new folder inside this one. This is for measuring, so the write-ahead log has segments of
+    /// the usual size. Elsewhere they are small, to save space.
+    Folder(&'a Path),
+}
 
 /// A PostgreSQL server. It needs `initdb` and `postgres` on the `PATH`, which `scripts/test`
 /// arranges.
@@ -30,24 +41,27 @@ pub struct Postgres {
 impl Postgres {
     /// Starts a new cluster with `settings` such as `max_wal_size=32MB`.
     pub async fn start(settings: &[&str]) -> Self {
-        let folder = open_folder();
-        Self::create(folder.path().join("data"), Some(folder), Vec::new(), settings).await
+        Self::start_in(Home::Temporary, settings).await
     }
 
-    pub async fn start_on(disk: &Disk, settings: &[&str]) -> Self {
-        let data = disk.path().join(format!("data-{:08x}", fastrand::u32(..)));
-        Self::create(data, None, disk.launcher(), settings).await
-    }
-
-    async fn create(
-        data: PathBuf,
-        folder: Option<TempDir>,
-        launcher: Vec<String>,
-        settings: &[&str],
-    ) -> Self {
+    pub async fn start_in(home: Home<'_>, settings: &[&str]) -> Self {
+        let inside = |parent: &Path| {
+            let folder = open_folder(parent);
+            (folder.path().join("data"), Some(folder), Vec::new())
+        };
+        let (data, folder, launcher) = match home {
+            Home::Temporary => inside(&env::temp_dir()),
+            Home::Folder(parent) => inside(parent),
+            Home::Disk(disk) => {
+                (disk.path().join(format!("data-{:08x}", fastrand::u32(..))), None, disk.launcher())
+            }
+        };
         let mut initdb = unprivileged(&launcher, "initdb");
-        initdb.args(["--no-sync", "--auth=trust", "--username=postgres", "--encoding=UTF8"]);
-        stdout_of(initdb.args(["--locale=C", "--wal-segsize=1"]).arg(&data)).await;
+        initdb.args(["--auth=trust", "--username=postgres", "--encoding=UTF8", "--locale=C"]);
+        if !matches!(home, Home::Folder(_)) {
+            initdb.args(["--no-sync", "--wal-segsize=1"]);
+        }
+        stdout_of(initdb.arg(&data)).await;
         let settings = settings.iter().map(|setting| format!("--{setting}")).collect();
         let mut postgres =
             Self { process: None, port: Port::reserve(), data, launcher, settings, folder };
@@ -102,7 +116,8 @@ impl Postgres {
 
     /// Starts a standby from a base backup. It follows this server, with its settings and on its disk.
     pub async fn start_replica(&self) -> Self {
-        let (port, folder) = (Port::reserve(), self.folder.as_ref().map(|_| open_folder()));
+        let parent = self.folder.as_ref().and_then(|folder| folder.path().parent());
+        let (port, folder) = (Port::reserve(), parent.map(open_folder));
         let data = match &folder {
             Some(folder) => folder.path().join("data"),
             None => self.data.with_file_name(format!("data-{}", port.number())),
@@ -239,8 +254,8 @@ impl Pooler {
 }
 
 /// A folder in which an [`unprivileged`] program may write.
-fn open_folder() -> TempDir {
-    let folder = TempDir::new().unwrap();
+fn open_folder(parent: &Path) -> TempDir {
+    let folder = TempDir::new_in(std::path::absolute(parent).unwrap()).unwrap();
     fs::set_permissions(&folder, PermissionsExt::from_mode(0o777)).unwrap();
     folder
 }

@@ -4,15 +4,14 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use hookwright_harness::{Citus, Postgres};
+use hookwright_harness::{Citus, Home};
 use tokio::process::Command;
 
-use super::Bench;
+use super::{Bench, Cpu};
 use crate::{
     load::Load,
     report::Unit,
     server::{Place, Server},
-    system,
 };
 
 const WORKERS: [usize; 3] = [1, 2, 4];
@@ -27,7 +26,7 @@ impl Bench<'_> {
         let everyday = self.everyday();
         let batch = Load { idempotent: true, ..self.batch().load };
         for workers in WORKERS {
-            let citus = Citus::start(workers, &[], None).await;
+            let citus = Citus::start(workers, &[], Home::Folder(&self.options.directory)).await;
             let url = citus.database().url().to_owned();
             let mut distribute = Command::new(self.binary);
             let output = distribute.args(["distribute", "--database", &url]).output().await?;
@@ -39,10 +38,12 @@ impl Bench<'_> {
             let mut events = WARM_UP_EVENTS;
 
             site.check_attempts(events).await?;
-            let before = cpu(&site.server, &citus)?;
+            let cpu =
+                || Cpu::of(&site.server, [&citus.coordinator].into_iter().chain(&citus.workers));
+            let before = cpu()?;
             tokio::time::sleep(IDLE_TIME).await;
-            let used = since(&before, &cpu(&site.server, &citus)?);
-            for (who, times) in [("coordinator", &used[1..2]), ("all workers", &used[2..])] {
+            let used = cpu()?.since(&before).postgres;
+            for (who, times) in [("coordinator", &used[..1]), ("all workers", &used[1..])] {
                 let share = 100.0 * times.iter().sum::<Duration>().div_duration_f64(IDLE_TIME);
                 let name = format!("Citus on {workers}, idle: share of a core, {who}");
                 self.record(&name, share, Unit::Percent);
@@ -55,13 +56,12 @@ impl Bench<'_> {
             ] {
                 let name = format!("Citus on {workers}, {name}");
                 for _ in 0..self.options.runs {
-                    let before = cpu(&site.server, &citus)?;
+                    let before = cpu()?;
                     let rate = site.deliver(load).await?.per_second();
                     events += load.events;
                     site.check_attempts(events).await?;
-                    let used = since(&before, &cpu(&site.server, &citus)?).into_iter();
-                    let micros = |time: Duration| time.as_secs_f64() * 1e6 / load.events as f64;
-                    self.record_citus(&name, rate, &used.map(micros).collect::<Vec<_>>());
+                    self.record_citus(&name, &cpu()?.since(&before), load.events);
+                    self.note(&format!("{name}: webhooks"), rate, Unit::PerSecond);
                 }
             }
             site.stop().await?;
@@ -69,27 +69,16 @@ impl Bench<'_> {
         Ok(())
     }
 
-    /// `micros` has the CPU for each webhook in the order of [`cpu`].
-    fn record_citus(&mut self, name: &str, rate: f64, micros: &[f64]) {
-        let [node, coordinator, workers @ ..] = micros else { return };
-        self.note(&format!("{name}: webhooks"), rate, Unit::PerSecond);
-        for (who, micros) in [
-            ("server", *node),
+    fn record_citus(&mut self, name: &str, used: &Cpu, webhooks: usize) {
+        let [coordinator, workers @ ..] = &used.postgres[..] else { return };
+        for (who, time) in [
+            ("server", used.server),
             ("coordinator", *coordinator),
             ("all workers", workers.iter().sum()),
-            ("the busiest worker", workers.iter().copied().fold(0.0, f64::max)),
+            ("the busiest worker", workers.iter().copied().max().unwrap_or_default()),
         ] {
+            let micros = time.as_secs_f64() * 1e6 / webhooks as f64;
             self.record(&format!("{name}: CPU per webhook, {who}"), micros, Unit::Micros);
         }
     }
-}
-
-fn since(then: &[Duration], now: &[Duration]) -> Vec<Duration> {
-    now.iter().zip(then).map(|(now, then)| now.saturating_sub(*then)).collect()
-}
-
-/// The CPU time so far of the node, the coordinator and each worker.
-fn cpu(server: &Server, citus: &Citus) -> Result<Vec<Duration>> {
-    let of = |postgres: &Postgres| system::family_cpu(postgres.pid().as_raw_pid().unsigned_abs());
-    [server.cpu(), of(&citus.coordinator)].into_iter().chain(citus.workers.iter().map(of)).collect()
 }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use hookwright_harness::Postgres;
+use hookwright_harness::{Home, Postgres};
 use tokio::time::{sleep, timeout};
 
 use super::{Bench, site::Site};
@@ -36,7 +36,7 @@ impl Bench<'_> {
 
     /// Fails unless every acknowledged event arrives. Some may arrive twice.
     async fn fail_over(&self, outage: Duration) -> Result<Duration> {
-        let mut primary = Postgres::start(&[]).await;
+        let mut primary = Postgres::start_in(Home::Folder(&self.options.directory), &[]).await;
         let standby = primary.start_replica().await;
         primary.reload_with("synchronous_standby_names", "*").await;
         let url =

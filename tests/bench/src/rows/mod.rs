@@ -101,26 +101,36 @@ impl Bench<'_> {
     }
 
     fn cpu(&self, server: &Server) -> Result<Cpu> {
-        Ok(Cpu {
-            server: server.cpu()?,
-            postgres: self.postgres.map(Postgres::cpu).transpose()?,
-            driver: system::cpu(std::process::id())?,
-        })
+        Cpu::of(server, self.postgres.map(|postgres| &postgres.server))
     }
 }
 
 /// The CPU time of each program that shares the machine.
 struct Cpu {
     server: Duration,
-    postgres: Option<Duration>,
+    /// One time for each PostgreSQL server.
+    postgres: Vec<Duration>,
     driver: Duration,
 }
 
 impl Cpu {
+    fn of<'a>(
+        server: &Server,
+        postgres: impl IntoIterator<Item = &'a hookwright_harness::Postgres>,
+    ) -> Result<Self> {
+        let pids = postgres.into_iter().map(|postgres| postgres.pid().as_raw_pid().unsigned_abs());
+        Ok(Self {
+            server: server.cpu()?,
+            postgres: pids.map(system::family_cpu).collect::<Result<_>>()?,
+            driver: system::cpu(std::process::id())?,
+        })
+    }
+
     fn since(&self, then: &Self) -> Self {
+        let postgres = self.postgres.iter().zip(&then.postgres);
         Self {
             server: self.server.saturating_sub(then.server),
-            postgres: self.postgres.zip(then.postgres).map(|(now, then)| now.saturating_sub(then)),
+            postgres: postgres.map(|(now, then)| now.saturating_sub(*then)).collect(),
             driver: self.driver.saturating_sub(then.driver),
         }
     }

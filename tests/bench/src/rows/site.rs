@@ -79,7 +79,7 @@ impl<'a> Bench<'a> {
         database: &str,
     ) -> Result<Server> {
         let url = match self.postgres {
-            Some(postgres) => Some(postgres.fresh_database(database, route).await?),
+            Some(postgres) => Some(postgres.fresh_database(database, route).await),
             None => None,
         };
         Server::start(self.options, launch, Place::new(self.options, url)?).await

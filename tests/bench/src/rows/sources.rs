@@ -2,20 +2,19 @@
 
 use std::{
     collections::HashSet,
-    process::Stdio,
+    path::Path,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, ensure};
-use async_nats::jetstream;
 use hookwright_api::v1::{
     CreateSourceRequest, Source,
     source::{JetStream, Kind, Outbox},
     source_service_client::SourceServiceClient,
 };
+use hookwright_harness::Nats;
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
-use tempfile::TempDir;
-use tokio::process::{Child, Command};
+use tokio::process::Command;
 
 use super::{
     Bench,
@@ -24,9 +23,8 @@ use super::{
 use crate::{
     load::{Load, PAYLOAD},
     postgres::{Postgres, Route},
-    receiver::loopback_socket,
     report::{Unit, percentile},
-    tasks::{in_parallel, until},
+    tasks::in_parallel,
 };
 
 const INSERT: &str = "INSERT INTO hookwright_outbox (event_type, payload) SELECT 'order.paid', $1 FROM generate_series(1, $2)";
@@ -34,46 +32,18 @@ const PACED_ROWS: usize = 600;
 const PACE: Duration = Duration::from_millis(5);
 const IDLE_TIME: Duration = Duration::from_secs(10);
 
-/// A throwaway NATS server.
-struct Nats {
-    url: String,
-    _process: Child,
-    _folder: TempDir,
-}
-
-impl Nats {
-    /// With `count` messages in its stream.
-    async fn filled(parent: &std::path::Path, count: usize) -> Result<(Self, Kind)> {
-        let (folder, address) = (TempDir::new_in(parent)?, loopback_socket()?.local_addr()?);
-        let mut command = Command::new("nats-server");
-        command
-            .args(["-js", "-a", "127.0.0.1", "-p", &address.port().to_string(), "-sd"])
-            .arg(folder.path());
-        let process = command
-            .stderr(Stdio::null())
-            .kill_on_drop(true)
-            .spawn()
-            .context("cannot run nats-server")?;
-        let nats = Self { url: format!("nats://{address}"), _process: process, _folder: folder };
-        let is_up = async || Ok(async_nats::connect(&nats.url).await.is_ok());
-        until("NATS to start", Duration::from_millis(50), is_up).await?;
-        let (context, stream) =
-            (jetstream::new(async_nats::connect(&nats.url).await?), "ORDERS".to_owned());
-        let config = jetstream::stream::Config {
-            name: stream.clone(),
-            subjects: vec!["order.>".into()],
-            ..Default::default()
-        };
-        context.create_stream(config).await?;
-        in_parallel(64, count, move |_| {
-            let context = context.clone();
-            async move { Ok(context.publish("order.paid", PAYLOAD.as_str().into()).await?.await?) }
-        })
-        .await?;
-        let kind =
-            Kind::Jetstream(JetStream { url: nats.url.clone(), stream, ..Default::default() });
-        Ok((nats, kind))
-    }
+/// A NATS server with `count` messages in its stream, and the source that reads them.
+async fn filled_nats(parent: &Path, count: usize) -> Result<(Nats, Kind)> {
+    let nats = Nats::start_in(parent, "").await;
+    let stream = nats.orders(Default::default()).await.cached_info().config.name.clone();
+    let context = nats.jetstream().await;
+    in_parallel(64, count, move |_| {
+        let context = context.clone();
+        async move { Ok(context.publish("orders.paid", PAYLOAD.as_str().into()).await?.await?) }
+    })
+    .await?;
+    let kind = Kind::Jetstream(JetStream { url: nats.url(), stream, ..Default::default() });
+    Ok((nats, kind))
 }
 
 impl Bench<'_> {
@@ -96,7 +66,7 @@ impl Bench<'_> {
             self.outbox_latency(&site, &mut database).await?;
             self.idle_source("Outbox", site).await?;
 
-            let (_nats, jetstream) = Nats::filled(&self.options.directory, events).await?;
+            let (_nats, jetstream) = filled_nats(&self.options.directory, events).await?;
             let site = self.drain("JetStream", jetstream, events, others).await?;
             self.idle_source("JetStream", site).await?;
         }
@@ -104,7 +74,7 @@ impl Bench<'_> {
     }
 
     async fn outbox(&self, application: &Postgres, rows: usize) -> Result<(PgConnection, Kind)> {
-        let database_url = application.fresh_database("application", Route::Local).await?;
+        let database_url = application.fresh_database("application", Route::Local).await;
         let schema = Command::new(self.binary).args(["outbox", "schema"]).output().await?.stdout;
         let mut database = PgConnection::connect(&database_url).await?;
         sqlx::raw_sql(AssertSqlSafe(String::from_utf8(schema)?)).execute(&mut database).await?;

@@ -61,7 +61,7 @@ impl Bench<'_> {
             let share = |time: Duration| 100.0 * time.div_duration_f64(started.elapsed());
             let name = "Idle with 10,000 destinations: share of a core";
             self.record(name, share(times.server), Unit::Percent);
-            if let Some(postgres) = times.postgres {
+            for postgres in times.postgres {
                 self.note(&format!("{name}, PostgreSQL"), share(postgres), Unit::Percent);
             }
         }

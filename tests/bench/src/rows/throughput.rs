@@ -196,7 +196,8 @@ impl<'a> Bench<'a> {
         self.note(&format!("{name}: time stolen by the host"), steal.percent()?, Unit::Percent);
         let cpu = self.cpu(&site.server)?.since(&before);
         let times = [("server", cpu.server), ("driver and receiver", cpu.driver)];
-        for (who, time) in times.into_iter().chain(cpu.postgres.map(|time| ("PostgreSQL", time))) {
+        let postgres = cpu.postgres.into_iter().map(|time| ("PostgreSQL", time));
+        for (who, time) in times.into_iter().chain(postgres) {
             let measure = format!("{name}: CPU per webhook, {who}");
             self.note(&measure, time.as_secs_f64() * 1e6 / webhooks, Unit::Micros);
         }
