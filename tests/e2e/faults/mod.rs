@@ -35,6 +35,7 @@ const REPEATS_PER_FAULT: usize = STREAMS * 5 * MAX_CONCURRENCY as usize;
 const MOST_BACKLOG: usize = 50_000;
 /// A shorter run ends before a node has reached its usual size.
 const FAULTS_TO_JUDGE_MEMORY: usize = 100;
+const FAULTS_BETWEEN_RESTS: usize = 100;
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 #[ignore = "needs PostgreSQL, libfaketime and mount namespaces"]
@@ -119,6 +120,9 @@ async fn run(mut world: World, faults: usize, mut events: usize) {
         }
         if index % 50 == 0 {
             println!("{index} faults, {} webhooks, {:.0?}", ledger.arrived(), start.elapsed());
+        }
+        if index % FAULTS_BETWEEN_RESTS == 0 && index < faults {
+            world.rest().await;
         }
     }
     load.allow(events);

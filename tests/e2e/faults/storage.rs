@@ -1,5 +1,7 @@
 //! The disk under the nodes, and the PostgreSQL servers on it.
 
+use std::time::{Duration, Instant};
+
 use hookwright_harness::*;
 use tokio::task::JoinHandle;
 
@@ -8,7 +10,7 @@ const REPLICATED: &[&str] = &[
     // No commit is acknowledged before the replica has it, so a promotion may lose none.
     "synchronous_standby_names=*",
     // A replica that was cut off finds the log that it missed, and soon.
-    "wal_keep_size=64MB",
+    "wal_keep_size=512MB",
     "wal_retrieve_retry_interval=100ms",
 ];
 const DISTRIBUTED: &[&str] = &["max_wal_size=64MB", "citus.shard_count=8"];
@@ -113,6 +115,29 @@ impl Storage {
 
     pub fn is_rebalancing(&self) -> bool {
         matches!(&self.servers, Servers::Citus { rebalancing: Some(task), .. } if !task.is_finished())
+    }
+
+    /// Waits while retention removes the history that is overdue, and then vacuums PostgreSQL. Faults
+    /// that follow each other within seconds leave retention little time, and autovacuum none.
+    pub async fn reclaim_space(&self, retention: Duration) {
+        let database = match &self.servers {
+            Servers::None => return,
+            Servers::Replicated { hosts, primary } => hosts[*primary].as_ref().unwrap().database(),
+            Servers::Citus { citus, .. } => citus.database(),
+        };
+        let now = database.number("SELECT retention_time FROM settings").await;
+        let cutoff = now - i64::try_from(retention.as_millis()).unwrap();
+        let overdue = format!("SELECT count(*) FROM deliveries WHERE finished_at < {cutoff}");
+        let (mut left, mut last_progress) = (database.number(&overdue).await, Instant::now());
+        // Retention pauses for a tenth of its period between two passes.
+        while left > 0 && last_progress.elapsed() < retention / 5 {
+            tokio::time::sleep(Duration::from_secs(3)).await;
+            if std::mem::replace(&mut left, database.number(&overdue).await) > left {
+                last_progress = Instant::now();
+            }
+        }
+        // A plain vacuum would not do: each crash loses PostgreSQL's record of the free space.
+        database.execute("VACUUM FULL events, deliveries, attempts").await;
     }
 
     /// Starts the servers that have ended, as they also do when they cannot write their log, and

@@ -15,7 +15,7 @@ use super::storage::{Servers, Storage};
 
 /// Short, so that a long run also tests retention and fits on its disk. It is longer than a publisher
 /// keeps repeating a call, so no idempotency key expires while it is needed.
-const RETENTION: [&str; 2] = ["--retention", "90s"];
+const RETENTION: Duration = Duration::from_secs(90);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fault {
@@ -96,7 +96,8 @@ pub struct World {
 impl Node {
     async fn start(builder: ServerBuilder, links: Vec<Link>) -> Self {
         let clock = Clock::default();
-        let server = builder.flags(&RETENTION).clock(&clock).start().await;
+        let retention = format!("{}s", RETENTION.as_secs());
+        let server = builder.flags(&["--retention", &retention]).clock(&clock).start().await;
         Self { server, links, clock, affliction: None, troubled: Arc::default() }
     }
 
@@ -268,6 +269,12 @@ impl World {
         }
         self.storage.restart().await;
         self.redirect_links(&hosts);
+    }
+
+    /// A break from the faults, without which a long run would outgrow its disk.
+    pub async fn rest(&mut self) {
+        self.tend_until("all to heal", Self::is_whole).await;
+        self.storage.reclaim_space(RETENTION).await;
     }
 
     pub async fn tend_until(&mut self, what: &str, done: impl Fn(&Self) -> bool) {
